@@ -1,0 +1,1 @@
+"""Table checks, formulas and designs, solvers and kernels. Private."""

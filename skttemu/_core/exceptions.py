@@ -1,0 +1,79 @@
+"""Named warnings and errors, and the channel through which warnings travel."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from sklearn.exceptions import ConvergenceWarning as SklearnConvergenceWarning
+
+
+class SkttemuWarning(UserWarning):
+    """Base class of every warning of this package."""
+
+
+class SeparationWarning(SkttemuWarning):
+    """A coefficient is infinite: some covariate pattern predicts the outcome perfectly."""
+
+
+class ConvergenceWarning(SkttemuWarning, SklearnConvergenceWarning):
+    """A fit stopped before it reached the maximum of its likelihood."""
+
+
+class PositivityWarning(SkttemuWarning):
+    """Too few people follow a strategy for weights to stand in for those who do not."""
+
+
+class EmptyArmWarning(SkttemuWarning):
+    """An arm has nobody left at risk before the horizon."""
+
+
+class SparseDataWarning(SkttemuWarning):
+    """An estimate rests on few people or events."""
+
+
+class DataWarning(SkttemuWarning):
+    """Some records were left out or changed; the message counts them."""
+
+
+class VarianceWarning(SkttemuWarning):
+    """The standard errors do not suit the data, though the estimates do."""
+
+
+class FailedFitWarning(SkttemuWarning):
+    """Some replicates, settings or disorders failed or warned; the others are reported."""
+
+
+class EmptyArmError(ValueError):
+    """An arm has nobody at risk at all."""
+
+
+class BootstrapError(RuntimeError):
+    """Too many replicates failed for the intervals to mean anything."""
+
+
+Raised = tuple[type[Warning], str]
+_collector: ContextVar[list[Raised] | None] = ContextVar("skttemu_warnings", default=None)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning, or hand it to the innermost `collect_warnings`."""
+    collected = _collector.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=3)
+    else:
+        collected.append((category, message))
+
+
+@contextmanager
+def collect_warnings(*, reissue: bool = False) -> Iterator[list[Raised]]:
+    """Gather this package's warnings. Unlike `warnings.catch_warnings`, it is safe in threads."""
+    collected: list[Raised] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+    if reissue:
+        for category, message in collected:
+            warn(message, category)

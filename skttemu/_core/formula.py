@@ -1,0 +1,108 @@
+"""From a formula to model columns, which are never all built at once."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import formulaic
+import numpy as np
+
+from .factors import Categorical, Coded, Factor
+from .table import Table
+from .types import Array, Columns
+
+INTERCEPT = "Intercept"
+
+
+@dataclass
+class Term:
+    """The product of some factors. With none, it is the intercept."""
+
+    label: str
+    factors: list[Coded]
+
+    @property
+    def names(self) -> list[str]:
+        combinations = product(*[factor.names for factor in reversed(self.factors)])
+        return [":".join(reversed(names)) or INTERCEPT for names in combinations]
+
+    def at(self, rows: Array) -> Array:
+        result = np.ones((len(rows), 1))
+        for factor in self.factors:
+            values = factor.at(rows)
+            width = values.shape[1] * result.shape[1]
+            result = (values[:, :, None] * result[:, None, :]).reshape(len(rows), width)
+        return result
+
+
+class Formula:
+    """A right-hand side, with the knots and levels of the first data it was evaluated on."""
+
+    def __init__(self, spec: Columns | None) -> None:
+        self.state: dict[Any, Any] = {}
+        if isinstance(spec, str):
+            self.structure = _parse(spec)
+        elif spec is None or np.iterable(spec):
+            self.structure = [(), *[(Factor(name, True),) for name in ([] if spec is None else spec)]]
+        else:
+            raise ValueError(f"A formula is a string such as 'age + sex' or a list of columns; got {spec!r}.")
+
+    def with_terms(self, *columns: str) -> "Formula":
+        """The same formula with an intercept, and these columns as its first terms."""
+        extended = Formula(columns)
+        extended.structure += [term for term in self.structure if term not in extended.structure]
+        return extended
+
+    def columns(self, table: Table) -> list[str]:
+        names = [name for term in self.structure for f in term for name in f.columns(table.frame.columns)]
+        return list(dict.fromkeys(names))
+
+    def terms(self, table: Table, rows: Array, *, intercept: bool = True) -> list[Term]:
+        """The terms on the chosen rows. Without `intercept`, one is implied but not returned."""
+        present = {frozenset(term) for term in self.structure} | (set() if intercept else {frozenset()})
+        evaluated: dict[Factor, Coded | Categorical] = {}
+        terms = []
+        for term in self.structure:
+            factors = []
+            for factor in term:
+                if factor not in evaluated:
+                    evaluated[factor] = factor.evaluate(table, rows, self.state)
+                value = evaluated[factor]
+                if isinstance(value, Categorical):
+                    # R's rule: contrasts if the rest of the term is in the model, else indicators.
+                    rest = frozenset(term) - {factor}
+                    value = factor.code(table, rows, value, self.state, full=rest not in present)
+                    if not rest:
+                        present.add(rest)
+                factors.append(value)
+            if factors or intercept:
+                terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
+        return terms
+
+    def matrix(self, table: Table, rows: Array) -> tuple[Array, list[str]]:
+        """A dense matrix without intercept and its column names, for models with few columns."""
+        terms = self.terms(table, rows, intercept=False)
+        names = [name for term in terms for name in term.names]
+        matrix = np.empty((len(rows), len(names)))
+        edges = np.cumsum([0, *[len(term.names) for term in terms]])
+        for block in range(0, len(rows), 2**14):  # filled a cache-sized block at a time
+            part = np.arange(block, min(block + 2**14, len(rows)))
+            for term, left, right in zip(terms, edges, edges[1:], strict=False):
+                matrix[block : block + 2**14, left:right] = term.at(part)
+        return matrix, names
+
+
+def _parse(text: str) -> list[tuple[Factor, ...]]:
+    try:
+        parsed = formulaic.Formula(text)
+    except Exception as error:
+        raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError(f"Give only the right-hand side of the formula {text!r}, without '~' or '|'.")
+    structure = []
+    for term in parsed:
+        kinds = [(factor.expr, factor.eval_method.value) for factor in term.factors]
+        if any(kind == "literal" and expr != "1" for expr, kind in kinds):
+            raise ValueError(f"The formula {text!r} has a bare constant. Write arithmetic inside I(...).")
+        structure.append(tuple(Factor(expr, kind == "lookup") for expr, kind in kinds if kind != "literal"))
+    return structure

@@ -1,0 +1,65 @@
+"""Logistic and Poisson regression on a block design."""
+
+import numpy as np
+
+from .design import BlockDesign
+from .formula import INTERCEPT
+from .kernels import glm as kernels
+from .newton import Solution, independent_columns, maximise, quasi_newton
+from .types import Array
+
+
+def _start(design: BlockDesign, intercept: float) -> Array:
+    start = np.zeros(len(design.names))
+    if design.names[0] == INTERCEPT:
+        start[0] = intercept
+    return start
+
+
+def typical(weights: Array) -> float:
+    return float(weights.sum() / max(np.count_nonzero(weights), 1)) or 1.0
+
+
+def fit_logistic(
+    design: BlockDesign, y: Array, weights: Array, *, start: Array | None = None, unit: float | None = None
+) -> Solution:
+    """`y` may be a proportion, with `weights` the trials behind it and `unit` the weight of one trial."""
+    y = y.astype(float, copy=False)
+
+    def objective(coef: Array) -> tuple[float, Array, Array]:
+        value, residual, variance = kernels.logistic_parts(design.dot(coef), y, weights)
+        return value, design.transpose_dot(residual), design.gram(variance)
+
+    unit = unit or typical(weights)
+    kept = independent_columns(design.gram(weights))
+    if start is None or start[~kept].any():
+        start = _start(design, np.log((weights @ y + unit / 2) / (weights @ (1 - y) + unit / 2)))
+    return maximise(objective, start, kept, design.extent(), unit)
+
+
+def refit_logistic(
+    design: BlockDesign, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float
+) -> Array:
+    """The coefficients when each person's rows count `counts` times. None stands for weights of one."""
+    arrays, people = design.arrays, np.flatnonzero(counts)
+    row_weights = np.zeros(0) if weights is None else weights
+    coef = quasi_newton(lambda at: kernels.logistic_gradient(*arrays, at, y, row_weights, people, counts), near, unit)
+    if coef is not None:
+        return coef
+    repeated = np.repeat(counts, np.diff(design.bounds)) * (1.0 if weights is None else weights)
+    solution = fit_logistic(design, y, repeated, start=near.coef, unit=unit)
+    if not solution.converged:
+        raise ArithmeticError("A logistic model did not converge.")
+    return solution.coef
+
+
+def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float = 1.0) -> Solution:
+    """Events and person-time come weighted already. The likelihood leaves out its constant."""
+
+    def objective(coef: Array) -> tuple[float, Array, Array]:
+        log_rate = design.dot(coef)
+        expected = time * np.exp(np.minimum(log_rate, 300))
+        return events @ log_rate - expected.sum(), design.transpose_dot(events - expected), design.gram(expected)
+
+    start = _start(design, np.log((events.sum() + unit / 2) / time.sum()))
+    return maximise(objective, start, independent_columns(design.gram(time)), design.extent(), unit)

@@ -1,0 +1,78 @@
+"""The protocol of the bootstrap's fast path, in which a replicate is a vector of person counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from .table import Table
+from .types import Array, Times
+
+# Takes how often each person was drawn, and the rows' weights from the step before (None: as in the
+# table). A transformer returns the rows' new weights; a final step, the `estimate` column of its summary.
+# Weights are those of one copy of a person, and mean nothing for people who were not drawn.
+Replicator = Callable[[Array, Array | None], Array]
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """What a step needs to know to prepare its replicates.
+
+    Attributes
+    ----------
+    people : pandas.Index
+        The ids, in the order of the count vector.
+    times : str or array
+        The argument of ``summary(times=)`` whose estimates a final step must return.
+    reweighted : bool
+        Whether an earlier step changes the weights in each replicate.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skttemu import Resampling
+    >>> Resampling(pd.Index(["a", "b"]), "all", False).positions(["b", "a", "b"]).tolist()
+    [1, 0, 1]
+    """
+
+    people: pd.Index
+    times: Times
+    reweighted: bool
+
+    def positions(self, ids: Any) -> Array:
+        """Where each id stands in the count vector."""
+        found = self.people.get_indexer(pd.Index(ids, tupleize_cols=False))
+        if (found < 0).any():
+            raise ValueError("A step made ids that the bootstrap does not know. Check Bootstrap(id_col=).")
+        return found
+
+
+@runtime_checkable
+class CountWeighted(Protocol):
+    """A fitted step that can be refitted from person counts, without resampling its rows.
+
+    ``prepare_replicates(X, resampling)`` gets the step's own input and returns a picklable function of
+    ``(counts, weights)``, or None to ask for the general path. A transformer that treats each person
+    alone, and so has nothing to refit, sets ``per_person = True`` instead.
+
+    Examples
+    --------
+    >>> from skttemu import CountWeighted, PooledLogitHazard
+    >>> isinstance(PooledLogitHazard(), CountWeighted)
+    True
+    """
+
+    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None: ...
+
+
+def person_positions(table: Table, resampling: Resampling) -> Array:
+    """For each of the table's people, their place in the count vector."""
+    return resampling.positions(table.people)
+
+
+def draw_counts(entropy: int, replicate: int, n_people: int) -> Array:
+    """How often each person is drawn. It depends on the seed and the replicate's number alone."""
+    rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(replicate,)))
+    return np.bincount(rng.integers(n_people, size=n_people), minlength=n_people).astype(float)

@@ -1,0 +1,45 @@
+"""The treatment column."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .table import Table, encode, plain
+from .types import Array
+
+SWITCH_COL = "switched_to"
+SWITCH_SEPARATOR = " > "
+_SOUNDS_UNTREATED = {"none", "no", "untreated", "unexposed", "false", "off", "nan", "na"}
+
+
+def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
+    """Codes (0 for untreated, else one more than the drug's position) and the drugs seen."""
+    values = table.column(name)
+    codes, levels = encode(values)
+    labels = [plain(level) for level in levels]
+    if labels and 0 in labels and set(labels) <= {0, 1}:
+        table.reject(codes < 0, name, "a missing value among 0/1 codes", "Fill it in with 0 or 1.")
+    odd = [isinstance(x, (int, float)) and (x < 0 or not float(x).is_integer()) for x in labels]
+    table.reject(
+        np.array([*odd, False])[codes], name, "a negative, infinite or fractional treatment",
+        "Use 0/1 or drug labels; keep doses in another column.",
+    )  # fmt: skip
+    misleading = [isinstance(x, str) and x.strip().lower() in _SOUNDS_UNTREATED for x in labels]
+    table.reject(
+        np.array([*misleading, False])[codes], name, "a label such as 'none', which would count as a drug",
+        "Write no treatment as 0 or a missing value.",
+    )  # fmt: skip
+    is_drug = np.array([label not in (0, "0", "") for label in labels], dtype=bool)
+    renumber = np.append(np.cumsum(is_drug) * is_drug, 0).astype(np.int32)
+    return renumber[codes], [label for label, drug in zip(labels, is_drug, strict=True) if drug]
+
+
+def drug_key(label: Any) -> str:
+    """A label as text, the same for 1, 1.0 and True."""
+    label = plain(label)
+    return str(int(label)) if isinstance(label, (int, float)) and float(label).is_integer() else str(label)
+
+
+def is_binary(column: pd.Series, drugs: list[Any]) -> bool:
+    return column.dtype.kind in "biuf" and set(drugs) <= {1}
