@@ -1,0 +1,147 @@
+"""A simulated, confounded cohort whose risks under each strategy are known exactly."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.utils import Bunch
+
+from .._core.table import check_positive
+from .._core.types import Array
+
+_DAYS, _GRACE_PERIODS, _FRAIL_SHARE = 30, 3, 0.3
+_AGES = np.arange(20, 80)
+
+
+@dataclass
+class _World:
+    effect: float
+    nonlinear: bool
+
+    def ageing(self, age: Array) -> Array:
+        return np.where(np.abs(age - 49.5) > 20, 2.0, -1.0) if self.nonlinear else (age - 50) / 20
+
+    def sick(self, frail: Any, was_sick: Any, was_treated: Any) -> Array:
+        return expit(-1.9 + 0.6 * frail + 1.5 * was_sick + np.log(self.effect) * was_treated)
+
+    def treated(self, age: Array, frail: Any, sick: Any, was_treated: Any, ever: Any) -> Array:
+        start = -2.25 + 0.3 * self.ageing(age) + 0.25 * frail + 0.7 * sick
+        return expit(np.where(ever, 0.6 + 2.9 * was_treated - 0.2 * frail - 0.6 * sick, start))
+
+    def deaths(self, age: Array, frail: Any, sick: Any, treated: Any) -> tuple[Array, Array]:
+        natural = expit(-5.6 + 0.6 * self.ageing(age) + 0.8 * frail + 1.1 * sick)
+        return natural, expit(-5.3 + 0.4 * frail + 1.4 * sick) * self.effect**treated
+
+
+def make_trial_cohort(
+    n_people: int = 10_000,
+    *,
+    effect: float = 0.5,
+    n_periods: int = 12,
+    sustained: bool = True,
+    loss: float = 0.0,
+    nonlinear: bool = False,
+    random_state: Any = None,
+) -> Bunch:
+    """Simulate a period table in which the sick are both treated sooner and die sooner.
+
+    Each 30-day period draws ``sick``, then treatment, then death, then loss to follow-up. The right
+    censoring model is ``age + frail + sick + treated_before``, and for loss ``frail + sick``.
+
+    Parameters
+    ----------
+    n_people : int
+        The size of the cohort.
+    effect : float
+        Treatment multiplies the chance of an external death, and the odds of falling sick, by this.
+    n_periods : int
+        The length of follow-up.
+    sustained : bool
+        Whether the truth is that of staying on treatment or of initiation only. Grace is 90 days.
+    loss : float
+        The chance per period that a healthy person is lost.
+    nonlinear : bool
+        Make the young and the old the high-risk group, so that a linear term of age misses it.
+    random_state : int, optional
+        The seed.
+
+    Returns
+    -------
+    Bunch
+        ``data``, the period table; ``risk``, the true risks by period end and arm; ``risk_by_cause``, a dict
+        of such tables; and ``truth``, the true ``measure`` and ``term`` at the horizon.
+
+    Examples
+    --------
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> make_trial_cohort(100, effect=1, random_state=0).truth.round(3).loc["risk_ratio", "initiate"].item()
+    1.0
+    """
+    check_positive("n_people", n_people, whole=True)
+    check_positive("n_periods", n_periods, whole=True)
+    check_positive("effect", effect)
+    rng, world = np.random.default_rng(random_state), _World(effect, nonlinear)
+    people = pd.DataFrame({"id": np.arange(n_people), "age": rng.choice(_AGES, n_people)})
+    people = people.assign(frail=(rng.random(n_people) < _FRAIL_SHARE).astype(int), sick=0, treatment=0, ever=0)
+    periods = []
+    for k in range(n_periods):
+        age, frail, was_sick, before, ever = people.drop(columns="id").to_numpy().T
+        luck = rng.random((4, len(people)))
+        sick = (luck[0] < world.sick(frail, was_sick, before)).astype(int)
+        treated = (luck[1] < world.treated(age, frail, sick, before, ever)).astype(int)
+        natural, external = world.deaths(age, frail, sick, treated)
+        died = luck[2] < natural + external
+        lost = ~died & (luck[3] < loss * (1 + frail + 3 * sick))
+        people = people.assign(sick=sick, treatment=treated, ever=ever | treated)
+        cause = pd.Categorical.from_codes(np.where(died, luck[2] < natural, -1), ["external", "natural"])
+        periods.append(
+            people.assign(start=k * _DAYS, stop=(k + 1) * _DAYS, event=died * 1, cause=cause, lost=lost * 1)
+            .assign(treated_before=before)
+        )  # fmt: skip
+        people = people[~died & ~lost]
+    order = ["id", "start", "stop", "treatment", "event", "cause", "lost", "age", "frail", "sick", "treated_before"]
+    data = pd.concat(periods).sort_values(["id", "start"], ignore_index=True)[order]
+
+    ends = pd.Index(np.arange(1, n_periods + 1) * float(_DAYS), name="time")
+    arms = {arm: _true_risks(world, n_periods, arm == "initiate", sustained) for arm in ("never", "initiate")}
+    by_cause = {
+        cause: pd.DataFrame({arm: values[:, j] for arm, values in arms.items()}, ends)
+        for j, cause in enumerate(["natural", "external"])
+    }
+    risk = by_cause["natural"] + by_cause["external"]
+    return Bunch(data=data, risk=risk, risk_by_cause=by_cause, truth=_truth(risk))
+
+
+def _true_risks(world: _World, n_periods: int, initiate: bool, sustained: bool) -> Array:
+    """Sum over every path of sickness and treatment."""
+    age, frail = (values.ravel() for values in np.meshgrid(_AGES, [0, 1]))
+    alive = {(0, 0, 0): np.where(frail, _FRAIL_SHARE, 1 - _FRAIL_SHARE) / len(_AGES)}
+    deaths = np.zeros((n_periods, 2))
+    for k in range(n_periods):
+        following: dict[tuple[int, int, int], Array] = {}
+        for ((was_sick, before, ever), mass), sick, treated in product(alive.items(), (0, 1), (0, 1)):
+            forced = (k == _GRACE_PERIODS - 1 and not ever) or (k >= _GRACE_PERIODS and sustained)
+            treat = 0.0 if not initiate else 1.0 if forced else world.treated(age, frail, sick, before, ever)
+            ill = world.sick(frail, was_sick, before)
+            share = mass * (ill if sick else 1 - ill) * (treat if treated else 1 - treat)
+            causes = np.array(world.deaths(age, frail, sick, treated))
+            deaths[k] += causes @ share
+            state = (sick, treated, ever | treated)
+            following[state] = following.get(state, 0.0) + share * (1 - causes.sum(axis=0))
+        alive = following
+    return deaths.cumsum(axis=0)
+
+
+def _truth(risk: pd.DataFrame) -> pd.Series:
+    last, mean = risk.iloc[-1], _DAYS * (1 - risk.shift(fill_value=0.0)).sum()
+    values = {
+        **{("risk", arm): last[arm] for arm in risk},
+        ("risk_difference", "initiate"): last["initiate"] - last["never"],
+        ("risk_ratio", "initiate"): last["initiate"] / last["never"],
+        **{("rmst", arm): mean[arm] for arm in risk},
+        ("rmst_difference", "initiate"): mean["initiate"] - mean["never"],
+    }
+    return pd.Series(values, name="truth").rename_axis(["measure", "term"])

@@ -1,0 +1,163 @@
+"""A period table collapsed to cells of covariate pattern, arm and period, and the models fitted on them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from .._core.design import BlockDesign
+from .._core.exceptions import EmptyArmError, EmptyArmWarning, warn
+from .._core.glm import fit_logistic, refit_logistic
+from .._core.kernels.weights import sum_into_cells
+from .._core.newton import Solution
+from .._core.periods import Periods
+from .._core.runs import expand
+from .._core.types import Array
+from ._hazard_design import ArmTimeColumns
+
+_MANY_CELLS = 5000
+
+
+@dataclass
+class Totals:
+    """The weight at risk in each cell, and the cells and weights of the event rows."""
+
+    at_risk: Array
+    event_cell: Array
+    event_weight: Array
+
+    def events(self, chosen: Array) -> Array:
+        return np.bincount(self.event_cell[chosen], self.event_weight[chosen], len(self.at_risk))
+
+
+@dataclass
+class HazardFit:
+    solution: Solution
+    fixed: Array  # by arm and period: a hazard of exactly 0 or 1, or NaN where the model gives it
+
+
+@dataclass
+class OutcomeFit:
+    ratio: HazardFit
+    curve: HazardFit
+    competing: HazardFit | None
+
+
+class HazardCells:
+    """Built once for a table; only the weights differ between bootstrap replicates."""
+
+    def __init__(
+        self, periods: Periods, arm: Array, columns: ArmTimeColumns, pattern: Array, covariates: Array,
+        covariate_names: list[str], total: bool,
+    ) -> None:  # fmt: skip
+        """`arm` and `pattern` have a value for each clone; `covariates`, a row for each pattern."""
+        self.columns, self.covariates, self.total = columns, covariates, total
+        n_arms, n_periods, runs = len(columns.arms), columns.n_periods, periods.runs
+        self.bounds, self.pattern = runs.bounds, pattern
+        group = pattern.astype(np.int64) * n_arms + arm
+        # Those who die of another cause stay in the subdistribution risk set to the end.
+        reach = np.where(periods.event[runs.last] & total, n_periods, runs.sizes)
+        self.length = np.zeros(len(covariates) * n_arms, np.int64)
+        np.maximum.at(self.length, group, reach)
+        offset = np.cumsum(self.length) - self.length
+        self.first_cell = offset[group]
+        owner, period = expand(self.length)
+        self.cell_start = offset[owner]
+        self.arm_period = (owner % n_arms * n_periods + period).astype(np.int32)
+        self.event_clone = np.flatnonzero(periods.event[runs.last])
+        self.event_row = runs.last[self.event_clone]
+        self.event_cell = (self.first_cell + runs.sizes - 1)[self.event_clone]
+
+        self.matrices, self.designs = {}, {}
+        bounds = np.append(0, np.cumsum(self.length.reshape(-1, n_arms).sum(axis=1)))
+        for interact in (False, True):
+            matrix, names = columns.matrix(interact)
+            self.matrices[interact] = matrix
+            per_person = sparse.hstack([sparse.csr_array((len(covariates), len(names))), sparse.csr_array(covariates)])
+            per_cell = sparse.csr_array(np.hstack([matrix, np.zeros((len(matrix), covariates.shape[1]))]))
+            self.designs[interact] = BlockDesign(
+                names + covariate_names, bounds, sparse.csr_array(per_person), self.arm_period, per_cell,
+                np.zeros(0, np.int64), np.zeros((len(owner), 0)), np.zeros(len(names) + len(covariate_names)),
+            )  # fmt: skip
+
+    def totals(self, weights: Array, counts: Array) -> Totals:
+        """`weights` has a value for each sorted row, and `counts` for each clone."""
+        drawn = np.flatnonzero(counts > 0)
+        at_risk = sum_into_cells(weights, self.bounds, drawn, counts, self.first_cell, len(self.arm_period))
+        return Totals(at_risk, self.event_cell, weights[self.event_row] * counts[self.event_clone])
+
+    def by_arm(self, per_cell: Array) -> Array:
+        shape = (len(self.columns.arms), self.columns.n_periods)
+        return np.bincount(self.arm_period, per_cell, shape[0] * shape[1]).reshape(shape)
+
+    def check_arms(self, totals: Totals) -> None:
+        at_risk = self.by_arm(totals.at_risk)
+        for name, by_period in zip(self.columns.arms, at_risk, strict=True):
+            if not by_period.any():
+                raise EmptyArmError(
+                    f"Arm {name!r} is empty: nobody in it is ever at risk. Check the strategy and the treatment column."
+                )
+            if by_period[-1] == 0:
+                end = (np.flatnonzero(by_period)[-1] + 1) * self.columns.grid.length
+                how = "carried forward" if self.columns.spline is None else "extrapolated"
+                warn(
+                    f"Arm {name!r} is emptied: nobody is at risk after time {end:g}, and its later risks are "
+                    f"{how}. Set a horizon of {end:g} or less.",
+                    EmptyArmWarning,
+                )
+
+    def fit(self, totals: Totals, chosen: Array, unit: float, near: OutcomeFit | None = None) -> OutcomeFit:
+        """The models of one outcome, whose events are `chosen`. `near` is the full data's fit."""
+        events = totals.events(chosen)
+        curve = self._fit(True, events, totals.at_risk, unit, near and near.curve)
+        if not self.total or chosen.all():
+            return OutcomeFit(self._fit(False, events, totals.at_risk, unit, near and near.ratio), curve, None)
+        others = totals.events(~chosen)
+        survivors = np.where(np.isclose(events, totals.at_risk, rtol=1e-12, atol=0), 0.0, totals.at_risk - events)
+        competing = self._fit(True, others, survivors, unit, near and near.competing)
+        retained = self.retention(totals).ravel()[self.arm_period]
+        carried = np.divide(others, retained, out=np.zeros(len(others)), where=retained > 0)
+        earlier = np.cumsum(carried) - carried
+        # The second factor keeps the cumulative sum's rounding from putting weight in an empty cell.
+        count = np.cumsum(carried > 0) - (carried > 0)
+        kept = (earlier - earlier[self.cell_start]) * (count > count[self.cell_start]) * retained
+        return OutcomeFit(self._fit(False, events, totals.at_risk + kept, unit, near and near.ratio), curve, competing)
+
+    def retention(self, totals: Totals) -> Array:
+        """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""
+        at_risk = self.by_arm(totals.at_risk)
+        events = self.by_arm(totals.events(np.ones(len(self.event_cell), bool)))
+        hazard = np.divide(events, at_risk, out=np.zeros_like(events), where=at_risk > 0)
+        alive = np.cumprod(np.hstack([np.ones((len(hazard), 1)), 1 - hazard[:, :-1]]), axis=1)
+        return np.divide(at_risk, alive, out=np.zeros_like(alive), where=alive > 0)
+
+    def _fit(self, interact: bool, events: Array, at_risk: Array, unit: float, near: HazardFit | None) -> HazardFit:
+        design = self.designs[interact]
+        fixed = self._fixed_hazards(interact, events, at_risk)
+        weights = at_risk * np.isnan(fixed).ravel()[self.arm_period]
+        share = np.minimum(np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0), 1.0)
+        if near is None or near.solution.infinite.any():
+            return HazardFit(fit_logistic(design, share, weights, unit=unit), fixed)
+        # With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased.
+        if len(events) > _MANY_CELLS and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all():
+            everyone = np.ones(len(design.bounds) - 1)
+            coef = refit_logistic(design, share, weights, everyone, near.solution, unit)
+            return HazardFit(replace(near.solution, coef=coef), fixed)
+        return HazardFit(fit_logistic(design, share, weights, start=near.solution.coef, unit=unit), fixed)
+
+    def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:
+        """Where a level of the model has no events, or nothing but, its hazard needs no fitting."""
+        by_arm = np.stack([self.by_arm(events), self.by_arm(at_risk)])
+        categorical = self.columns.spline is None
+        pooled_over: Any = (() if interact else 1) if categorical else (2 if interact else (1, 2))
+        died, total = np.broadcast_to(by_arm.sum(axis=pooled_over, keepdims=True), by_arm.shape)
+        return np.where(died == 0, 0.0, np.where(died >= total * (1 - 1e-12), 1.0, np.nan))
+
+
+def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
+    coef, width = fit.solution.coef, matrix.shape[1]
+    by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape)
+    by_cell = np.where(np.isnan(fit.fixed), by_cell, np.where(fit.fixed == 1, np.inf, -np.inf))
+    return expit(by_cell + (covariates @ coef[width:])[:, None, None])

@@ -1,0 +1,145 @@
+"""One table's discrete-time hazard models: the full fit with its errors, and bootstrap replicates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.glm import typical
+from .._core.periods import Periods
+from .._core.runs import expand
+from .._core.types import Array
+from ._hazard_cells import HazardCells, HazardFit, OutcomeFit, Totals
+from ._hazard_curves import CurveReader, risk_covariance, standardised_risk
+
+
+@dataclass
+class OutcomeResult:
+    fit: OutcomeFit
+    risk: Array
+    hazard_ratio: Array
+    ratio_covariance: Array
+    curve_covariance: Array
+    risk_covariance: Array
+
+
+@dataclass
+class HazardProblem:
+    periods: Periods
+    cells: HazardCells
+    weights: Array  # sorted
+    outcomes: dict[Any, Array]  # which of the event rows belong to each
+    person_pattern: Array
+    person_weight: Array  # in the population that risks are standardised over
+
+    def solve(self) -> dict[Any, OutcomeResult]:
+        cells, unit = self.cells, typical(self.weights)
+        totals = cells.totals(self.weights, np.ones(len(cells.pattern)))
+        cells.check_arms(totals)
+        share = np.bincount(self.person_pattern, self.person_weight, len(cells.covariates))
+        n_people = self.person_weight.sum() ** 2 / (self.person_weight**2).sum()
+        scores = _Scores(self, totals)
+        results = {}
+        for name, chosen in self.outcomes.items():
+            fit = cells.fit(totals, chosen, unit)
+            ratio, curves = scores.influence(fit, chosen)
+            covariance, width = curves.T @ curves, len(fit.curve.solution.coef)
+            results[name] = OutcomeResult(
+                fit, standardised_risk(cells.matrices[True], fit, cells.covariates, share),
+                hazard_ratios(cells, fit, totals, chosen), ratio.T @ ratio, covariance[:width, :width],
+                risk_covariance(cells.matrices[True], fit, cells.covariates, share, covariance, n_people),
+            )  # fmt: skip
+        return results
+
+
+def hazard_ratios(cells: HazardCells, fit: OutcomeFit, totals: Totals, chosen: Array) -> Array:
+    solution, columns = fit.ratio.solution, cells.columns.arm_columns
+    ratio = np.where(solution.kept[columns], np.exp(np.clip(solution.coef[columns], -700, 700)), np.nan)
+    ratio = np.where(solution.infinite[columns] > 0, np.inf, np.where(solution.infinite[columns] < 0, 0.0, ratio))
+    has_events = cells.by_arm(totals.events(chosen)).any(axis=1)
+    return np.where(has_events[1:] | has_events[0], ratio, np.nan)
+
+
+class _Scores:
+    """Each person's influence on the coefficients, for errors clustered by person."""
+
+    def __init__(self, problem: HazardProblem, totals: Totals) -> None:
+        self.problem, self.totals = problem, totals
+        cells, periods = problem.cells, problem.periods
+        self.cell = periods.runs.spread(cells.first_cell) + periods.period
+        self.person = periods.person[periods.runs.first]
+
+    def influence(self, fit: OutcomeFit, chosen: Array) -> tuple[Array, Array]:
+        cells, weights = self.problem.cells, self.problem.weights
+        y, others = np.zeros((2, len(weights)), bool)
+        y[cells.event_row[chosen]], others[cells.event_row[~chosen]] = True, True
+        everyone = np.arange(len(cells.pattern))
+        rows = (cells.bounds, everyone, self.cell)
+        ratio, curves = (
+            self._sums(False, fit.ratio, *rows, weights, y),
+            [self._sums(True, fit.curve, *rows, weights, y)],
+        )
+        if fit.competing is not None:
+            curves.append(self._sums(True, fit.competing, *rows, weights * ~y, others))
+            ratio += self._after_competing_event(fit, chosen)
+        return ratio, np.hstack(curves)
+
+    def _after_competing_event(self, fit: OutcomeFit, chosen: Array) -> Array | float:
+        cells, periods = self.problem.cells, self.problem.periods
+        remaining = cells.columns.n_periods - 1 - periods.period[cells.event_row]
+        died = np.flatnonzero(~chosen & (remaining > 0) & (self.totals.event_weight > 0))
+        if not len(died):
+            return 0.0
+        source, step = expand(remaining[died])
+        last = cells.event_cell[died][source]
+        retained = cells.retention(self.totals).ravel()[cells.arm_period]
+        weights = self.totals.event_weight[died][source] * retained[last + step + 1] / retained[last]
+        bounds = np.append(0, np.cumsum(remaining[died]))
+        return self._sums(False, fit.ratio, bounds, cells.event_clone[died], last + step + 1, weights, False)
+
+    def _sums(
+        self, interact: bool, fit: HazardFit, bounds: Array, clones: Array, cell: Array, weights: Array, y: Any
+    ) -> Array:
+        cells = self.problem.cells
+        design, fixed = cells.designs[interact], fit.fixed.ravel()[cells.arm_period]
+        hazard = np.where(np.isnan(fixed), np.exp(-np.logaddexp(0, -design.dot(fit.solution.coef))), fixed)
+        by_row = design.regrouped(bounds, cells.pattern[clones], cells.arm_period[cell])
+        sums = by_row.sums_by(weights * (y - hazard[cell]), self.person[clones], len(self.problem.person_weight))
+        return sums @ fit.solution.covariance
+
+
+class HazardReplicator:
+    def __init__(self, problem: HazardProblem, fits: list[OutcomeFit], position: Array, reader: CurveReader) -> None:
+        periods = problem.periods
+        self.cells, self.reader, self.fits = problem.cells, reader, fits
+        self.outcomes = list(problem.outcomes.values())
+        self.weights, self.unit = problem.weights, typical(problem.weights)
+        self.order = None if periods.in_order else periods.rows
+        self.position, self.clone_person = position, position[periods.person[periods.runs.first]]
+        self.person_pattern, self.person_weight = problem.person_pattern, problem.person_weight
+
+    def __call__(self, counts: Array, weights: Array | None) -> Array:
+        if weights is None:
+            weights = self.weights
+        elif self.order is not None:
+            weights = weights[self.order]
+        cells, share = self.cells, np.ones(1)
+        totals = cells.totals(weights, counts[self.clone_person])
+        cells.check_arms(totals)
+        if len(cells.covariates) > 1:
+            share = np.bincount(self.person_pattern, self.person_weight * counts[self.position])
+        estimates = []
+        for chosen, near in zip(self.outcomes, self.fits, strict=True):
+            fit = cells.fit(totals, chosen, self.unit, near)
+            warn_about(fit, cells, "")
+            risk = standardised_risk(cells.matrices[True], fit, cells.covariates, share)
+            estimates.append(hazard_ratios(cells, fit, totals, chosen))
+            estimates += [values for _, _, values, _ in self.reader.measures(risk)]
+        return np.concatenate(estimates)
+
+
+def warn_about(fit: OutcomeFit, cells: HazardCells, suffix: str) -> None:
+    fit.ratio.solution.warn(cells.designs[False].names, f"the hazard ratio model{suffix}")
+    fit.curve.solution.warn(cells.designs[True].names, f"the risk curve model{suffix}")
+    if fit.competing is not None:
+        fit.competing.solution.warn(cells.designs[True].names, f"the model of competing causes{suffix}")

@@ -1,0 +1,1 @@
+"""Splitters and samplers: interval table in, interval table out."""

@@ -1,0 +1,139 @@
+"""Cut dated records into periods of one length."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.base import TableTransformer
+from .._core.runs import Runs, expand, read_timelines
+from .._core.table import Table, check_positive, take_rows
+from .._core.treatment import SWITCH_COL, SWITCH_SEPARATOR, drug_key, is_binary, read_treatment
+from .._core.types import Array
+from ._pieces import end_columns, keep_at_end, like
+
+
+class PeriodSplitter(TableTransformer):
+    """Turn an interval table into a period table.
+
+    A period is treated if any part of it is. Covariates take the value in force at the period's start,
+    and a person's last row keeps its exact ``stop``. With drug labels, ``treatment`` is the period's
+    first drug and a new column ``switched_to`` lists any later ones, so that no switch is lost.
+
+    Parameters
+    ----------
+    length : float
+        The length of a period, in the table's unit.
+    horizon : float, optional
+        Censor follow-up here.
+    end_cols : list of str, optional
+        0/1 columns that, like ``event``, say what happened at ``stop``. They stay on the last period
+        alone. By default this is ``lost``, if there is such a column.
+    id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
+        The table's own names for the standard columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skttemu import PeriodSplitter
+    >>> rows = pd.DataFrame(
+    ...     {"id": 1, "start": [0, 40], "stop": [40, 70], "event": [0, 1], "treatment": [0, 1]}
+    ... )
+    >>> PeriodSplitter(30).fit_transform(rows)
+       id  start  stop  event  treatment
+    0   1      0    30      0          0
+    1   1     30    60      0          1
+    2   1     60    70      1          1
+    """
+
+    per_person = True
+
+    def __init__(
+        self,
+        length: float,
+        *,
+        horizon: float | None = None,
+        end_cols: Sequence[str] | None = None,
+        id_col: str | None = "id",
+        start_col: str | None = "start",
+        stop_col: str = "stop",
+        event_col: str = "event",
+        treatment_col: str = "treatment",
+        cause_col: str = "cause",
+        weight_col: str | None = "sample_weight",
+    ) -> None:
+        self.length = length
+        self.horizon = horizon
+        self.end_cols = end_cols
+        self.id_col = id_col
+        self.start_col = start_col
+        self.stop_col = stop_col
+        self.event_col = event_col
+        self.treatment_col = treatment_col
+        self.cause_col = cause_col
+        self.weight_col = weight_col
+
+    def _transform(self, table: Table) -> pd.DataFrame:
+        check_positive("length", self.length)
+        lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=True, gaps=False)
+        table.reject(
+            lines.runs.is_first & (lines.start != 0), self.start_col, "a first interval that does not start at 0",
+            "Measure time from each person's time zero.", lines.rows,
+        )  # fmt: skip
+        horizon = np.inf
+        if self.horizon is not None:
+            check_positive("horizon", self.horizon)
+            horizon = self.horizon
+
+        # A piece is the part of one row that lies in one period.
+        first = np.floor(lines.start / self.length + 1e-9).astype(np.int64)
+        end = np.ceil(np.minimum(lines.stop, horizon) / self.length - 1e-9).astype(np.int64)
+        line, step = expand(np.maximum(end - first, 0))
+        period = first[line] + step
+        cells = Runs(table.person[lines.rows][line] * (period.max() + 1) + period)
+        opening, closing, period = line[cells.first], line[cells.last], period[cells.first]
+        at_end = np.ceil(lines.stop[closing] / self.length - 1e-9) == period + 1
+        at_end &= lines.stop[closing] <= horizon * (1 + 1e-12)
+
+        treatment_col = table.optional(self.treatment_col, "treatment")
+        frame = table.standardised(self._column_names())
+        result = take_rows(frame, lines.rows[opening])
+        stop = np.where(at_end, lines.stop[closing], np.minimum((period + 1) * self.length, horizon))
+        result["start"] = like(period * self.length, frame["stop"])
+        result["stop"] = like(stop, frame["stop"])
+        ends = end_columns(table, frame, self.end_cols)
+        keep_at_end(result, frame, ends, lines.rows[closing], at_end)
+        if treatment_col is not None:
+            self._set_treatment(table, result, lines.rows[line], cells, treatment_col)
+        return result
+
+    def _set_treatment(self, table: Table, result: pd.DataFrame, source: Array, cells: Runs, name: str) -> None:
+        codes, drugs = read_treatment(table, name)
+        cell = cells.spread(np.arange(len(cells)))
+        used = np.flatnonzero(codes[source])
+        cell, drug = cell[used], codes[source][used]
+        uses = Runs(cell)
+        chosen = source[cells.first]
+        chosen[cell[uses.first]] = source[used[uses.first]]
+        result["treatment"] = table.column(name).array.take(chosen)
+        if "binary" not in self._learnt:
+            self._learn("binary", lambda: is_binary(table.column(name), drugs))
+        if self._learnt["binary"] and len(drugs) <= 1:
+            return
+        table.standardised({}, adds=[SWITCH_COL])
+        switch = ~uses.is_first & (drug != np.roll(drug, 1))
+        result[SWITCH_COL] = _join_switches(cell[switch], drug[switch], drugs, len(cells))
+
+
+def _join_switches(cell: Array, drug: Array, drugs: list[Any], n_cells: int) -> pd.Categorical:
+    keys = np.array([drug_key(label) for label in drugs], dtype=object)
+    for key in keys:
+        if SWITCH_SEPARATOR in key:
+            raise ValueError(f"The drug label {key!r} contains {SWITCH_SEPARATOR!r}. Rename it.")
+    joined = np.full(n_cells, "", dtype=object)
+    number = Runs(cell).position()
+    for k in range(number.max(initial=-1) + 1):
+        here = number == k
+        joined[cell[here]] += (SWITCH_SEPARATOR if k else "") + keys[drug[here] - 1]
+    return pd.Categorical(joined)

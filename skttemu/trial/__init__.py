@@ -1,0 +1,1 @@
+"""Strategies, cloning, weights and balance."""

@@ -1,0 +1,83 @@
+"""Censoring weights for a bootstrap replicate, from person counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.design import BlockDesign
+from .._core.glm import refit_logistic
+from .._core.kernels import weights as kernels
+from .._core.kernels.glm import apply_probabilities
+from .._core.newton import Solution
+from .._core.types import Array
+from ._clones import Clones, RiskRows
+from ._logistic import LogisticStay
+
+
+@dataclass
+class _Refit:
+    design: BlockDesign
+    person: Array
+    stay: Array
+    weight: Array | None
+    target: Array
+    divide: bool
+    near: Solution
+    unit: float
+
+
+class WeightReplicator:
+    def __init__(
+        self, clones: Clones, models: list[tuple[LogisticStay, RiskRows]], position: Array, truncate: float | None
+    ) -> None:
+        self.refits = [
+            _Refit(
+                model.design(risk), position[risk.person[risk.runs.first]], risk.stay.astype(np.uint8),
+                None if (risk.weight == 1).all() else risk.weight, risk.target, not model.mechanism.numerator,
+                model.solution, model.unit,
+            )
+            for model, risk in models
+        ]  # fmt: skip
+        self.bounds = clones.runs.bounds
+        self.person = position[clones.periods.person[clones.runs.first]]
+        # One byte a row where the weights only mark who is at risk: these sweeps are bound by memory.
+        marks = ((clones.weight == 0) | (clones.weight == 1)).all()
+        self.weight = clones.weight.astype(np.uint8) if marks else clones.weight
+        self.order = None if clones.periods.in_order else np.argsort(clones.periods.rows)
+        self.truncate, self.floor = truncate, 0.0
+        if truncate is not None:
+            # A replicate's cap is nearly always above this, so only the values above it need sorting.
+            everyone = np.arange(len(self.person))
+            factor = self._factors(np.ones(position.max() + 1), everyone)
+            self.floor = float(np.quantile(factor[self.weight > 0], max(1 - 1.5 * (1 - truncate), 0)))
+
+    def _factors(self, counts: Array, drawn: Array) -> Array:
+        factor = np.ones(len(self.weight) + 1)
+        for refit in self.refits:
+            own = counts[refit.person]
+            if own.any():
+                coef = refit_logistic(refit.design, refit.stay, refit.weight, own, refit.near, refit.unit)
+                people = np.flatnonzero(own > 0)
+                apply_probabilities(*refit.design.arrays, coef, people, refit.target, refit.divide, factor)
+        kernels.cumulative_product(factor, self.bounds, drawn)
+        return factor[:-1]
+
+    def __call__(self, counts: Array, weights: Array | None) -> Array:
+        per_clone = counts[self.person]
+        drawn = np.flatnonzero(per_clone > 0)
+        factor = self._factors(counts, drawn)
+        cap = np.inf if self.truncate is None else self._quantile(factor, drawn, per_clone, self.truncate)
+        kernels.cap_and_scale(factor, self.weight, self.bounds, drawn, cap)
+        return factor if self.order is None else factor[self.order]
+
+    def _quantile(self, factor: Array, drawn: Array, counts: Array, share: float) -> float:
+        """R's type 7 quantile of the rows at risk, each repeated as often as its person was drawn."""
+        for floor in (self.floor, 0.0):
+            values, times, total = kernels.upper_tail(factor, self.weight, self.bounds, drawn, counts, floor)
+            rank = (total - 1) * share - (total - times.sum())
+            if rank >= 0:
+                break
+        order = np.argsort(values)
+        around = np.searchsorted(np.cumsum(times[order]), [np.floor(rank), np.ceil(rank)], side="right")
+        low, high = values[order[np.minimum(around, len(order) - 1)]]
+        return float(low + (rank - np.floor(rank)) * (high - low))

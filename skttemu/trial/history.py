@@ -1,0 +1,123 @@
+"""What a strategy may look at."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.periods import Periods
+from .._core.table import Table, as_list, encode, listing, take_rows
+from .._core.treatment import SWITCH_COL, SWITCH_SEPARATOR, drug_key, read_treatment
+from .._core.types import Array
+
+
+class History:
+    """Everyone's periods, in order of person and time, as given to :meth:`Strategy.rules`.
+
+    Every array has one value per row. It is made by :class:`CloneCensorTransformer`.
+
+    Attributes
+    ----------
+    period : ndarray of int
+        The row's period, from 0.
+    treated : ndarray of bool
+        Whether any drug was used in the period.
+    sustained : bool
+        The transformer's setting.
+
+    Examples
+    --------
+    >>> from skttemu import CloneCensorTransformer, Never, Rule, Strategy
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> class NotWhileSick(Strategy):
+    ...     def rules(self, history):
+    ...         return [Rule("start", history.column("sick") == 1, history.treated)]
+    >>> step = CloneCensorTransformer({"never": Never(), "careful": NotWhileSick()})
+    >>> step.fit(make_trial_cohort(100, random_state=0).data).arms_
+    ['never', 'careful']
+    """
+
+    def __init__(
+        self, table: Table, periods: Periods, treatment_col: str, grace_period: Any, sustained: bool, strict: bool
+    ) -> None:
+        self._table, self._periods, self._runs = table, periods, periods.runs
+        self._grace_period, self._strict, self._treatment_col = grace_period, strict, treatment_col
+        self.period, self.sustained = periods.period, sustained
+
+        codes, drugs = read_treatment(table, treatment_col)
+        self._code = codes[periods.rows]
+        self._sequences: list[tuple[str, ...]] = [(), *[(drug_key(drug),) for drug in drugs]]
+        self.treated = self._code > 0
+        if SWITCH_COL in table.frame.columns:
+            later, texts = encode(table.column(SWITCH_COL))
+            tails = [(), *[tuple(filter(None, str(text).split(SWITCH_SEPARATOR))) for text in texts]]
+            self._code, pairs = pd.factorize(self._code.astype(np.int64) * len(tails) + later[periods.rows] + 1)
+            self._sequences = [self._sequences[pair // len(tails)] + tails[pair % len(tails)] for pair in pairs]
+
+    @property
+    def grace_periods(self) -> int:
+        """The transformer's grace period, as a number of periods."""
+        if self._grace_period is None:
+            raise ValueError("Set grace_period, in the table's time unit: a strategy here needs it.")
+        return self.periods(self._grace_period, name="grace_period")
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The user's table in the same order."""
+        return take_rows(self._table.frame, self._periods.rows)
+
+    def column(self, name: str) -> Array:
+        """A column's values, checked to be complete."""
+        return self._table.complete(name).to_numpy()[self._periods.rows]
+
+    def periods(self, duration: float, *, name: str = "duration") -> int:
+        """A duration as a number of periods. It must fall on a period boundary."""
+        return self._periods.grid.count(name, duration, zero=name != "grace_period")
+
+    def before(self, condition: Any) -> Array:
+        """Whether the condition held in an earlier period of the same person."""
+        return self._runs.sum_before(np.asarray(condition, dtype=bool)) > 0
+
+    def since_first(self, condition: Any) -> Array:
+        """Periods since the condition first held: 0 in that period, and -1 before it."""
+        met = np.asarray(condition, dtype=bool) | self.before(condition)
+        return np.where(met, self._runs.sum_before(met), -1)
+
+    def starts_with(self, drugs: Any = None) -> Array:
+        """Whether the period's first drug is one of `drugs`; None means any."""
+        allowed = self._keys(drugs)
+        return self._each(lambda used: bool(used) and used[0] in allowed)
+
+    def uses_only(self, drugs: Any = None) -> Array:
+        """Whether the period is treated, and with nothing but `drugs`."""
+        allowed = self._keys(drugs)
+        return self._each(lambda used: bool(used) and all(drug in allowed for drug in used))
+
+    def switched(self, drugs: Any = None) -> Array:
+        """Whether the period has a drug other than the last of `drugs` used before it."""
+        allowed = self._keys(drugs)
+        if len(self._keys(None)) <= 1:
+            return np.zeros(len(self.period), bool)
+        first = self._each(lambda used: allowed.get(used[0], -2) if used else -1)
+        last = self._each(lambda used: next((allowed[d] for d in reversed(used) if d in allowed), -1))
+        earlier = self._runs.previous(self._runs.latest(last >= 0), -1)
+        changed = self.treated & (earlier >= 0) & (first != last[earlier])
+        return changed | self._each(lambda used: len(set(used)) > 1)
+
+    def _each(self, describe: Callable[[tuple[str, ...]], Any]) -> Array:
+        return np.array([describe(used) for used in self._sequences])[self._code]
+
+    def _keys(self, drugs: Any) -> dict[str, int]:
+        seen = sorted({drug for used in self._sequences for drug in used})
+        keys = seen if drugs is None else [drug_key(drug) for drug in as_list(drugs)]
+        column = self._table.column(self._treatment_col)
+        declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+        unknown = [key for key in keys if key not in seen and key not in map(drug_key, declared)]
+        if self._strict and drugs is not None and (unknown or not keys):
+            raise ValueError(
+                f"Unknown drug {listing(unknown)}: no row of column {self._treatment_col!r} has it. "
+                f"Choose from {listing(seen)}."
+            )
+        return {key: number for number, key in enumerate(keys)}

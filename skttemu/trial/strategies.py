@@ -1,0 +1,130 @@
+"""Treatment strategies, written as rules that a row can break."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .history import History
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One way to deviate from a strategy. Each rule gets its own censoring model.
+
+    Parameters
+    ----------
+    name : str
+        It appears in the ``rule`` column. Call a rule that forces a start ``"deadline"``.
+    applies : array of bool, or bool
+        The rows that can break it. This may depend only on what is known before the row's treatment.
+    broken : array of bool, or bool
+        The rows that do, wherever it applies.
+
+    Examples
+    --------
+    >>> from skttemu import Rule
+    >>> Rule("start", applies=[True, True], broken=[False, True]).name
+    'start'
+    """
+
+    name: str
+    applies: Any
+    broken: Any
+
+
+class Strategy(ABC):
+    """Base class of treatment strategies. Subclass it to write a dynamic one.
+
+    Examples
+    --------
+    Start within 60 days of first being sick, and not before:
+
+    >>> from skttemu import CloneCensorTransformer, Never, Rule, Strategy
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> class StartWhenSick(Strategy):
+    ...     def rules(self, history):
+    ...         since = history.since_first(history.column("sick") == 1)
+    ...         last_chance = (since == history.periods(60) - 1) & ~history.before(history.treated)
+    ...         return [
+    ...             Rule("start", since < 0, history.treated),
+    ...             Rule("deadline", last_chance, ~history.treated),
+    ...         ]
+    >>> step = CloneCensorTransformer({"never": Never(), "when sick": StartWhenSick()})
+    >>> clones = step.fit_transform(make_trial_cohort(200, random_state=0).data)
+    >>> list(clones["rule"].cat.categories)
+    ['', 'start', 'deadline']
+    """
+
+    @abstractmethod
+    def rules(self, history: History) -> Sequence[Rule]:
+        """The rules, each person's decided from their own rows alone.
+
+        A row has at most one rule: the first listed that applies. It deviates if it breaks any that do.
+        """
+
+
+@dataclass(frozen=True)
+class Never(Strategy):
+    """Take no treatment at any time.
+
+    Examples
+    --------
+    >>> from skttemu import Never
+    >>> Never()
+    Never()
+    """
+
+    def rules(self, history: History) -> Sequence[Rule]:
+        """Every row can break ``start``."""
+        return [Rule("start", True, history.treated)]
+
+
+@dataclass(frozen=True)
+class Initiate(Strategy):
+    """Start treatment within the grace period and, if the trial is ``sustained``, stay on it.
+
+    Parameters
+    ----------
+    drugs : label or list of labels, optional
+        The drugs to start with. By default any will do.
+    window : (float, float), optional
+        Start after the first time and by the second, in place of the grace period. Treatment before the
+        window is a deviation.
+    allow_switching : bool
+        Whether changing from one of ``drugs`` to another after grace counts as staying on treatment.
+
+    Examples
+    --------
+    >>> from skttemu import Initiate
+    >>> Initiate(["methylphenidate", "amphetamine"], window=(90, 180)).window
+    (90, 180)
+    """
+
+    drugs: Any = None
+    _: KW_ONLY
+    window: tuple[float, float] | None = None
+    allow_switching: bool = False
+
+    def rules(self, history: History) -> Sequence[Rule]:
+        """``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it."""
+        if self.window is None:
+            opens, closes = 0, history.grace_periods
+        else:
+            opens, closes = (history.periods(time, name="window") for time in self.window)
+            if opens >= closes:
+                raise ValueError(f"window={self.window!r} must end after it begins.")
+        period, starts = history.period, history.starts_with(self.drugs)
+        waiting = ~history.before(starts) & (period >= opens) & (period < closes)
+        rules = [Rule("deadline", waiting & (period == closes - 1), ~starts)]
+        if self.drugs is not None:
+            rules.append(Rule("start", waiting, history.treated & ~starts))
+        if opens:
+            # Starting at all and starting the wrong drug have different odds, so they share no model.
+            rules.append(Rule("start" if self.drugs is None else "wait", period < opens, history.treated))
+        if history.sustained:
+            broken = ~history.uses_only(self.drugs)
+            if not self.allow_switching:
+                broken |= history.switched(self.drugs)
+            rules.append(Rule("stop", period >= closes, broken))
+        return rules
