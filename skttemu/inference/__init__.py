@@ -1,0 +1,1 @@
+"""Analyses that wrap other estimators."""

@@ -1,0 +1,119 @@
+"""Run numbered tasks over one large job through joblib, sending the job to each worker once."""
+
+import os
+import pickle
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+# Jobs that have reached this process, by token.
+_arrived: dict[str, Any] = {}
+_loading = threading.Lock()
+
+
+@dataclass
+class _Parcel:
+    """What travels with each task: a token, and a way to get the job if it has not arrived."""
+
+    token: str
+    path: str | None = None
+    job: Any = None
+
+    def open(self) -> Any:
+        if self.job is not None:
+            return self.job
+        with _loading:
+            if self.token not in _arrived and self.path is not None:
+                _arrived.clear()  # a reused worker process keeps only its latest job
+                with open(self.path, "rb") as file:
+                    _arrived[self.token] = pickle.load(file)
+            return _arrived[self.token]
+
+
+def _receive(token: str, payload: bytes | None) -> None:
+    if payload is None:
+        _arrived.pop(token, None)
+    else:
+        _arrived[token] = pickle.loads(payload)
+
+
+@contextmanager
+def _on_dask(client: Any, token: str, job: Any) -> Iterator[_Parcel]:
+    from distributed import WorkerPlugin
+
+    # Unlike scattered data, a plugin also reaches workers that join or restart later.
+    class Delivery(WorkerPlugin):
+        def __init__(self, payload: bytes) -> None:
+            self.payload = payload
+
+        def setup(self, worker: Any) -> None:
+            _receive(token, self.payload)
+            self.payload = b""
+
+        def teardown(self, worker: Any) -> None:
+            _receive(token, None)
+
+    client.register_plugin(Delivery(cloudpickle.dumps(job)), name=token)
+    try:
+        yield _Parcel(token)
+    finally:
+        client.unregister_worker_plugin(token)
+
+
+@contextmanager
+def _shipped(job: Any, backend: Any, n_jobs: int | None) -> Iterator[_Parcel]:
+    token, kind = f"skttemu-{uuid.uuid4().hex}", type(backend).__name__
+    if kind == "DaskDistributedBackend" and n_jobs != 1:
+        with _on_dask(backend.client, token, job) as parcel:
+            yield parcel
+    elif kind in ("LokyBackend", "MultiprocessingBackend") and n_jobs != 1:
+        with tempfile.TemporaryDirectory(dir=os.environ.get("JOBLIB_TEMP_FOLDER")) as folder:
+            with open(path := os.path.join(folder, "job"), "wb") as file:
+                cloudpickle.dump(job, file, protocol=pickle.HIGHEST_PROTOCOL)
+            yield _Parcel(token, path)
+    else:
+        yield _Parcel(token, job=job)
+
+
+def _run(parcel: _Parcel, task: Any, config: dict[str, Any]) -> tuple[Any, Any]:
+    with config_context(**config):
+        return task, parcel.open()(task)
+
+
+def run_tasks(
+    job: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    *,
+    n_jobs: int | None,
+    threads: bool,
+    progress: bool | None,
+    unit: str,
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each task with `job(task)`, as they finish.
+
+    `threads` says that the job releases the GIL; a back end that the user has configured wins over it.
+    `progress=None` shows a bar on a terminal or in a notebook.
+    """
+    prefer = "threads" if threads else None
+    backend, configured = get_active_backend(prefer=prefer)
+    if n_jobs is None:
+        n_jobs = backend.default_n_jobs if configured is None else configured
+    streams = backend.supports_return_generator
+    parallel = Parallel(n_jobs, prefer=prefer, return_as="generator_unordered" if streams else "list")
+    bar = tqdm(total=len(tasks), unit=unit, disable=None if progress is None else not progress, leave=False)
+    # Threaded BLAS would fight the workers for cores.
+    with bar, threadpool_limits(1, user_api="blas"), _shipped(job, backend, n_jobs) as parcel:
+        for result in parallel(delayed(_run)(parcel, task, get_config()) for task in tasks):
+            bar.update()
+            yield result

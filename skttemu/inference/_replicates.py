@@ -1,0 +1,135 @@
+"""One bootstrap replicate, by either path."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.exceptions import Raised, collect_warnings
+from .._core.resampling import CountWeighted, Replicator, Resampling, draw_counts
+from .._core.runs import expand
+from .._core.summary import key_columns, result_rows
+from .._core.table import take_rows
+from .._core.types import Array, Times
+from ._steps import replicate_of, steps_of, summary_of
+
+
+@dataclass
+class Outcome:
+    estimates: Array | None
+    error: str | None
+    warnings: list[Raised]
+
+
+@dataclass
+class Job:
+    """Maps a replicate's number to its outcome."""
+
+    refit: Callable[[Array], Array]
+    entropy: int
+    n_people: int
+
+    def __call__(self, replicate: int) -> Outcome:
+        with collect_warnings() as raised:
+            try:
+                return Outcome(self.refit(draw_counts(self.entropy, replicate, self.n_people)), None, raised)
+            except Exception as error:
+                return Outcome(None, f"{type(error).__name__}: {error}", raised)
+
+
+@dataclass
+class CountPath:
+    replicators: list[Replicator]
+
+    def __call__(self, counts: Array) -> Array:
+        values = None
+        for replicator in self.replicators:
+            values = replicator(counts, values)
+        return np.asarray(values)
+
+
+def count_path(fitted: Any, X: pd.DataFrame, people: pd.Index, times: Times) -> CountPath | str:
+    """The fast path, or the reason why there is none."""
+    steps, replicators = steps_of(fitted), list[Replicator]()
+    for step in steps:
+        if not (getattr(step, "per_person", False) or isinstance(step, CountWeighted)):
+            return f"{type(step).__name__} does not work from person counts"
+    for step in steps:
+        if isinstance(step, CountWeighted):
+            replicator = step.prepare_replicates(X, Resampling(people, times, bool(replicators)))
+            if replicator is None:
+                return f"{type(step).__name__} does not work from person counts with these settings"
+            replicators.append(replicator)
+        elif replicators or step is steps[-1]:
+            return f"{type(step).__name__} changes the rows after they are weighted"
+        if step is not steps[-1]:
+            X = step.transform(X)
+    return CountPath(replicators)
+
+
+def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) -> pd.DataFrame:
+    """A fit's result table: its own summary, or the user's statistic in that form."""
+    value = summary_of(fitted, times) if statistic is None else statistic(fitted)
+    if isinstance(value, pd.DataFrame):
+        if "estimate" in value.columns:
+            return value.reset_index(drop=True)
+        if statistic is None:
+            raise ValueError("The estimator's summary() has no 'estimate' column. Give Bootstrap a statistic=.")
+        value = {(row, name): value.loc[row, name] for row in value.index for name in value.columns}
+    if isinstance(value, (Mapping, pd.Series)):
+        terms, values = [key for key, _ in value.items()], [number for _, number in value.items()]
+    else:
+        values = list(np.ravel(value))
+        terms = list(range(len(values)))
+    return result_rows("statistic", terms, np.nan, values)
+
+
+def row_keys(table: pd.DataFrame, names: list[str] | None = None) -> list[tuple[Any, ...]]:
+    keys = table[key_columns(table) if names is None else names].astype(object)
+    return list(keys.where(keys.notna(), None).itertuples(index=False, name=None))
+
+
+@dataclass
+class RowPath:
+    """Resample the rows and refit. `id_cols` are renumbered, so a person drawn twice is two people."""
+
+    template: Any
+    fitted: Any
+    X: Any
+    y: Any
+    person: Array
+    id_cols: list[str]
+    statistic: Callable[[Any], Any] | None
+    times: Times
+    table: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        self.rows = np.argsort(self.person, kind="stable")
+        self.sizes = np.bincount(self.person)
+        self.names = [name for name in ("measure", "term", "time", "outcome") if name in self.table.columns]
+        if len(set(row_keys(self.table, self.names))) < len(self.table):
+            self.names = key_columns(self.table)
+        self.keys = row_keys(self.table, self.names)
+
+    def __call__(self, counts: Array) -> Array:
+        origin = np.repeat(np.arange(len(counts)), counts.astype(int))
+        copy, step = expand(self.sizes[origin])
+        rows = self.rows[(np.cumsum(self.sizes) - self.sizes)[origin][copy] + step]
+        X = take_rows(self.X, rows) if isinstance(self.X, pd.DataFrame) else self.X[rows]
+        for number, name in enumerate(self.id_cols):
+            # The first is the unit drawn; any other is nested in it.
+            X[name] = copy if number == 0 else pd.factorize(pd.MultiIndex.from_arrays([copy, X[name]]))[0]
+        estimator = replicate_of(self.template, self.fitted, origin)
+        if self.y is None:
+            estimator.fit(X)
+        else:
+            estimator.fit(X, self.y.iloc[rows].reset_index(drop=True) if hasattr(self.y, "iloc") else self.y[rows])
+        with collect_warnings():  # those of the summary concern its own intervals, which are not used
+            table = report(estimator, self.statistic, self.times)
+        keys, estimates = row_keys(table, self.names), table["estimate"].to_numpy(dtype=float)
+        if keys == self.keys:
+            return estimates
+        found = dict(zip(keys, estimates, strict=True))
+        return np.array([found.get(key, np.nan) for key in self.keys])

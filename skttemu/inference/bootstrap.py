@@ -1,0 +1,275 @@
+"""The nonparametric bootstrap over people."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.exceptions import BootstrapError, FailedFitWarning, VarianceWarning, collect_warnings, warn
+from .._core.resampling import draw_counts
+from .._core.summary import PROBABILITIES, key_columns, steps_taken
+from .._core.table import Table, as_frame, check_choice, check_positive
+from .._core.types import Array, Times
+from ._intervals import with_intervals
+from ._parallel import run_tasks
+from ._replicates import CountPath, Job, Outcome, RowPath, count_path, report, row_keys
+from ._steps import fresh_copy, steps_of
+
+_STEP_CURVES = (*PROBABILITIES, "risk_difference", "risk_ratio")
+_LINEAR_CURVES = ("rmst", "rmst_difference")
+
+
+def seed_entropy(random_state: Any) -> int:
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    if isinstance(random_state, (int, np.integer)):
+        check_positive("random_state", random_state, whole=True, zero=True)
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31))
+
+
+class Bootstrap(BaseEstimator):
+    """Intervals for any estimator or Pipeline, by drawing people with replacement and refitting every step.
+
+    A person drawn twice is two people. Spline knots, category levels and the trial's order stay those of the
+    full data. Results depend on ``random_state`` alone, not on ``n_jobs`` or the joblib back end.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Its last step needs a ``summary()``, unless ``statistic`` is given.
+    n_resamples : int
+        The number of replicates.
+    ci : {"percentile", "basic", "normal"}
+        The kind of interval. Basic and normal intervals of ratios are made on the log scale.
+    statistic : callable, optional
+        Takes the fitted estimator and returns a number, an array, a dict, a Series or a summary table.
+    times : "all" or list of float
+        The times at which curves are kept. Give a grid for a curve with very many steps.
+    id_col : str, optional
+        The column to draw by. The default is the first step's ``id_col``; without one, rows are drawn.
+    path : {"auto", "general"}
+        ``"auto"`` refits from person counts where every step can; ``"general"`` always resamples the rows.
+    max_failed : float
+        The share of replicates that may fail before :class:`BootstrapError` is raised.
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+    random_state : int, optional
+        The seed.
+    progress : bool, optional
+        Show a progress bar. By default one appears on a terminal or in a notebook.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fit to the full data.
+    replicates_ : DataFrame
+        A row per replicate, NaN if it failed, and a column per row of ``summary(times="all")``.
+    path_ : {"fast", "general"}
+        The path taken. ``path_reason_`` says why it was not the fast one.
+    n_failed_ : int
+        The number of failed replicates. ``failures_`` holds their errors by number.
+    replicate_warnings_ : dict
+        How many replicates raised each kind of this package's warnings.
+    warnings_ : list of str
+        The warnings of the full fit and about the replicates.
+    seed_ : int
+        Passing this as ``random_state`` repeats the run.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skttemu import Bootstrap, CloneCensorTransformer, IPCWeighter, PooledLogitHazard
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> trial = make_pipeline(
+    ...     CloneCensorTransformer(grace_period=90),
+    ...     IPCWeighter("age + frail + sick + treated_before"),
+    ...     PooledLogitHazard(),
+    ... )
+    >>> boot = Bootstrap(trial, n_resamples=20, random_state=0)
+    >>> boot.fit(make_trial_cohort(2000, random_state=0).data).path_
+    'fast'
+    >>> boot.summary().shape
+    (8, 8)
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        n_resamples: int = 500,
+        ci: str = "percentile",
+        statistic: Callable[[Any], Any] | None = None,
+        times: Times = "all",
+        id_col: str | None = None,
+        path: str = "auto",
+        max_failed: float = 0.1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.n_resamples = n_resamples
+        self.ci = ci
+        self.statistic = statistic
+        self.times = times
+        self.id_col = id_col
+        self.path = path
+        self.max_failed = max_failed
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to the full data, then to each replicate."""
+        check_positive("n_resamples", self.n_resamples, whole=True)
+        check_positive("max_failed", self.max_failed, zero=True)
+        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
+        check_choice("path", self.path, ["auto", "general"])
+        self.seed_ = seed_entropy(self.random_state)
+        with collect_warnings(reissue=True) as raised:
+            self.estimator_ = fresh_copy(self.estimator)
+            self.estimator_.fit(*([X] if y is None else [X, y]))
+            with collect_warnings():  # the steps have given theirs already
+                self._table = report(self.estimator_, self.statistic, self.times)
+                refit = self._choose_path(X, y)
+            self.path_ = "fast" if isinstance(refit, CountPath) else "general"
+            job = Job(refit, self.seed_, len(self.people_))
+            tasks = range(self.n_resamples)
+            options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress, "unit": "replicate"}
+            outcomes = dict(run_tasks(job, tasks, threads=self.path_ == "fast", **options))
+            self._keep([outcomes[number] for number in tasks])
+        self.warnings_ = [message for _, message in raised]
+        return self
+
+    def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The estimator's result table with bootstrap errors, pointwise limits and Wald p-values."""
+        check_is_fitted(self, "replicates_")
+        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
+        if self.statistic is not None or (times is None and not isinstance(self.times, str)):
+            table = self._table
+        else:
+            with collect_warnings() as raised:
+                table = report(self.estimator_, None, self.times if isinstance(times, str) else times)
+            for category, message in raised:
+                if category is not VarianceWarning:
+                    warn(message, category)
+        return with_intervals(table, self._replicates_for(table), self.ci, level)
+
+    def counts(self, replicate: int) -> pd.Series:
+        """How often each person was drawn in one replicate."""
+        check_is_fitted(self, "replicates_")
+        return pd.Series(draw_counts(self.seed_, replicate, len(self.people_)).astype(int), index=self.people_)
+
+    def _choose_path(self, X: Any, y: Any) -> CountPath | RowPath:
+        fitted, template = self.estimator_, self.estimator
+        if isinstance(X, Mapping):
+            # Raw registers are built into one table, person by person, and that table is resampled.
+            X = steps_of(fitted)[0].transform(X)
+            fitted, template = (make_pipeline(*steps_of(whole)[1:]) for whole in (fitted, template))
+        if isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas"):
+            X = as_frame(X)
+            own = _own_id_col(fitted, X)
+            table = Table(X, self.id_col or own)
+            if self.id_col is not None:
+                table.column(self.id_col)
+            elif own is None and _made_ids(fitted):
+                raise ValueError("The id column is made inside the Pipeline. Name yours with Bootstrap(id_col=).")
+            person, self.people_ = table.person, table.people
+            id_cols = [name for name in dict.fromkeys([table.id_col, own]) if name is not None]
+        else:
+            X, own, id_cols = X if hasattr(X, "shape") else np.asarray(X), None, []
+            person, self.people_ = np.arange(X.shape[0]), pd.RangeIndex(X.shape[0])
+
+        if self.path == "general":
+            found: CountPath | str = "path='general' was asked for"
+        elif self.statistic is not None or y is not None or not isinstance(X, pd.DataFrame):
+            found = "a statistic or a separate y needs the resampled rows"
+        elif self.id_col not in (None, own):
+            found = "id_col is not the estimator's own"
+        else:
+            found = count_path(fitted, X, self.people_, self.times)
+        self.path_reason_ = found if isinstance(found, str) else None
+        if isinstance(found, CountPath):
+            return found
+        y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
+        if self.statistic is not None and fitted is not self.estimator_:
+            raise ValueError("With statistic=, build the table from the registers first and bootstrap the rest.")
+        return RowPath(template, fitted, X, y, person, id_cols, self.statistic, self.times, self._table)
+
+    def _keep(self, outcomes: list[Outcome]) -> None:
+        self.failures_ = {number: o.error for number, o in enumerate(outcomes) if o.error is not None}
+        self.n_failed_ = len(self.failures_)
+        kinds = Counter(name for o in outcomes for name in {category.__name__ for category, _ in o.warnings})
+        self.replicate_warnings_ = dict(kinds)
+        total, notes = len(outcomes), []
+        if self.failures_:
+            commonest = Counter(self.failures_.values()).most_common(1)[0][0]
+            failed = f"{self.n_failed_} of {total} bootstrap replicates failed, most often with {commonest}"
+            if self.n_failed_ > self.max_failed * total or self.n_failed_ == total:
+                raise BootstrapError(f"{failed}\nSimplify the models or shorten the horizon, or raise max_failed.")
+            notes.append(f"{failed} They are left out of the intervals; see failures_.")
+        missing = np.full(len(self._table), np.nan)
+        values = np.array([missing if o.estimates is None else o.estimates for o in outcomes])
+        keys = self._table[key_columns(self._table)]
+        self.replicates_ = pd.DataFrame(values, columns=pd.MultiIndex.from_frame(keys) if keys.size else None)
+        self.replicates_.index.name = "replicate"
+        # A ratio of two risks that are still zero is undefined early in any curve, and is no cause for alarm.
+        watched = self._table["estimate"].notna().to_numpy()
+        if "time" in keys.columns:
+            watched = watched & ~(keys["time"] < keys["time"].max()).to_numpy()
+        undefined = int(np.isnan(values[:, watched]).any(axis=1).sum()) - self.n_failed_
+        if undefined > 0:
+            notes.append(f"In {undefined} of {total} replicates some estimate is undefined, and is left out.")
+        for name in ("EmptyArmWarning", "ConvergenceWarning"):
+            if kinds[name]:
+                example = next(text for o in outcomes for kind, text in o.warnings if kind.__name__ == name)
+                notes.append(f"{kinds[name]} of {total} replicates are kept but warned, for example: {example}")
+        for note in notes:
+            warn(note, FailedFitWarning)
+
+    def _replicates_for(self, table: pd.DataFrame) -> Array:
+        """The replicates of these rows, read off the kept curves where a time was not kept itself."""
+        kept = self.replicates_.to_numpy()
+        if table is self._table:
+            return kept
+        column_of = {key: j for j, key in enumerate(row_keys(self._table))}
+        names = [name for name in key_columns(table) if name != "time"]
+        curves: dict[Any, list[int]] = {}
+        for j, key in enumerate(row_keys(self._table, names)):
+            curves.setdefault(key, []).append(j)
+        result = np.empty((len(kept), len(table)))
+        for i, (key, curve) in enumerate(zip(row_keys(table), row_keys(table, names), strict=True)):
+            if key in column_of:
+                result[:, i] = kept[:, column_of[key]]
+                continue
+            measure, time, estimate = table[["measure", "time", "estimate"]].iloc[i]
+            if not isinstance(self.times, str) or measure not in _STEP_CURVES + _LINEAR_CURVES:
+                raise ValueError(f"Replicates at time {time:g} were not kept. Refit with Bootstrap(times=[...]).")
+            columns = curves[curve]
+            grid = self._table["time"].to_numpy()[columns]
+            if measure in _LINEAR_CURVES:
+                result[:, i] = [np.interp(time, np.r_[0, grid], np.r_[0, row]) for row in kept[:, columns]]
+            else:
+                steps = steps_taken(grid, np.array([time]))[0]
+                result[:, i] = kept[:, columns[steps - 1]] if steps else estimate
+        return result
+
+
+def _own_id_col(estimator: Any, X: pd.DataFrame) -> str | None:
+    """The column that the estimator takes for people, if the table has it."""
+    step = next((step for step in steps_of(estimator) if hasattr(step, "id_col")), None)
+    name = "id" if step is None else step._unit_col(X) if hasattr(step, "_unit_col") else step.id_col
+    return name if name in X.columns else None
+
+
+def _made_ids(estimator: Any) -> bool:
+    """Whether the first step that reads ids was given some, though the input has none."""
+    step = next((step for step in steps_of(estimator) if hasattr(step, "id_col")), None)
+    return step is not None and step.id_col in getattr(step, "feature_names_in_", ())

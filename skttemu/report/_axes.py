@@ -1,0 +1,74 @@
+"""What the plots share."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._core.types import Times
+from ..inference._steps import steps_of, summary_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.8) -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: Any) -> str:
+    """A user's label as plain text: not read as mathematics, nor hidden from a legend."""
+    text = str(label).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def title(measure: str) -> str:
+    return measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean")
+
+
+def log_axis(axis: Any) -> None:
+    """Ticks that read as plain numbers on a log scale."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def result_table(result: Any, times: Times = None) -> pd.DataFrame:
+    return result if isinstance(result, pd.DataFrame) else summary_of(result, times)
+
+
+def find_step(result: Any, attribute: str) -> Any:
+    """The last fitted step that has the attribute, looking inside a Bootstrap or Pipeline; else None."""
+    steps = steps_of(getattr(result, "estimator_", result))
+    return next((step for step in reversed(steps) if hasattr(step, attribute)), None)
+
+
+def need_step(result: Any, attribute: str, name: str) -> Any:
+    step = find_step(result, attribute)
+    if step is None:
+        raise ValueError(f"This plot needs a fitted {name}, alone or in a Pipeline or Bootstrap.")
+    return step
+
+
+def rows_of(table: pd.DataFrame, measure: str) -> pd.DataFrame:
+    rows = table[table["measure"] == measure]
+    if rows.empty:
+        raise ValueError(f"The result has no measure {measure!r}. Choose from {list(table['measure'].unique())}.")
+    return rows

@@ -1,0 +1,18 @@
+"""Settings for the tests and the docstring examples alike."""
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+matplotlib.use("Agg")
+if int(pd.__version__.split(".")[0]) < 3:
+    # Behave as pandas 3 will.
+    pd.options.mode.copy_on_write = True
+    pd.options.future.infer_string = True
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

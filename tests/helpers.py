@@ -1,0 +1,81 @@
+import importlib.util
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+
+from skttemu import CloneCensorTransformer, IPCWeighter, PooledLogitHazard, SkttemuWarning
+from skttemu.datasets import make_trial_cohort
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+FORMULA = "age + frail + sick + treated_before"
+
+
+def shared(*parts):
+    path = SHARED.joinpath(*parts)
+    if not path.exists():
+        pytest.skip("the reference material is not beside this checkout")
+    return path
+
+
+def reference(case):
+    """The data of a reference case, if it has any, and R's answers."""
+    folder = shared("reference", case)
+    data = [pd.read_csv(path) for path in folder.glob("data.csv*")]
+    return data[0] if data else None, json.loads((folder / "expected.json").read_text())
+
+
+def shared_tool(name):
+    spec = importlib.util.spec_from_file_location(name, shared("tools", f"{name}.py"))
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def close(actual, expected, tolerance=1e-6):
+    """Relative agreement, with an absolute floor a thousand times smaller."""
+    actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance * 1e-3)
+
+
+def value(result, measure, term=None, column="estimate"):
+    table = result if isinstance(result, pd.DataFrame) else result.summary()
+    rows = table[(table["measure"] == measure) & ((table["term"] == term) | (term is None))]
+    assert len(rows) == 1
+    return rows[column].iloc[0]
+
+
+@contextmanager
+def quiet(category=SkttemuWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
+
+
+def cohort(n_people=2000, seed=0, **options):
+    return make_trial_cohort(n_people, random_state=seed, **options).data
+
+
+def trial(clone=None, weights=None, outcome=None):
+    return make_pipeline(
+        CloneCensorTransformer(**{"grace_period": 90, **(clone or {})}),
+        IPCWeighter(**{"formula": FORMULA, **(weights or {})}),
+        PooledLogitHazard(**(outcome or {})),
+    )
+
+
+def histories(**people):
+    """A period table from strings, a letter a period: '.' untreated, else the drug; a final '+' is death."""
+    rows = []
+    for name, text in people.items():
+        periods = text.rstrip("+")
+        for k, letter in enumerate(periods):
+            died = text.endswith("+") and k == len(periods) - 1
+            rows.append((name, 30 * k, 30 * k + 30, int(died), None if letter == "." else letter))
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "event", "treatment"])
