@@ -25,6 +25,10 @@ class Mechanism:
     numerator: bool = False
     periods: tuple[int, ...] = ()
 
+    @property
+    def is_loss(self) -> bool:
+        return self.rule == LOSS and not self.numerator
+
     def __str__(self) -> str:
         kind = "stabilising" if self.numerator else "censoring"
         return f"the {kind} model of arm {self.arm!r}, rule {self.rule!r}"
@@ -36,6 +40,7 @@ class RiskRows:
 
     table: Table
     rows: Array  # in the table
+    at: Array  # among the sorted rows
     runs: Runs
     person: Array
     period: Array
@@ -151,6 +156,6 @@ class Clones:
             target = np.where(stay, at, len(self.arm))
         person = self.periods.person[at]
         return RiskRows(
-            self.table, self.periods.rows[at], Runs(person), person, self.period[at], stay,
+            self.table, self.periods.rows[at], at, Runs(person), person, self.period[at], stay,
             self.fit_weight[at], target.astype(np.uint32),
         )  # fmt: skip

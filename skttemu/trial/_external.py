@@ -60,7 +60,9 @@ def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFram
 
 
 def _subset(risk: RiskRows, chosen: Array) -> RiskRows:
-    arrays = {name: getattr(risk, name)[chosen] for name in ("rows", "person", "period", "stay", "weight", "target")}
+    arrays = {
+        name: getattr(risk, name)[chosen] for name in ("rows", "at", "person", "period", "stay", "weight", "target")
+    }
     return replace(risk, runs=Runs(risk.person[chosen]), **arrays)
 
 

@@ -50,7 +50,11 @@ class LogisticStay:
         self.solution.warn(design.names, str(self.mechanism))
         uncentre = design.uncentring()
         self.coef = uncentre @ self.solution.coef
-        variance = np.diag(uncentre @ self.solution.covariance @ uncentre.T)
+        stay, covariance = expit(design.dot(self.solution.coef)), self.solution.covariance
+        if self.mechanism.is_loss:  # its weights are not frequencies
+            scores = design.sums_by(risk.weight * (risk.stay - stay), np.arange(len(risk.runs)), len(risk.runs))
+            covariance = covariance @ (scores.T @ scores) @ covariance
+        variance = np.diag(uncentre @ covariance @ uncentre.T)
         self.coefficients = pd.DataFrame(
             {
                 "term": design.names,
@@ -58,7 +62,7 @@ class LogisticStay:
                 "std_error": np.where(self.solution.kept, np.sqrt(np.abs(variance)), np.nan),
             }
         )
-        return expit(design.dot(self.solution.coef))
+        return stay
 
     def predict(self, risk: RiskRows) -> Array:
         design = self.design(risk)

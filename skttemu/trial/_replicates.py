@@ -24,6 +24,7 @@ class _Refit:
     divide: bool
     near: Solution
     unit: float
+    at: Array | None  # for a model of loss, the rows whose adherence weights it takes
 
 
 class WeightReplicator:
@@ -34,9 +35,9 @@ class WeightReplicator:
             _Refit(
                 model.design(risk), position[risk.person[risk.runs.first]], risk.stay.astype(np.uint8),
                 None if (risk.weight == 1).all() else risk.weight, risk.target, not model.mechanism.numerator,
-                model.solution, model.unit,
+                model.solution, model.unit, risk.at if model.mechanism.is_loss else None,
             )
-            for model, risk in models
+            for model, risk in sorted(models, key=lambda pair: (pair[0].mechanism.numerator, pair[0].mechanism.is_loss))
         ]  # fmt: skip
         self.bounds = clones.runs.bounds
         self.person = position[clones.periods.person[clones.runs.first]]
@@ -53,10 +54,16 @@ class WeightReplicator:
 
     def _factors(self, counts: Array, drawn: Array) -> Array:
         factor = np.ones(len(self.weight) + 1)
+        adherence = None
         for refit in self.refits:
-            own = counts[refit.person]
+            own, weight = counts[refit.person], refit.weight
+            if refit.at is not None:
+                if adherence is None:
+                    adherence = factor.copy()
+                    kernels.cumulative_product(adherence, self.bounds, drawn)
+                weight = adherence[refit.at] * (1.0 if weight is None else weight)
             if own.any():
-                coef = refit_logistic(refit.design, refit.stay, refit.weight, own, refit.near, refit.unit)
+                coef = refit_logistic(refit.design, refit.stay, weight, own, refit.near, refit.unit)
                 people = np.flatnonzero(own > 0)
                 apply_probabilities(*refit.design.arrays, coef, people, refit.target, refit.divide, factor)
         kernels.cumulative_product(factor, self.bounds, drawn)

@@ -51,7 +51,8 @@ class IPCWeighter(TableTransformer):
         Multiply by the probability of staying given arm and period and, if a formula is given, these
         baseline covariates. The outcome model must then adjust for the same covariates.
     loss_col : str, optional
-        A 0/1 column that marks the last row of those lost to follow-up. It adds a model per arm.
+        A 0/1 column that marks the last row of those lost to follow-up. It adds a model per arm, on the rows
+        at risk that have no event. The logistic one is weighted by the inverse probabilities of adherence.
     loss_formula : str or list of str, optional
         The covariates of the loss models, by default ``formula``.
     id_col, start_col, stop_col, event_col, weight_col : str
@@ -240,6 +241,9 @@ class IPCWeighter(TableTransformer):
                 model = ConstantStay(float(outcomes.all()))
             elif not mechanism.numerator:
                 model = external_model(self.model, formula, mechanism, folds)
+            if mechanism.is_loss and self.model is None:
+                # Loss is modelled in the population that follows the strategy.
+                risk.weight = risk.weight * _accumulate(steps.copy(), clones.runs)[0][risk.at]
             self._models[mechanism] = model
             _apply(steps, mechanism, risk, model.fit_predict(risk))
             if mechanism.numerator:
