@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
 
-from skttemu import CloneCensorTransformer, IPCWeighter, PooledLogitHazard, SkttemuWarning
+from skttemu import Bootstrap, CloneCensorTransformer, IPCWeighter, PooledLogitHazard, SkttemuWarning
 from skttemu.datasets import make_trial_cohort
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -79,3 +79,16 @@ def histories(**people):
             died = text.endswith("+") and k == len(periods) - 1
             rows.append((name, 30 * k, 30 * k + 30, int(died), None if letter == "." else letter))
     return pd.DataFrame(rows, columns=["id", "start", "stop", "event", "treatment"])
+
+
+def both_paths(estimator, data, n_resamples=4, **options):
+    """Check that person counts give what resampled rows do, and return the fast fit."""
+    with quiet():
+        fast, general = (
+            Bootstrap(estimator, n_resamples=n_resamples, random_state=0, path=path, **options).fit(data)
+            for path in ("auto", "general")
+        )
+    assert (fast.path_, fast.n_failed_, general.n_failed_) == ("fast", 0, 0)
+    np.testing.assert_allclose(fast.replicates_, general.replicates_, rtol=1e-6, atol=1e-7)
+    assert np.nanmax(fast.replicates_.to_numpy()[1:] != fast.replicates_.to_numpy()[0])
+    return fast

@@ -86,7 +86,8 @@ def maximise(objective: Objective, start: Array, kept: Array, extent: Array, uni
         infinite = np.where(drifting >= 4, np.sign(step), infinite).astype(int)
         for _ in range(60):
             trial = objective(coef + step)
-            if trial[0] >= value - 1e-12 * (abs(value) + unit) and np.isfinite(trial[2]).all():
+            # The slack is above the rounding error of a sum over many millions of rows.
+            if trial[0] >= value - 1e-9 * (abs(value) + unit) and np.isfinite(trial[2]).all():
                 break
             step /= 2
         else:
