@@ -96,7 +96,7 @@ class BlockDesign:
     def arrays(self) -> tuple[Array, ...]:
         """The blocks in the order that the kernels take them."""
         return (
-            self.bounds, *_csr(self.person_block), self.cell.view(np.uint32), *_csr(self.cell_block),
+            self.bounds, *csr_arrays(self.person_block), self.cell.view(np.uint32), *csr_arrays(self.cell_block),
             self.dense_columns, self.dense_block,
         )  # fmt: skip
 
@@ -142,7 +142,7 @@ class BlockDesign:
         return coef
 
 
-def _csr(block: sparse.csr_array) -> tuple[Array, Array, Array]:
+def csr_arrays(block: sparse.csr_array) -> tuple[Array, Array, Array]:
     # Unsigned indices spare the kernels a test for negative ones.
     indices = block.indices.astype(np.int32, copy=False).view(np.uint32)
     return block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data

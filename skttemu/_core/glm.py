@@ -5,7 +5,7 @@ import numpy as np
 from .design import BlockDesign
 from .formula import INTERCEPT
 from .kernels import glm as kernels
-from .newton import Solution, independent_columns, maximise, quasi_newton
+from .newton import Solution, independent_columns, maximise
 from .types import Array
 
 
@@ -35,22 +35,6 @@ def fit_logistic(
     if start is None or start[~kept].any():
         start = _start(design, np.log((weights @ y + unit / 2) / (weights @ (1 - y) + unit / 2)))
     return maximise(objective, start, kept, design.extent(), unit)
-
-
-def refit_logistic(
-    design: BlockDesign, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float
-) -> Array:
-    """The coefficients when each person's rows count `counts` times. None stands for weights of one."""
-    arrays, people = design.arrays, np.flatnonzero(counts)
-    row_weights = np.zeros(0) if weights is None else weights
-    coef = quasi_newton(lambda at: kernels.logistic_gradient(*arrays, at, y, row_weights, people, counts), near, unit)
-    if coef is not None:
-        return coef
-    repeated = np.repeat(counts, np.diff(design.bounds)) * (1.0 if weights is None else weights)
-    solution = fit_logistic(design, y, repeated, start=near.coef, unit=unit)
-    if not solution.converged:
-        raise ArithmeticError("A logistic model did not converge.")
-    return solution.coef
 
 
 def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float = 1.0) -> Solution:

@@ -13,10 +13,10 @@ from .types import Array
 Objective = Callable[[Array], tuple[float, Array, Array]]
 
 # On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 _ALIAS_TOLERANCE = 1e-10
 _MAX_STEPS = 100
-_MAX_SWEEPS = 30
+_MAX_SWEEPS = 80  # enough for a coefficient that a replicate sends to infinity
 
 
 @dataclass
@@ -95,7 +95,7 @@ def maximise(objective: Objective, start: Array, kept: Array, extent: Array, uni
             break
         coef = coef + step
         value, gradient, information = trial
-        if decrement < _TOLERANCE:
+        if decrement < TOLERANCE:
             converged = True
             break
     covariance = np.zeros_like(information)
@@ -116,7 +116,7 @@ def quasi_newton(gradient_at: Callable[[Array], Array], near: Solution, unit: fl
         if not np.isfinite(decrement):
             return None
         coef = coef + step
-        if decrement < _TOLERANCE:
+        if decrement < TOLERANCE:
             return coef
         previous, gradient = gradient, gradient_at(coef) * near.kept
         change = previous - gradient

@@ -267,7 +267,8 @@ class Table:
                     f"Name clash: the table already has a column {name!r}, a name that this step "
                     "gives a meaning of its own. Rename or drop yours."
                 )
-        frame = self.frame.copy(deep=False)
+        # A deep copy merges columns into blocks; pandas warns on adding to a frame of over 100 of them.
+        frame = self.frame.copy(deep=self.frame.shape[1] > 90)
         frame.columns = [renames.get(name, name) for name in frame.columns]
         if "id_col" in names and self.id_col is None:
             frame.insert(0, "id", np.arange(len(frame)))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
@@ -79,6 +80,8 @@ class Bootstrap(BaseEstimator):
         How many replicates raised each kind of this package's warnings.
     warnings_ : list of str
         The warnings of the full fit and about the replicates.
+    resampling_seconds_ : float
+        How long the replicates took, which helps to plan a larger run.
     seed_ : int
         Passing this as ``random_state`` repeats the run.
 
@@ -143,7 +146,9 @@ class Bootstrap(BaseEstimator):
             job = Job(refit, self.seed_, len(self.people_))
             tasks = range(self.n_resamples)
             options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress, "unit": "replicate"}
+            began = perf_counter()
             outcomes = dict(run_tasks(job, tasks, threads=self.path_ == "fast", **options))
+            self.resampling_seconds_ = perf_counter() - began
             self._keep([outcomes[number] for number in tasks])
         self.warnings_ = [message for _, message in raised]
         return self

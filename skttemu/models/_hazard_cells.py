@@ -9,11 +9,13 @@ from scipy.special import expit
 
 from .._core.design import BlockDesign
 from .._core.exceptions import EmptyArmError, EmptyArmWarning, warn
-from .._core.glm import fit_logistic, refit_logistic
+from .._core.glm import fit_logistic
+from .._core.kernels.glm import small_logistic
 from .._core.kernels.weights import sum_into_cells
-from .._core.newton import Solution
+from .._core.newton import TOLERANCE, Solution
 from .._core.periods import Periods
 from .._core.runs import expand
+from .._core.sweep import Sweep
 from .._core.types import Array
 from ._hazard_design import ArmTimeColumns
 
@@ -82,6 +84,12 @@ class HazardCells:
                 np.zeros(0, np.int64), np.zeros((len(owner), 0)), np.zeros(len(names) + len(covariate_names)),
             )  # fmt: skip
 
+        self.sweeps: dict[bool, Sweep] = {}
+
+    def prepare_replicates(self) -> None:
+        if len(self.arm_period) > _MANY_CELLS:
+            self.sweeps = {interact: Sweep(design) for interact, design in self.designs.items()}
+
     def totals(self, weights: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, and `counts` for each clone."""
         drawn = np.flatnonzero(counts > 0)
@@ -141,10 +149,15 @@ class HazardCells:
         if near is None or near.solution.infinite.any():
             return HazardFit(fit_logistic(design, share, weights, unit=unit), fixed)
         # With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased.
-        if len(events) > _MANY_CELLS and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all():
-            everyone = np.ones(len(design.bounds) - 1)
-            coef = refit_logistic(design, share, weights, everyone, near.solution, unit)
+        if self.sweeps and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all():
+            sweep = self.sweeps[interact]
+            coef = sweep.refit(share[sweep.rows], weights[sweep.rows], np.ones(len(sweep.people)), near.solution, unit)
             return HazardFit(replace(near.solution, coef=coef), fixed)
+        if not self.covariates.size and near.solution.kept.all():
+            matrix = self.matrices[interact][self.arm_period]
+            coef, settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * unit)
+            if settled:
+                return HazardFit(replace(near.solution, coef=coef), fixed)
         return HazardFit(fit_logistic(design, share, weights, start=near.solution.coef, unit=unit), fixed)
 
     def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:

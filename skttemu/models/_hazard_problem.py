@@ -112,6 +112,7 @@ class HazardReplicator:
     def __init__(self, problem: HazardProblem, fits: list[OutcomeFit], position: Array, reader: CurveReader) -> None:
         periods = problem.periods
         self.cells, self.reader, self.fits = problem.cells, reader, fits
+        self.cells.prepare_replicates()
         self.outcomes = list(problem.outcomes.values())
         self.weights, self.unit = problem.weights, typical(problem.weights)
         self.order = None if periods.in_order else periods.rows

@@ -101,6 +101,11 @@ class Clones:
         )  # fmt: skip
         return restored
 
+    def weighted_table(self, weight: Array) -> pd.DataFrame:
+        frame = self.table.frame.take(np.arange(len(weight)))  # one copy, where copy() would make three
+        frame["sample_weight"] = self.periods.unsort(weight)
+        return frame
+
     @cached_property
     def weighted(self) -> Array:
         """Rows of clones that have any weight."""

@@ -1,44 +1,35 @@
 """Censoring weights for a bootstrap replicate, from person counts."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from .._core.design import BlockDesign
-from .._core.glm import refit_logistic
 from .._core.kernels import weights as kernels
-from .._core.kernels.glm import apply_probabilities
-from .._core.newton import Solution
+from .._core.kernels.sweep import apply_probabilities
+from .._core.sweep import Sweep
 from .._core.types import Array
 from ._clones import Clones, RiskRows
 from ._logistic import LogisticStay
 
 
-@dataclass
 class _Refit:
-    design: BlockDesign
-    person: Array
-    stay: Array
-    weight: Array | None
-    target: Array
-    divide: bool
-    near: Solution
-    unit: float
-    at: Array | None  # for a model of loss, the rows whose adherence weights it takes
+    """One censoring model, with its rows in the order of its sweep."""
+
+    def __init__(self, model: LogisticStay, risk: RiskRows, position: Array) -> None:
+        self.sweep = Sweep(model.design(risk))
+        rows = self.sweep.rows
+        self.person = position[risk.person[risk.runs.first]][self.sweep.people]
+        self.stay, self.target = risk.stay[rows].astype(np.uint8), risk.target[rows]
+        self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
+        # For a model of loss, the rows whose adherence weights it takes.
+        self.at = risk.at[rows] if model.mechanism.is_loss else None
+        self.divide, self.near, self.unit = not model.mechanism.numerator, model.solution, model.unit
 
 
 class WeightReplicator:
     def __init__(
         self, clones: Clones, models: list[tuple[LogisticStay, RiskRows]], position: Array, truncate: float | None
     ) -> None:
-        self.refits = [
-            _Refit(
-                model.design(risk), position[risk.person[risk.runs.first]], risk.stay.astype(np.uint8),
-                None if (risk.weight == 1).all() else risk.weight, risk.target, not model.mechanism.numerator,
-                model.solution, model.unit, risk.at if model.mechanism.is_loss else None,
-            )
-            for model, risk in sorted(models, key=lambda pair: (pair[0].mechanism.numerator, pair[0].mechanism.is_loss))
-        ]  # fmt: skip
+        models = sorted(models, key=lambda pair: (pair[0].mechanism.numerator, pair[0].mechanism.is_loss))
+        self.refits = [_Refit(model, risk, position) for model, risk in models]
         self.bounds = clones.runs.bounds
         self.person = position[clones.periods.person[clones.runs.first]]
         # One byte a row where the weights only mark who is at risk: these sweeps are bound by memory.
@@ -63,9 +54,9 @@ class WeightReplicator:
                     kernels.cumulative_product(adherence, self.bounds, drawn)
                 weight = adherence[refit.at] * (1.0 if weight is None else weight)
             if own.any():
-                coef = refit_logistic(refit.design, refit.stay, weight, own, refit.near, refit.unit)
+                coef = refit.sweep.refit(refit.stay, weight, own, refit.near, refit.unit)
                 people = np.flatnonzero(own > 0)
-                apply_probabilities(*refit.design.arrays, coef, people, refit.target, refit.divide, factor)
+                apply_probabilities(*refit.sweep.arrays, coef, people, refit.target, refit.divide, factor)
         kernels.cumulative_product(factor, self.bounds, drawn)
         return factor[:-1]
 

@@ -182,11 +182,11 @@ class IPCWeighter(TableTransformer):
         self.weight_summary_ = diagnostics.weight_summary(clones, weight)
         names = self._covariates(clones.table)
         self.balance_ = diagnostics.balance(clones, weight, names, diagnostics.end_of_grace(clones), 0.1)
-        return clones.table.frame.assign(sample_weight=clones.periods.unsort(weight))
+        return clones.weighted_table(weight)
 
     def _transform(self, table: Table) -> pd.DataFrame:
         clones = self._clones(table, self._event_first)
-        return clones.table.frame.assign(sample_weight=clones.periods.unsort(self._weights(clones)))
+        return clones.weighted_table(self._weights(clones))
 
     def _clones(self, table: Table, event_first: bool | None) -> Clones:
         frame = self._grid.standardised(table, self._column_names())

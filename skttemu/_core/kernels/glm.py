@@ -31,7 +31,7 @@ def gram(
 ) -> Array:  # fmt: skip
     within, between = np.zeros((width, width)), np.zeros((width, width))
     cell_weight = np.zeros(len(cell_ptr) - 1)
-    varying = np.zeros(width)
+    varying, any_varying = np.zeros(width), len(cell_col) + len(dense_col) > 0
     for person in range(len(bounds) - 1):
         total = 0.0
         for i in range(bounds[person], bounds[person + 1]):
@@ -55,7 +55,7 @@ def gram(
             a, value = person_col[k], person_val[k]
             for m in range(person_ptr[person], person_ptr[person + 1]):
                 within[a, person_col[m]] += total * value * person_val[m]
-            for b in range(width):
+            for b in range(width if any_varying else 0):
                 between[a, b] += value * varying[b]
         for b in range(width):
             varying[b] = 0.0
@@ -90,81 +90,33 @@ def sums_by(
 
 
 @kernel
-def _odds_against(ptr: Array, col: Array, val: Array, row: int, coef: Array) -> float:
-    eta = 0.0
-    for k in range(ptr[row], ptr[row + 1]):
-        eta += val[k] * coef[col[k]]
-    # The bound keeps a product of three factors finite.
-    return np.exp(-min(max(eta, -230.0), 230.0))
-
-
-@kernel
-def _dense_odds_against(dense: Array, row: int, dense_coef: Array) -> float:
-    eta = 0.0
-    for a in range(len(dense_coef)):
-        eta += dense[row, a] * dense_coef[a]
-    return np.exp(-min(max(eta, -230.0), 230.0))
-
-
-@kernel
-def logistic_gradient(
-    bounds: Array, person_ptr: Array, person_col: Array, person_val: Array,
-    cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
-    dense_col: Array, dense: Array, coef: Array, y: Array, weights: Array, people: Array, counts: Array,
-) -> Array:  # fmt: skip
-    """One sweep over the drawn `people`. Odds multiply across blocks, so discrete rows need no exp."""
-    n_cells = len(cell_ptr) - 1
-    cells = np.zeros((n_cells, 2))  # odds against, and summed residual, side by side in the cache
-    for c in range(n_cells):
-        cells[c, 0] = _odds_against(cell_ptr, cell_col, cell_val, c, coef)
-    gradient, dense_gradient, dense_coef = np.zeros(len(coef)), np.zeros(len(dense_col)), coef[dense_col]
-    simple = len(dense_col) == 0 and len(weights) == 0
-    for person in people:
-        odds = _odds_against(person_ptr, person_col, person_val, person, coef)
-        count, total = counts[person], 0.0
-        first, end = np.uint64(bounds[person]), np.uint64(bounds[person + 1])
-        if simple:
-            for i in range(first, end):
-                residual = count * (y[i] - 1 / (1 + odds * cells[cell[i], 0]))
-                cells[cell[i], 1] += residual
-                total += residual
-        else:
-            for i in range(first, end):
-                row_odds = odds * cells[cell[i], 0]
-                if len(dense_col):
-                    row_odds *= _dense_odds_against(dense, i, dense_coef)
-                residual = count * (y[i] - 1 / (1 + row_odds))
-                if len(weights):
-                    residual *= weights[i]
-                cells[cell[i], 1] += residual
-                total += residual
-                for a in range(len(dense_col)):
-                    dense_gradient[a] += residual * dense[i, a]
-        for k in range(person_ptr[person], person_ptr[person + 1]):
-            gradient[person_col[k]] += total * person_val[k]
-    for c in range(n_cells):
-        for k in range(cell_ptr[c], cell_ptr[c + 1]):
-            gradient[cell_col[k]] += cells[c, 1] * cell_val[k]
-    for a in range(len(dense_col)):
-        gradient[dense_col[a]] += dense_gradient[a]
-    return gradient
-
-
-@kernel
-def apply_probabilities(
-    bounds: Array, person_ptr: Array, person_col: Array, person_val: Array,
-    cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
-    dense_col: Array, dense: Array, coef: Array, people: Array, target: Array, divide: bool, out: Array,
-) -> None:  # fmt: skip
-    """Divide or multiply `out[target]` by each row's fitted probability."""
-    cell_odds = np.empty(len(cell_ptr) - 1)
-    for c in range(len(cell_odds)):
-        cell_odds[c] = _odds_against(cell_ptr, cell_col, cell_val, c, coef)
-    dense_coef = coef[dense_col]
-    for person in people:
-        odds = _odds_against(person_ptr, person_col, person_val, person, coef)
-        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            row_odds = odds * cell_odds[cell[i]]
-            if len(dense_col):
-                row_odds *= _dense_odds_against(dense, i, dense_coef)
-            out[target[i]] *= 1 + row_odds if divide else 1 / (1 + row_odds)
+def small_logistic(matrix: Array, y: Array, weights: Array, start: Array, tolerance: float) -> tuple[Array, bool]:
+    """Plain Newton steps on a few dense rows. It gives up at any sign of aliasing, separation or divergence."""
+    coef, width = start.copy(), len(start)
+    for _ in range(12):
+        system = np.zeros((width, width + 1))  # the information, with the gradient as its last column
+        for i in range(len(y)):
+            p = 1 / (1 + np.exp(-np.sum(matrix[i] * coef)))
+            for a in range(width):
+                if matrix[i, a] != 0:
+                    system[a, width] += weights[i] * (y[i] - p) * matrix[i, a]
+                    for b in range(width):
+                        system[a, b] += weights[i] * p * (1 - p) * matrix[i, a] * matrix[i, b]
+        original = system.copy()
+        for a in range(width):
+            if not system[a, a] > 1e-8 * original[a, a]:
+                return coef, False
+            for b in range(width):
+                if b != a and system[b, a] != 0:
+                    ratio = system[b, a] / system[a, a]
+                    for k in range(a, width + 1):
+                        system[b, k] -= ratio * system[a, k]
+        decrement = largest = 0.0
+        for a in range(width):
+            step = system[a, width] / system[a, a]
+            coef[a] += step
+            decrement += step * original[a, width]
+            largest = max(largest, abs(step))
+        if decrement < tolerance and largest < 1e-4:
+            return coef, True
+    return coef, False

@@ -1,0 +1,36 @@
+"""Timing and peak memory, each measured in a process of its own."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+
+def timed(function, *args, **options):
+    """The seconds that a call takes, and its result."""
+    began = time.perf_counter()
+    result = function(*args, **options)
+    return time.perf_counter() - began, result
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def alone(function, *args):
+    """Call in a fresh process whose numerical libraries use one core. The caller must hold no large data."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+        os.environ[name] = "1"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def show(label, text):
+    print(f"{label:<58}{text}", flush=True)
+
+
+def show_machine():
+    show("machine", f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

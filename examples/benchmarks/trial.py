@@ -1,0 +1,117 @@
+"""Time the clone-censor-weight bootstrap beside glum, scikit-learn and R, on simulated data.
+
+python examples/benchmarks/trial.py [--people N] [--resamples N] [--only peers r variants tenfold]
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+import trial_data
+from measure import alone, peak_gb, show, show_machine, timed
+
+SIX_OUTCOMES = {
+    "all": None,
+    "unnatural": ["suicide", "injury", "poisoning", "other"],
+    **{cause: cause for cause in ["natural", "suicide", "injury", "poisoning"]},
+}
+
+
+def write(path, *shape):
+    trial_data.simulate(*shape).to_pickle(path)
+
+
+def ours(path, n_resamples, n_jobs=1, n_continuous=0, cause=None):
+    from sklearn.pipeline import make_pipeline
+
+    import skttemu as st
+
+    data = pd.read_pickle(path)
+    trial = make_pipeline(
+        st.CloneCensorTransformer(grace_period=90),
+        st.IPCWeighter(trial_data.formula(n_continuous), truncate=0.995),
+        st.PooledLogitHazard(cause=cause),
+    )
+    fit, table = timed(lambda: trial.fit(data)[-1].summary())
+    result = {"fit": fit, "peak": peak_gb(), "ratio": table["estimate"][0]}
+    boot = st.Bootstrap(trial, n_resamples=n_resamples, n_jobs=n_jobs, random_state=0, progress=False)
+    result["total"], _ = timed(boot.fit, data)
+    assert (boot.path_, boot.n_failed_) == ("fast", 0)
+    return result | {"replicate": boot.resampling_seconds_ / n_resamples, "boot_peak": peak_gb()}
+
+
+def peers(path):
+    """Seconds for the three censoring models alone, their designs built beforehand."""
+    import formulaic
+    import numpy as np
+    from glum import GeneralizedLinearRegressor
+    from sklearn.linear_model import LogisticRegression
+
+    import skttemu as st
+
+    clones = st.CloneCensorTransformer(grace_period=90).fit_transform(pd.read_pickle(path))
+    seconds = {"glum": 0.0, "scikit-learn": 0.0}
+    for rule in ("start", "deadline", "stop"):
+        rows = clones[clones["rule"] == rule]
+        time = "1" if rule == "deadline" else "cr(start, df=3, constraints='center')"
+        X = formulaic.model_matrix(trial_data.formula().replace("ns(start, df=3)", time), rows, output="sparse")
+        X, y = X.tocsc()[:, 1:], (~rows["deviated"]).to_numpy(dtype=float)
+        seconds["glum"] += timed(GeneralizedLinearRegressor(family="binomial", alpha=0).fit, X, y)[0]
+        model = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8)
+        seconds["scikit-learn"] += timed(model.fit, X.toarray(order="C"), y)[0]
+    return seconds
+
+
+def in_r(path):
+    pd.read_pickle(path).to_csv(csv := path.with_suffix(".csv"), index=False)
+    command = ["Rscript", Path(__file__).with_suffix(".R"), csv, trial_data.formula()]
+    return [float(word) for word in subprocess.run(command, capture_output=True, check=True).stdout.split()]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--people", type=int, default=148_578)
+    parser.add_argument("--resamples", type=int, default=500)
+    parser.add_argument("--only", nargs="*", default=["peers", "r", "variants", "tenfold"])
+    args = parser.parse_args()
+    show_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        path, few = Path(folder) / "cohort.pickle", max(args.resamples // 10, 2)
+        alone(write, path, args.people)
+        alone(ours, path, 1)  # compiles the kernels, if this is the first run
+        one, two = (alone(ours, path, args.resamples, n_jobs) for n_jobs in (1, 2))
+        show("first fit", f"{one['fit']:.1f} s, {one['peak']:.2f} GB")
+        show("one replicate, one core", f"{one['replicate']:.3f} s")
+        show(f"fit and {args.resamples} replicates, one core", f"{one['total']:.1f} s, {one['boot_peak']:.2f} GB")
+        show("the same, two cores", f"{two['total']:.1f} s, {two['boot_peak']:.2f} GB")
+        show(
+            "two cores against one: replicates, whole",
+            f"{one['replicate'] / two['replicate']:.2f}x, {one['total'] / two['total']:.2f}x",
+        )
+        for name, seconds in (alone(peers, path) if "peers" in args.only else {}).items():
+            show(f"{name}, three censoring models", f"{seconds:.1f} s = {seconds / one['replicate']:.0f} replicates")
+        if "r" in args.only and shutil.which("Rscript"):
+            seconds, ratio, peak = alone(in_r, path)
+            show("R, one analysis", f"{seconds:.0f} s = {seconds / one['fit']:.0f} first fits, {peak:.1f} GB")
+            show("hazard ratio: ours, R's", f"{one['ratio']:.7f}, {ratio:.7f}")
+
+        def compare(label, other):
+            ratios = {"fit": "first fit", "replicate": "replicate", "peak": "memory"}
+            show(label, ", ".join(f"{name} {other[key] / one[key]:.2f}x" for key, name in ratios.items()))
+
+        if "variants" in args.only:
+            compare("six outcomes", alone(ours, path, few * 2, 1, 0, SIX_OUTCOMES))
+            alone(write, path, args.people, 24, 5)
+            compare("five continuous time-varying covariates", alone(ours, path, few, 1, 5))
+            alone(write, path, args.people, 60)
+            compare("60 periods", alone(ours, path, few))
+        if "tenfold" in args.only:
+            alone(write, path, args.people * 10)
+            compare("ten times the people", alone(ours, path, few))
+
+
+if __name__ == "__main__":
+    main()

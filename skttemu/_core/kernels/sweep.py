@@ -1,0 +1,94 @@
+"""Logistic sweeps over the drawn people. The first eight arguments are `Sweep.arrays`."""
+
+import numpy as np
+
+from ..types import Array
+from . import kernel
+
+
+@kernel
+def _odds_against(eta: float) -> float:
+    # The bound keeps a product of several factors finite, and lies far beyond any fitted probability.
+    return np.exp(-min(max(eta, -100.0), 100.0))
+
+
+@kernel
+def _pattern_table(ptr: Array, col: Array, val: Array, coef: Array) -> Array:
+    """Each pattern's odds against, with room beside it in the cache for its summed residual."""
+    table = np.zeros((len(ptr) - 1, 2))
+    for row in range(len(table)):
+        eta = 0.0
+        for k in range(ptr[row], ptr[row + 1]):
+            eta += val[k] * coef[col[k]]
+        table[row, 0] = _odds_against(eta)
+    return table
+
+
+@kernel
+def _dense_odds(dense: Array, row: int, dense_coef: Array) -> float:
+    eta = 0.0
+    for a in range(len(dense_coef)):
+        eta += dense[row, a] * dense_coef[a]
+    return _odds_against(eta)
+
+
+@kernel
+def gradient(
+    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
+    coef: Array, y: Array, weights: Array, drawn: Array, counts: Array,
+) -> Array:  # fmt: skip
+    """`counts` has a value for each of `drawn`. Empty `weights` stand for ones."""
+    table = _pattern_table(ptr, col, val, coef)
+    result, dense_result, dense_coef = np.zeros(len(coef)), np.zeros(len(dense_col)), coef[dense_col]
+    simple = len(dense_col) == 0 and len(weights) == 0
+    for n in range(len(drawn)):
+        person, count = np.uint64(drawn[n]), counts[n]
+        odds, total = 1.0, 0.0
+        for g in range(codes.shape[1]):
+            odds *= table[codes[person, g], 0]
+        first, end = np.uint64(bounds[person]), np.uint64(bounds[person + np.uint64(1)])
+        if simple:
+            for i in range(first, end):
+                c = cell[i]
+                residual = count * y[i] - count / (1 + odds * table[c, 0])
+                table[c, 1] += residual
+                total += residual
+        else:
+            for i in range(first, end):
+                c = cell[i]
+                row_odds = odds * table[c, 0]
+                if len(dense_col):
+                    row_odds *= _dense_odds(dense, i, dense_coef)
+                residual = count * (y[i] - 1 / (1 + row_odds))
+                if len(weights):
+                    residual *= weights[i]
+                table[c, 1] += residual
+                total += residual
+                for a in range(len(dense_col)):
+                    dense_result[a] += residual * dense[i, a]
+        for g in range(codes.shape[1]):
+            table[codes[person, g], 1] += total
+    for row in range(len(table)):
+        for k in range(ptr[row], ptr[row + 1]):
+            result[col[k]] += table[row, 1] * val[k]
+    for a in range(len(dense_col)):
+        result[dense_col[a]] += dense_result[a]
+    return result
+
+
+@kernel
+def apply_probabilities(
+    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
+    coef: Array, drawn: Array, target: Array, divide: bool, out: Array,
+) -> None:  # fmt: skip
+    """Divide or multiply `out[target]` by each row's fitted probability."""
+    table, dense_coef = _pattern_table(ptr, col, val, coef), coef[dense_col]
+    for person in drawn:
+        odds = 1.0
+        for g in range(codes.shape[1]):
+            odds *= table[codes[person, g], 0]
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            row_odds = odds * table[cell[i], 0]
+            if len(dense_col):
+                row_odds *= _dense_odds(dense, i, dense_coef)
+            out[target[i]] *= 1 + row_odds if divide else 1 / (1 + row_odds)

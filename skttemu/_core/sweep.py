@@ -1,0 +1,84 @@
+"""A block design rearranged for many logistic refits from person counts."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .design import BlockDesign, csr_arrays
+from .glm import fit_logistic
+from .kernels import sweep as kernels
+from .newton import Solution, quasi_newton
+from .runs import expand
+from .types import Array
+
+# Tables of this many patterns stay in the processor's cache.
+_PATTERNS = 2048
+
+
+class Sweep:
+    """Odds multiply, so a row's odds are a product of a few entries in one small table of patterns.
+
+    The table holds the cells and, for groups of person columns, each group's distinct values. People are
+    sorted by their number of rows, which lets the processor predict the inner loop.
+    """
+
+    def __init__(self, design: BlockDesign) -> None:
+        self.design = design
+        sizes = np.diff(design.bounds)
+        self.people = np.argsort(sizes, kind="stable")
+        source, step = expand(sizes[self.people])
+        self.rows = (design.bounds[self.people][source] + step).astype(np.uint32)
+        block = design.person_block[self.people].tocsc()
+        tables, codes = [design.cell_block], []
+        for columns, code in _column_groups(block):
+            examples = np.zeros(code.max() + 1, np.intp)
+            examples[code] = np.arange(len(code))
+            part = sparse.csr_array(block[:, columns])[examples]
+            codes.append(code + sum(table.shape[0] for table in tables))
+            tables.append(
+                sparse.csr_array(
+                    (part.data, np.array(columns)[part.indices], part.indptr), (len(examples), block.shape[1])
+                )
+            )
+        self.arrays = (
+            np.append(0, np.cumsum(sizes[self.people])).astype(np.uint32),
+            np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=np.uint32),
+            design.cell[self.rows].view(np.uint32),
+            *csr_arrays(sparse.csr_array(sparse.vstack(tables))),
+            design.dense_columns,
+            design.dense_block[self.rows],
+        )
+
+    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
+        """The coefficients when each person counts `counts` times. Arrays are in the order of `rows` and `people`."""
+        drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
+        times = counts[drawn]
+        coef = quasi_newton(lambda at: kernels.gradient(*self.arrays, at, y, given, drawn, times), near, unit)
+        if coef is not None:
+            return coef
+        outcome, repeated = np.empty((2, len(y)))
+        outcome[self.rows] = y
+        repeated[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * (1.0 if weights is None else weights)
+        solution = fit_logistic(self.design, outcome, repeated, start=near.coef, unit=unit)
+        if not solution.converged:
+            raise ArithmeticError("A logistic model did not converge.")
+        return solution.coef
+
+
+def _column_groups(block: sparse.csc_array) -> list[tuple[list[int], Array]]:
+    """Runs of columns with few distinct rows, and each person's code. Continuous columns share one group."""
+    n_people = block.shape[0]
+    groups: list[tuple[list[int], Array]] = []
+    continuous = []
+    for j in np.flatnonzero(np.diff(block.indptr)):
+        code, distinct = pd.factorize(block[:, [j]].toarray().ravel())
+        if len(distinct) > _PATTERNS:
+            continuous.append(j)
+            continue
+        if groups:
+            joint, patterns = pd.factorize(groups[-1][1] * len(distinct) + code)
+            if len(patterns) <= _PATTERNS:
+                groups[-1] = ([*groups[-1][0], j], joint)
+                continue
+        groups.append(([j], code))
+    return groups + ([(continuous, np.arange(n_people))] if continuous else [])
