@@ -7,6 +7,7 @@ import argparse
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -29,6 +30,7 @@ def ours(path, n_resamples, n_jobs=1, n_continuous=0, cause=None):
 
     import skttemu as st
 
+    warnings.simplefilter("ignore", st.PositivityWarning)
     data = pd.read_pickle(path)
     trial = make_pipeline(
         st.CloneCensorTransformer(grace_period=90),

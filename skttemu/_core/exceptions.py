@@ -1,5 +1,6 @@
 """Named warnings and errors, and the channel through which warnings travel."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,15 +53,24 @@ class BootstrapError(RuntimeError):
     """Too many replicates failed for the intervals to mean anything."""
 
 
+_LIBRARIES = ("skttemu", "sklearn", "joblib", "contextlib")
 Raised = tuple[type[Warning], str]
 _collector: ContextVar[list[Raised] | None] = ContextVar("skttemu_warnings", default=None)
+
+
+def _caller_level() -> int:
+    """How far up the stack from `warn` the user's own line is."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning, or hand it to the innermost `collect_warnings`."""
     collected = _collector.get()
     if collected is None:
-        warnings.warn(message, category, stacklevel=3)
+        warnings.warn(message, category, stacklevel=_caller_level())
     else:
         collected.append((category, message))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .exceptions import ConvergenceWarning, SeparationWarning, warn
+from .kernels.newton import bfgs_step
 from .table import listing
 from .types import Array
 
@@ -108,22 +109,12 @@ def quasi_newton(gradient_at: Callable[[Array], Array], near: Solution, unit: fl
 
     Needs gradients only. Returns None if it does not settle; the caller then takes full Newton steps.
     """
-    coef, inverse = near.coef, near.covariance
-    gradient = gradient_at(coef) * near.kept
+    coef, inverse = near.coef.copy(), near.covariance.copy()
+    step, previous = np.zeros((2, len(coef)))
     for _ in range(_MAX_SWEEPS):
-        step = inverse @ gradient
-        decrement = step @ gradient / unit
+        decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / unit
         if not np.isfinite(decrement):
             return None
-        coef = coef + step
         if decrement < TOLERANCE:
             return coef
-        previous, gradient = gradient, gradient_at(coef) * near.kept
-        change = previous - gradient
-        curvature = change @ step
-        if not curvature > 0:
-            return None
-        moved = inverse @ change
-        inverse = inverse + np.outer(step, step) * ((curvature + change @ moved) / curvature**2)
-        inverse -= (np.outer(moved, step) + np.outer(step, moved)) / curvature
     return None

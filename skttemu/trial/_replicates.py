@@ -41,9 +41,11 @@ class WeightReplicator:
             # A replicate's cap is nearly always above this, so only the values above it need sorting.
             everyone = np.arange(len(self.person))
             factor = self._factors(np.ones(position.max() + 1), everyone)
+            kernels.cumulative_product(factor, self.bounds, everyone)
             self.floor = float(np.quantile(factor[self.weight > 0], max(1 - 1.5 * (1 - truncate), 0)))
 
     def _factors(self, counts: Array, drawn: Array) -> Array:
+        """Each row's own factor of the weight."""
         factor = np.ones(len(self.weight) + 1)
         adherence = None
         for refit in self.refits:
@@ -57,21 +59,24 @@ class WeightReplicator:
                 coef = refit.sweep.refit(refit.stay, weight, own, refit.near, refit.unit)
                 people = np.flatnonzero(own > 0)
                 apply_probabilities(*refit.sweep.arrays, coef, people, refit.target, refit.divide, factor)
-        kernels.cumulative_product(factor, self.bounds, drawn)
         return factor[:-1]
 
     def __call__(self, counts: Array, weights: Array | None) -> Array:
         per_clone = counts[self.person]
         drawn = np.flatnonzero(per_clone > 0)
         factor = self._factors(counts, drawn)
-        cap = np.inf if self.truncate is None else self._quantile(factor, drawn, per_clone, self.truncate)
+        cap = np.inf
+        if self.truncate is None:
+            kernels.cumulative_product(factor, self.bounds, drawn)
+        else:
+            cap = self._accumulate_and_find_cap(factor, drawn, per_clone, self.truncate)
         kernels.cap_and_scale(factor, self.weight, self.bounds, drawn, cap)
         return factor if self.order is None else factor[self.order]
 
-    def _quantile(self, factor: Array, drawn: Array, counts: Array, share: float) -> float:
+    def _accumulate_and_find_cap(self, factor: Array, drawn: Array, counts: Array, share: float) -> float:
         """R's type 7 quantile of the rows at risk, each repeated as often as its person was drawn."""
-        for floor in (self.floor, 0.0):
-            values, times, total = kernels.upper_tail(factor, self.weight, self.bounds, drawn, counts, floor)
+        for floor, first in ((self.floor, True), (0.0, False)):
+            values, times, total = kernels.upper_tail(factor, self.weight, self.bounds, drawn, counts, floor, first)
             rank = (total - 1) * share - (total - times.sum())
             if rank >= 0:
                 break

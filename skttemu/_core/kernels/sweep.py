@@ -25,14 +25,6 @@ def _pattern_table(ptr: Array, col: Array, val: Array, coef: Array) -> Array:
 
 
 @kernel
-def _dense_odds(dense: Array, row: int, dense_coef: Array) -> float:
-    eta = 0.0
-    for a in range(len(dense_coef)):
-        eta += dense[row, a] * dense_coef[a]
-    return _odds_against(eta)
-
-
-@kernel
 def gradient(
     bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
     coef: Array, y: Array, weights: Array, drawn: Array, counts: Array,
@@ -41,6 +33,7 @@ def gradient(
     table = _pattern_table(ptr, col, val, coef)
     result, dense_result, dense_coef = np.zeros(len(coef)), np.zeros(len(dense_col)), coef[dense_col]
     simple = len(dense_col) == 0 and len(weights) == 0
+    scratch = np.empty(bounds[-1] - bounds[-2])  # the last person has the most rows
     for n in range(len(drawn)):
         person, count = np.uint64(drawn[n]), counts[n]
         odds, total = 1.0, 0.0
@@ -54,18 +47,29 @@ def gradient(
                 table[c, 1] += residual
                 total += residual
         else:
-            for i in range(first, end):
+            # Short loops one after another overlap in the processor better than one long one.
+            size = np.int64(end - first)
+            for k in range(size):
+                eta = 0.0
+                for a in range(len(dense_coef)):
+                    eta += dense[first + np.uint64(k), a] * dense_coef[a]
+                scratch[k] = eta
+            for k in range(size):
+                scratch[k] = _odds_against(scratch[k]) if len(dense_coef) else 1.0
+            for k in range(size):
+                i = first + np.uint64(k)
                 c = cell[i]
-                row_odds = odds * table[c, 0]
-                if len(dense_col):
-                    row_odds *= _dense_odds(dense, i, dense_coef)
-                residual = count * (y[i] - 1 / (1 + row_odds))
+                residual = count * (y[i] - 1 / (1 + odds * table[c, 0] * scratch[k]))
                 if len(weights):
                     residual *= weights[i]
                 table[c, 1] += residual
                 total += residual
-                for a in range(len(dense_col)):
-                    dense_result[a] += residual * dense[i, a]
+                scratch[k] = residual
+            for a in range(len(dense_coef)):
+                part = 0.0
+                for k in range(size):
+                    part += scratch[k] * dense[first + np.uint64(k), a]
+                dense_result[a] += part
         for g in range(codes.shape[1]):
             table[codes[person, g], 1] += total
     for row in range(len(table)):
@@ -90,5 +94,8 @@ def apply_probabilities(
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             row_odds = odds * table[cell[i], 0]
             if len(dense_col):
-                row_odds *= _dense_odds(dense, i, dense_coef)
+                eta = 0.0
+                for a in range(len(dense_coef)):
+                    eta += dense[i, a] * dense_coef[a]
+                row_odds *= _odds_against(eta)
             out[target[i]] *= 1 + row_odds if divide else 1 / (1 + row_odds)

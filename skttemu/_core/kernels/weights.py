@@ -17,14 +17,20 @@ def cumulative_product(values: Array, bounds: Array, clones: Array) -> None:
 
 @kernel
 def upper_tail(
-    values: Array, weights: Array, bounds: Array, clones: Array, counts: Array, floor: float
+    values: Array, weights: Array, bounds: Array, clones: Array, counts: Array, floor: float, accumulate: bool
 ) -> tuple[Array, Array, float]:
-    """Among rows with weight: the values from `floor` up, how often each counts, and the count of all."""
+    """Among rows with weight: the values from `floor` up, how often each counts, and the count of all.
+
+    With `accumulate` it takes the cumulative product on the way, which saves a pass through memory.
+    """
     found, times = np.empty(len(values)), np.empty(len(values))
     size, total = 0, 0.0
     for clone in clones:
-        rows = 0
+        rows, product = 0, 1.0
         for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
+            if accumulate:
+                product *= values[i]
+                values[i] = product
             rows += weights[i] > 0
             if values[i] >= floor and weights[i] > 0:
                 found[size], times[size] = values[i], counts[clone]
