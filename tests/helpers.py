@@ -92,3 +92,19 @@ def both_paths(estimator, data, n_resamples=4, **options):
     np.testing.assert_allclose(fast.replicates_, general.replicates_, rtol=1e-6, atol=1e-7)
     assert np.nanmax(fast.replicates_.to_numpy()[1:] != fast.replicates_.to_numpy()[0])
     return fast
+
+
+def toy_example():
+    """The two timelines of Lichtenstein et al. (2012), in months."""
+    rows = [("A", 0, 2, 1, 0), ("A", 2, 8, 1, 0), ("A", 8, 12, 0, 0), ("A", 12, 20, 0, 1)]
+    rows += [("B", 0, 9, 1, 0), ("B", 9, 10, 0, 0), ("B", 10, 17, 1, 1), ("B", 17, 32, 0, 1)]
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "event", "treatment"])
+
+
+def tied_rows(n=150):
+    """Weighted rows on a handful of times, three to a person."""
+    rng = np.random.default_rng(0)
+    start, x = rng.integers(0, 4, n), rng.integers(0, 2, n)
+    columns = {"id": np.arange(n) // 3, "centre": np.arange(n) // 3 % 2, "x": x, "z": rng.normal(size=n)}
+    columns |= {"start": start, "stop": start + rng.integers(1, 6 - 2 * x), "event": (rng.random(n) < 0.7) * 1}
+    return pd.DataFrame(columns).assign(w=rng.uniform(0.5, 2, n), cause=rng.choice(["a", "b"], n))

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .outcomes import with_outcome
+from .outcomes import feature_frame, with_outcome
 from .table import STANDARD, Table, as_frame, listing
 from .types import Array
 
@@ -120,6 +120,18 @@ class TableModel(Estimator):
 
     def _table(self, X: Any, y: Any = None) -> Table:
         return Table(with_outcome(X, y, self.stop_col, self.event_col), self.id_col)
+
+    def _named_features(self, X: Any) -> pd.DataFrame:
+        """New rows. A plain matrix must have the columns of the fit, and gets their names."""
+        frame = feature_frame(X)
+        if hasattr(X, "columns"):
+            return frame
+        if frame.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return frame.set_axis(self.feature_names_in_, axis=1)
 
     def _features(self, *reserved: Any) -> list[str]:
         """The columns of a feature matrix that have no other role."""

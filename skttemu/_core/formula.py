@@ -40,6 +40,7 @@ class Formula:
 
     def __init__(self, spec: Columns | None) -> None:
         self.state: dict[Any, Any] = {}
+        self.term_of: list[str] = []  # the term behind each column of the latest `terms`
         if isinstance(spec, str):
             self.structure = _parse(spec)
         elif spec is None or np.iterable(spec):
@@ -77,6 +78,7 @@ class Formula:
                 factors.append(value)
             if factors or intercept:
                 terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
+        self.term_of = [term.label for term in terms for _ in term.names]
         return terms
 
     def matrix(self, table: Table, rows: Array) -> tuple[Array, list[str]]:

@@ -37,8 +37,8 @@ def fit_logistic(
     return maximise(objective, start, kept, design.extent(), unit)
 
 
-def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float = 1.0) -> Solution:
-    """Events and person-time come weighted already. The likelihood leaves out its constant."""
+def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float, allowed: Array) -> Solution:
+    """A fit on the `allowed` columns. Events and person-time come weighted. The likelihood omits its constant."""
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
         log_rate = design.dot(coef)
@@ -46,4 +46,6 @@ def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float = 1
         return events @ log_rate - expected.sum(), design.transpose_dot(events - expected), design.gram(expected)
 
     start = _start(design, np.log((events.sum() + unit / 2) / time.sum()))
-    return maximise(objective, start, independent_columns(design.gram(time)), design.extent(), unit)
+    return maximise(
+        objective, start, independent_columns(design.gram(time) * np.outer(allowed, allowed)), design.extent(), unit
+    )

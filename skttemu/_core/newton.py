@@ -29,6 +29,12 @@ class Solution:
     covariance: Array  # zero where not `kept`
     converged: bool
 
+    @property
+    def ratios(self) -> Array:
+        """exp(coef): NaN for a column left out, and 0 or infinity where there is no finite maximum."""
+        finite = np.where(self.kept, np.exp(np.clip(self.coef, -700, 700)), np.nan)
+        return np.where(self.infinite > 0, np.inf, np.where(self.infinite < 0, 0.0, finite))
+
     def warn(self, names: Sequence[str], model: str) -> None:
         if self.infinite.any():
             warn(

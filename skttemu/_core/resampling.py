@@ -72,6 +72,12 @@ def person_positions(table: Table, resampling: Resampling) -> Array:
     return resampling.positions(table.people)
 
 
+def row_positions(table: Table, unit_col: str | None, resampling: Resampling) -> Array:
+    """For each row, the place in the count vector of the unit that `unit_col` names."""
+    codes, units = (table.person, table.people) if unit_col == table.id_col else table.labels(unit_col)
+    return resampling.positions(units)[codes]
+
+
 def draw_counts(entropy: int, replicate: int, n_people: int) -> Array:
     """How often each person is drawn. It depends on the seed and the replicate's number alone."""
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(replicate,)))

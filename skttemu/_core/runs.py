@@ -66,6 +66,17 @@ def sort_order(unit: Array, time: Array) -> Array:
     return np.lexsort((time, unit))
 
 
+def latest_before(unit: Array, time: Array, asked_unit: Array, asked_time: Array) -> Array:
+    """For each question, the last row of its unit strictly before its time, or -1. Rows are sorted."""
+    if not len(unit):
+        return np.full(len(asked_unit), -1)
+    distinct = np.unique(time)
+    width = np.int64(len(distinct) + 1)
+    keys = unit * width + np.searchsorted(distinct, time)
+    found = np.searchsorted(keys, asked_unit * width + np.searchsorted(distinct, asked_time)) - 1
+    return np.where((found >= 0) & (unit[found] == asked_unit), found, -1)
+
+
 @dataclass
 class Timelines(Intervals):
     """A table's non-empty rows in order of person and time. `rows` holds their positions in the table."""

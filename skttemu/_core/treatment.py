@@ -43,3 +43,14 @@ def drug_key(label: Any) -> str:
 
 def is_binary(column: pd.Series, drugs: list[Any]) -> bool:
     return column.dtype.kind in "biuf" and set(drugs) <= {1}
+
+
+def with_untreated_level(table: Table) -> Table:
+    """For models: missing values among drug labels become the level 0, which comes first."""
+    values = table.frame.get("treatment")
+    if values is None or values.dtype.kind in "biuf" or not values.isna().any():
+        return table
+    codes, drugs = read_treatment(table, "treatment")
+    frame = table.frame.copy(deep=False)
+    frame["treatment"] = pd.Categorical.from_codes(codes, pd.Index([0, *drugs], dtype=object))
+    return Table(frame, table.id_col)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from .._core.exceptions import Raised, collect_warnings
 from .._core.resampling import CountWeighted, Replicator, Resampling, draw_counts
@@ -13,7 +14,7 @@ from .._core.runs import expand
 from .._core.summary import key_columns, result_rows
 from .._core.table import take_rows
 from .._core.types import Array, Times
-from ._steps import replicate_of, steps_of, summary_of
+from ._steps import pipelines_in, replicate_of, steps_of, summary_of
 
 
 @dataclass
@@ -50,13 +51,34 @@ class CountPath:
         return np.asarray(values)
 
 
-def count_path(fitted: Any, X: pd.DataFrame, people: pd.Index, times: Times) -> CountPath | str:
-    """The fast path, or the reason why there is none."""
+def _takes_counts(step: Any) -> bool:
+    return getattr(step, "per_person", False) or isinstance(step, CountWeighted)
+
+
+def fit_keeping_inputs(estimator: Any, X: Any) -> list[Any]:
+    """Fit, and return each step's input if the fast path will want it, which saves transforming again."""
+    steps = steps_of(estimator)
+    stock = all(type(p) is Pipeline and p.memory is None and not p.verbose for p in pipelines_in(estimator))
+    if not (stock and all(map(_takes_counts, steps))):
+        estimator.fit(X)
+        return []
+    inputs = [X]
+    for step in steps[:-1]:
+        inputs.append(step.fit_transform(inputs[-1]))
+    steps[-1].fit(inputs[-1])
+    return inputs
+
+
+def count_path(fitted: Any, inputs: list[Any], people: pd.Index, times: Times) -> CountPath | str:
+    """The fast path, or the reason why there is none. `inputs` holds the first steps' inputs, and is used up."""
     steps, replicators = steps_of(fitted), list[Replicator]()
     for step in steps:
-        if not (getattr(step, "per_person", False) or isinstance(step, CountWeighted)):
+        if not _takes_counts(step):
             return f"{type(step).__name__} does not work from person counts"
     for step in steps:
+        X = inputs.pop(0)
+        if step is not steps[0] and hasattr(step, "_unit_col") and step._unit_col(X) != step.id_col:
+            return f"{type(step).__name__} groups rows by something other than the person"
         if isinstance(step, CountWeighted):
             replicator = step.prepare_replicates(X, Resampling(people, times, bool(replicators)))
             if replicator is None:
@@ -64,8 +86,8 @@ def count_path(fitted: Any, X: pd.DataFrame, people: pd.Index, times: Times) -> 
             replicators.append(replicator)
         elif replicators or step is steps[-1]:
             return f"{type(step).__name__} changes the rows after they are weighted"
-        if step is not steps[-1]:
-            X = step.transform(X)
+        if step is not steps[-1] and not inputs:
+            inputs.append(step.transform(X))
     return CountPath(replicators)
 
 

@@ -19,7 +19,7 @@ from .._core.table import Table, as_frame, check_choice, check_positive
 from .._core.types import Array, Times
 from ._intervals import with_intervals
 from ._parallel import run_tasks
-from ._replicates import CountPath, Job, Outcome, RowPath, count_path, report, row_keys
+from ._replicates import CountPath, Job, Outcome, RowPath, count_path, fit_keeping_inputs, report, row_keys
 from ._steps import fresh_copy, steps_of
 
 _STEP_CURVES = (*PROBABILITIES, "risk_difference", "risk_ratio")
@@ -138,10 +138,14 @@ class Bootstrap(BaseEstimator):
         self.seed_ = seed_entropy(self.random_state)
         with collect_warnings(reissue=True) as raised:
             self.estimator_ = fresh_copy(self.estimator)
-            self.estimator_.fit(*([X] if y is None else [X, y]))
+            if y is None:
+                inputs = fit_keeping_inputs(self.estimator_, X)[1:]
+            else:
+                inputs = []
+                self.estimator_.fit(X, y)
             with collect_warnings():  # the steps have given theirs already
                 self._table = report(self.estimator_, self.statistic, self.times)
-                refit = self._choose_path(X, y)
+                refit = self._choose_path(X, y, inputs)
             self.path_ = "fast" if isinstance(refit, CountPath) else "general"
             job = Job(refit, self.seed_, len(self.people_))
             tasks = range(self.n_resamples)
@@ -172,11 +176,12 @@ class Bootstrap(BaseEstimator):
         check_is_fitted(self, "replicates_")
         return pd.Series(draw_counts(self.seed_, replicate, len(self.people_)).astype(int), index=self.people_)
 
-    def _choose_path(self, X: Any, y: Any) -> CountPath | RowPath:
+    def _choose_path(self, X: Any, y: Any, inputs: list[Any]) -> CountPath | RowPath:
+        """`inputs` holds those of the steps after the first, if they were kept."""
         fitted, template = self.estimator_, self.estimator
         if isinstance(X, Mapping):
             # Raw registers are built into one table, person by person, and that table is resampled.
-            X = steps_of(fitted)[0].transform(X)
+            X = inputs.pop(0) if inputs else steps_of(fitted)[0].transform(X)
             fitted, template = (make_pipeline(*steps_of(whole)[1:]) for whole in (fitted, template))
         if isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas"):
             X = as_frame(X)
@@ -199,7 +204,9 @@ class Bootstrap(BaseEstimator):
         elif self.id_col not in (None, own):
             found = "id_col is not the estimator's own"
         else:
-            found = count_path(fitted, X, self.people_, self.times)
+            inputs.insert(0, X)
+            found = count_path(fitted, inputs, self.people_, self.times)
+        inputs.clear()
         self.path_reason_ = found if isinstance(found, str) else None
         if isinstance(found, CountPath):
             return found

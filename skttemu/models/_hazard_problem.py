@@ -53,9 +53,7 @@ class HazardProblem:
 
 
 def hazard_ratios(cells: HazardCells, fit: OutcomeFit, totals: Totals, chosen: Array) -> Array:
-    solution, columns = fit.ratio.solution, cells.columns.arm_columns
-    ratio = np.where(solution.kept[columns], np.exp(np.clip(solution.coef[columns], -700, 700)), np.nan)
-    ratio = np.where(solution.infinite[columns] > 0, np.inf, np.where(solution.infinite[columns] < 0, 0.0, ratio))
+    ratio = fit.ratio.solution.ratios[cells.columns.arm_columns]
     has_events = cells.by_arm(totals.events(chosen)).any(axis=1)
     return np.where(has_events[1:] | has_events[0], ratio, np.nan)
 

@@ -13,7 +13,7 @@ from .._core.base import TableModel
 from .._core.clones import INCOMING_COL, read_arms, recode
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.formula import Formula
-from .._core.outcomes import events_of, feature_frame
+from .._core.outcomes import events_of
 from .._core.periods import Grid, Periods, find_grid, read_periods
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.spline import NaturalSpline
@@ -344,7 +344,8 @@ class PooledLogitHazard(TableModel):
 
     def _new_rows(self, X: Any) -> Table:
         check_is_fitted(self)
-        return Table(feature_frame(X), self.id_col if self.id_col in feature_frame(X).columns else None)
+        frame = self._named_features(X)
+        return Table(frame, self.id_col if self.id_col in frame.columns else None)
 
     def _result(self, outcome: Any) -> OutcomeResult:
         check_choice("outcome", outcome, list(self._results))

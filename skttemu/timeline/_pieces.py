@@ -1,12 +1,13 @@
 """What the splitters share: cutting rows, and keeping the outcome on the last piece."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.runs import expand
-from .._core.table import Table, as_list
+from .._core.runs import Runs, expand
+from .._core.table import Table, as_list, take_rows
 from .._core.types import Array
 
 
@@ -31,6 +32,21 @@ def keep_at_end(result: pd.DataFrame, frame: pd.DataFrame, flags: list[str], sou
     if "cause" in frame.columns:
         cause = pd.Series(frame["cause"].array.take(source), index=result.index)
         result["cause"] = cause.where(at_end, 0) if cause.dtype.kind in "iu" else cause.where(at_end)
+
+
+def pieces_of(frame: pd.DataFrame, flags: list[str], source: Array, start: Array, stop: Array) -> pd.DataFrame:
+    """The table of pieces. Those of one `source` row are together and in order, and cover it."""
+    result = take_rows(frame, source)
+    result["start"], result["stop"] = like(start, frame["stop"]), like(stop, frame["stop"])
+    keep_at_end(result, frame, flags, source, Runs(source).is_last)
+    return result
+
+
+def increasing(name: str, given: Any, above: float = -np.inf) -> Array:
+    values = np.array(as_list(given), dtype=float)
+    if not np.isfinite(values).all() or (np.diff(values, prepend=above) <= 0).any():
+        raise ValueError(f"{name} must be increasing, finite{' and positive' * (above == 0)}; got {given!r}.")
+    return values
 
 
 def cut(start: Array, stop: Array, origin: Array, breaks: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,0 +1,71 @@
+"""What the Cox, conditional logistic and Poisson models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.base import TableModel
+from .._core.exceptions import VarianceWarning, warn
+from .._core.formula import Formula
+from .._core.newton import Solution
+from .._core.summary import result_rows
+from .._core.table import Table, as_list
+from .._core.treatment import with_untreated_level
+from .._core.types import Array, Columns
+
+
+def needs_cluster(table: Table, weights: Array) -> bool:
+    """Whether the rows are clones, or have weights that cannot be frequencies."""
+    return "deviated" in table.frame.columns or not np.array_equal(weights, np.round(weights))
+
+
+def advise_cluster(needed: bool) -> None:
+    if needed:
+        warn(
+            "These standard errors take each row as independent and each weight as a count, which does not suit "
+            "clones or probability weights. Set cluster='id', or use Bootstrap.",
+            VarianceWarning,
+        )
+
+
+def sandwich(covariance: Array, scores: Array, cluster: Array, n_clusters: int) -> Array:
+    """Cluster-robust covariance from weighted scores, with no small-sample factor."""
+    sums = np.zeros((n_clusters, scores.shape[1]))
+    for j, column in enumerate(scores.T):
+        sums[:, j] = np.bincount(cluster, column, n_clusters)
+    influence = sums @ covariance
+    return influence.T @ influence
+
+
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Whether all rows with one `inner` code share their `outer` code."""
+    owner = np.zeros(inner.max() + 1, outer.dtype)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())
+
+
+def ratio_rows(measure: str, names: list[str], solution: Solution, covariance: Array, level: float) -> pd.DataFrame:
+    return result_rows(measure, names, np.nan, solution.ratios, np.sqrt(np.abs(np.diag(covariance))), level)
+
+
+class RegressionModel(TableModel):
+    formula: Columns | None
+    cluster: Columns | None
+
+    def _table(self, X: Any, y: Any = None) -> Table:
+        return with_untreated_level(super()._table(X, y))
+
+    def _choose_formula(self, *reserved: Any) -> Formula:
+        implied = self._features(*reserved, *as_list(self.cluster))
+        return self._learn("formula", lambda: Formula(implied if self.formula is None else self.formula))
+
+    def _publish(self, names: list[str], solution: Solution, robust: Array | None) -> None:
+        self._names, self._solution = names, solution
+        known = np.where(solution.kept, 1.0, np.nan)
+        self.coef_ = pd.Series(solution.coef * known, pd.Index(names, name="term"), name="coef")
+        self.model_covariance_, self.covariance_ = (
+            pd.DataFrame(matrix * np.outer(known, known), self.coef_.index, self.coef_.index)
+            for matrix in (solution.covariance, solution.covariance if robust is None else robust)
+        )
+        self.log_likelihood_ = solution.log_likelihood

@@ -1,0 +1,113 @@
+"""Splitting follow-up on several time scales."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.base import TableTransformer
+from .._core.table import Table, check_positive, listing
+from .._core.types import Array
+from ._pieces import cut, end_columns, increasing, pieces_of
+
+
+class LexisSplitter(TableTransformer):
+    """Split rows where they cross a break on any time scale, and add each scale's band.
+
+    A scale's value is ``offset + (time - origin) / unit``. A band is labelled by its lower limit, the last is
+    open-ended, and an event on a limit belongs to the band that ends there.
+
+    Parameters
+    ----------
+    breaks : dict
+        For each new column, its lower limits, or one number for bands of that width.
+    origins : dict, optional
+        For a scale, the column that holds the time at which it is zero, such as the date of birth.
+    offsets : dict, optional
+        For a scale, the column that holds its value at time zero, such as age at entry.
+    unit : float
+        The table's units in one of the scales'; 365.25 for a table in days and scales in years.
+    end_cols : list of str, optional
+        As in :class:`PeriodSplitter`.
+    id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
+        The table's own names for the standard columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skttemu import LexisSplitter
+    >>> rows = pd.DataFrame({"start": [1998], "stop": [2004], "event": [1], "birth": [1942]})
+    >>> step = LexisSplitter({"age": 5, "period": [1995, 2000]}, origins={"age": "birth"})
+    >>> step.fit_transform(rows)[["start", "stop", "event", "age", "period"]]
+       start  stop  event  age  period
+    0   1998  2000      0   55    1995
+    1   2000  2002      0   55    2000
+    2   2002  2004      1   60    2000
+    """
+
+    per_person = True
+
+    def __init__(
+        self,
+        breaks: Mapping[str, float | Sequence[float]],
+        *,
+        origins: Mapping[str, str] | None = None,
+        offsets: Mapping[str, str] | None = None,
+        unit: float = 1.0,
+        end_cols: Sequence[str] | None = None,
+        id_col: str | None = "id",
+        start_col: str | None = "start",
+        stop_col: str = "stop",
+        event_col: str = "event",
+        treatment_col: str = "treatment",
+        cause_col: str = "cause",
+        weight_col: str | None = "sample_weight",
+    ) -> None:
+        self.breaks = breaks
+        self.origins = origins
+        self.offsets = offsets
+        self.unit = unit
+        self.end_cols = end_cols
+        self.id_col = id_col
+        self.start_col = start_col
+        self.stop_col = stop_col
+        self.event_col = event_col
+        self.treatment_col = treatment_col
+        self.cause_col = cause_col
+        self.weight_col = weight_col
+
+    def _transform(self, table: Table) -> pd.DataFrame:
+        check_positive("unit", self.unit)
+        if not isinstance(self.breaks, Mapping) or not self.breaks:
+            raise ValueError("breaks must map each time scale to its breaks, as in {'age': [0, 40, 60]}.")
+        origins, offsets = self.origins or {}, self.offsets or {}
+        if unknown := [name for name in [*origins, *offsets] if name not in self.breaks]:
+            raise ValueError(f"The time scale {listing(unknown)} has no breaks. Add it to breaks.")
+        given = table.intervals(self.start_col, self.stop_col, self.event_col)
+        frame = table.standardised(self._column_names(), list(self.breaks))
+        source, start, stop, bands = np.arange(len(table)), given.start, given.stop, dict[str, Array]()
+        for name, breaks in self.breaks.items():
+            origin = table.numbers(origins[name]) if name in origins else np.zeros(len(table))
+            origin -= table.numbers(offsets[name]) * self.unit if name in offsets else 0.0
+            limits = _limits(
+                name, breaks, (given.start - origin).min() / self.unit, (given.stop - origin).max() / self.unit
+            )
+            row, start, stop, band = cut(start, stop, origin[source], limits * self.unit)
+            source = source[row]
+            table.reject(band == 0, name, f"time below the first break, {limits[0]:g}", "Add a lower break.", source)
+            bands = {other: values[row] for other, values in bands.items()}
+            bands[name] = (limits if (limits % 1).any() else limits.astype(np.int64))[band - 1]
+        result = pieces_of(frame, end_columns(table, frame, self.end_cols), source, start, stop)
+        for name, values in bands.items():
+            result[name] = values
+        return result
+
+
+def _limits(name: str, breaks: Any, low: float, high: float) -> Array:
+    if np.ndim(breaks):
+        if not len(breaks):
+            raise ValueError(f"The breaks of {name!r} are empty. Give at least one.")
+        return increasing(f"The breaks of {name!r}", breaks)
+    check_positive(f"The band width of {name!r}", breaks)
+    return (np.arange(np.floor(low / breaks), np.floor(high / breaks) + 1) * breaks).round(12)

@@ -1,0 +1,114 @@
+"""Windows of time since starting and since stopping treatment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._core.base import TableTransformer
+from .._core.runs import read_timelines
+from .._core.table import Table
+from .._core.treatment import read_treatment
+from .._core.types import Array
+from ._pieces import cut, end_columns, increasing, pieces_of
+
+BEFORE_TREATMENT = "before treatment"
+
+
+def window_labels(state: str, cuts: Array, days: bool) -> list[str]:
+    """Whole cuts count days from 1, as in "on 15-28"; others are written as the limits themselves."""
+    starts, ends = ([np.format_float_positional(x, trim="-") for x in v] for v in (np.append(0, cuts) + days, cuts))
+    return [f"{state} {a}-{b}" for a, b in zip(starts, ends, strict=False)] + [f"{state} {starts[-1]}+"]
+
+
+class RiskWindowSplitter(TableTransformer):
+    """Split follow-up by time since treatment last started or stopped, and add ``window``.
+
+    By default the windows are ``"on 1-14"``, ``"on 15-28"``, ``"on 29+"``, the same for ``off``, and
+    ``"before treatment"``. An event on day 14 is in the first. A change of drug does not restart the clock.
+    Someone treated on their first row is taken to start there.
+
+    Parameters
+    ----------
+    on, off : list of float
+        Where the windows end, in the table's unit.
+    last_episode : bool
+        Keep only the time from each person's last start of treatment; the never treated have none. Which
+        episode is last depends on the future, so use this as a sensitivity analysis only.
+    end_cols : list of str, optional
+        As in :class:`PeriodSplitter`.
+    id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
+        The table's own names for the standard columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skttemu import RiskWindowSplitter
+    >>> rows = pd.DataFrame({"id": 1, "start": [0, 20], "stop": [20, 30], "event": [0, 1], "treatment": [1, 0]})
+    >>> RiskWindowSplitter().fit_transform(rows)[["start", "stop", "event", "window"]]
+       start  stop  event    window
+    0      0    14      0   on 1-14
+    1     14    20      0  on 15-28
+    2     20    30      1  off 1-14
+    """
+
+    per_person = True
+
+    def __init__(
+        self,
+        on: Sequence[float] = (14, 28),
+        *,
+        off: Sequence[float] = (14, 28),
+        last_episode: bool = False,
+        end_cols: Sequence[str] | None = None,
+        id_col: str | None = "id",
+        start_col: str | None = "start",
+        stop_col: str = "stop",
+        event_col: str = "event",
+        treatment_col: str = "treatment",
+        cause_col: str = "cause",
+        weight_col: str | None = "sample_weight",
+    ) -> None:
+        self.on = on
+        self.off = off
+        self.last_episode = last_episode
+        self.end_cols = end_cols
+        self.id_col = id_col
+        self.start_col = start_col
+        self.stop_col = stop_col
+        self.event_col = event_col
+        self.treatment_col = treatment_col
+        self.cause_col = cause_col
+        self.weight_col = weight_col
+
+    def _transform(self, table: Table) -> pd.DataFrame:
+        on, off = increasing("on", self.on, above=0), increasing("off", self.off, above=0)
+        lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
+        runs, treated = lines.runs, read_treatment(table, self.treatment_col)[0][lines.rows] > 0
+        changed = runs.is_first | (treated != np.roll(treated, 1))
+        origin, episode = lines.start[runs.latest(changed)], runs.latest(changed & treated)
+        kept = np.ones(len(treated), bool)
+        if self.last_episode:
+            kept = (episode >= 0) & (episode == runs.spread(episode[runs.last]))
+            table.reject(
+                np.full(len(table), not kept.any()), self.treatment_col, "no treatment", "Nobody has an episode."
+            )
+        states = [
+            (treated, on, 0),
+            (~treated & (episode >= 0), off, len(on) + 1),
+            (episode < 0, on[:0], len(on) + len(off) + 2),
+        ]
+        parts = []
+        for state, cuts, first_code in states:
+            at = np.flatnonzero(state & kept)
+            row, start, stop, band = cut(lines.start[at], lines.stop[at], origin[at], cuts)
+            parts.append((at[row], start, stop, band + first_code))
+        line, start, stop, window = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(line, kind="stable")
+        frame = table.standardised(self._column_names(), ["window"])
+        flags = end_columns(table, frame, self.end_cols)
+        result = pieces_of(frame, flags, lines.rows[line[order]], start[order], stop[order])
+        days = not (np.append(on, off) % 1).any()
+        labels = [*window_labels("on", on, days), *window_labels("off", off, days), BEFORE_TREATMENT]
+        result["window"] = pd.Categorical.from_codes(window[order], labels)
+        return result
