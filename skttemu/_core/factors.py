@@ -27,8 +27,8 @@ class Coded:
     values: Array
     codes: Array | None = None
 
-    def at(self, rows: Array | slice) -> Array:
-        return self.values[rows if self.codes is None else self.codes[rows]]
+    def at(self, rows: Array) -> Array:
+        return self.values.take(rows if self.codes is None else self.codes[rows], axis=0)
 
 
 @dataclass
@@ -113,7 +113,7 @@ class Factor:
             names, matrix = [str(self.text)], series.to_numpy()[:, None]
         if matrix.dtype.kind not in "biu":
             matrix = matrix.astype(float, copy=False)
-            bad = ~np.isfinite(matrix).all(axis=1)
+            bad = ~np.isfinite(matrix).all(axis=1) if matrix.shape[1] != 1 else ~np.isfinite(matrix[:, 0])
             table.reject(bad, self.text, "a missing or infinite value", "Replace it or drop those people.", rows)
         return Coded(names, matrix)
 
@@ -141,8 +141,9 @@ def _read(table: Table, name: str, rows: Array) -> pd.Series:
     values = table.complete(name)
     if values.dtype == object:
         values = values.infer_objects()
-    if values.dtype.kind in "fmM":
+    if values.dtype.kind in "fmM" and not (values.dtype == float and np.isfinite(values.to_numpy()).all()):
         values = pd.Series(table.numbers(name), copy=False)
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
         values = values.astype(values.dtype.numpy_dtype)
-    return pd.Series(values.array.take(rows), copy=False)
+    whole = len(rows) == len(values) and (rows[1:] > rows[:-1]).all()
+    return pd.Series(values.array if whole else values.array.take(rows), copy=False)

@@ -12,6 +12,7 @@ from .table import Table
 from .types import Array, Columns
 
 INTERCEPT = "Intercept"
+_BLOCK = 2**13  # rows filled at a time, to stay in the cache
 
 
 @dataclass
@@ -27,8 +28,8 @@ class Term:
         return [":".join(reversed(names)) or INTERCEPT for names in combinations]
 
     def at(self, rows: Array) -> Array:
-        result = np.ones((len(rows), 1))
-        for factor in self.factors:
+        result = self.factors[0].at(rows).astype(float, copy=False) if self.factors else np.ones((len(rows), 1))
+        for factor in self.factors[1:]:
             values = factor.at(rows)
             width = values.shape[1] * result.shape[1]
             result = (values[:, :, None] * result[:, None, :]).reshape(len(rows), width)
@@ -81,16 +82,16 @@ class Formula:
         self.term_of = [term.label for term in terms for _ in term.names]
         return terms
 
-    def matrix(self, table: Table, rows: Array) -> tuple[Array, list[str]]:
-        """A dense matrix without intercept and its column names, for models with few columns."""
+    def matrix(self, table: Table, rows: Array, chosen: Array | None = None) -> tuple[Array, list[str]]:
+        """A dense matrix without intercept and its column names. `chosen` picks among the evaluated `rows`."""
         terms = self.terms(table, rows, intercept=False)
         names = [name for term in terms for name in term.names]
-        matrix = np.empty((len(rows), len(names)))
+        chosen = np.arange(len(rows)) if chosen is None else chosen
+        matrix = np.empty((len(chosen), len(names)))
         edges = np.cumsum([0, *[len(term.names) for term in terms]])
-        for block in range(0, len(rows), 2**14):  # filled a cache-sized block at a time
-            part = np.arange(block, min(block + 2**14, len(rows)))
+        for block in range(0, len(chosen), _BLOCK):
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
-                matrix[block : block + 2**14, left:right] = term.at(part)
+                matrix[block : block + _BLOCK, left:right] = term.at(chosen[block : block + _BLOCK])
         return matrix, names
 
 

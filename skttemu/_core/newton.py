@@ -91,6 +91,9 @@ def maximise(objective: Objective, start: Array, kept: Array, extent: Array, uni
         # Near a finite maximum steps shrink at once; a coefficient that keeps moving has none.
         drifting = (drifting + 1) * ((reach > 0.02) & (decrement < 1e-3))
         infinite = np.where(drifting >= 4, np.sign(step), infinite).astype(int)
+        if decrement < TOLERANCE and reach.max(initial=0) < 1e-8:  # too small a step to change the information
+            coef, converged = coef + step, True
+            break
         for _ in range(60):
             trial = objective(coef + step)
             # The slack is above the rounding error of a sum over many millions of rows.

@@ -36,6 +36,11 @@ def log_log_limits(survival: Array, std_error: Array, z: float) -> tuple[Array, 
         return survival**stretch, survival ** (1 / stretch)
 
 
+def label_column(labels: list[Any]) -> pd.Series:
+    """Text as pandas holds text, and any other labels as they are."""
+    return pd.Series(labels, dtype=None if labels and all(isinstance(x, str) for x in labels) else object)
+
+
 def result_rows(
     measure: str, term: Any, time: Any, estimate: Any, std_error: Any = np.nan, level: float = 0.95
 ) -> pd.DataFrame:
@@ -54,7 +59,7 @@ def result_rows(
             lower, upper = log_log_limits(estimate, std_error, z)
         elif measure in PROBABILITIES:
             upper, lower = (1 - limit for limit in log_log_limits(1 - estimate, std_error, z))
-    terms = pd.Series(term if isinstance(term, list) else [term] * len(estimate), dtype=object)
+    terms = label_column(term if isinstance(term, list) else [term] * len(estimate))
     times = np.broadcast_to(np.asarray(time, dtype=float), estimate.shape)
     columns = [measure, terms, times, estimate, std_error, lower, upper, p_value]
     return pd.DataFrame(dict(zip(KEYS + VALUES, columns, strict=True)))

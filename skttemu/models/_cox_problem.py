@@ -31,30 +31,13 @@ class CoxProblem:
         weights = self.weights[self.sets.rows] if weights is None else weights
         return PartialLikelihood(self.sets, self.X, weights, efron=self.efron, offset=self.offset, copies=copies)
 
-    def count_informative(self, kept: Array) -> int:
-        """The strata in which some covariate varies within the risk set of an event."""
-        # A generic direction, in which rows that differ in any column differ.
-        scale = np.sqrt(np.einsum("ij,ij->j", self.X, self.X))
-        direction = np.random.default_rng(0).normal(size=len(kept)) * kept / np.where(scale > 0, scale, 1)
-        present = self.weights[self.sets.rows] > 0
-        value = np.zeros(len(present))
-        for column, share in zip(self.X.T, direction, strict=True):
-            value += column * share
-        # Small whole numbers in place of the values make the test of zero variance exact.
-        code = pd.factorize(value)[0]
-        size, informative = self.sets.at_risk(present), np.zeros(len(self.sets.time), bool)
-        for digit in (code % 8191, code // 8191):
-            total, squares = (self.sets.at_risk(present * digit**power).astype(np.uint64) for power in (1, 2))
-            informative |= size.astype(np.uint64) * squares != total * total
-        return len(np.unique(self.sets.stratum[informative & (self.sets.events(present) > 0)]))
-
     def transformed_time(self, transform: str) -> Array:
         """By slot, the function of time that the proportional-hazards test uses."""
         used = self.weights > 0
         start, stop, event = (x[used] for x in (self.intervals.start, self.intervals.stop, self.intervals.event))
         time = self.sets.time
         if transform == "km":
-            pooled = RiskSets.of(Intervals(start, stop, event), np.zeros(len(stop), int))
+            pooled = RiskSets.of(Intervals(start, stop, event))
             ones = np.ones(len(pooled.rows))
             before = np.append(1.0, np.cumprod(1 - pooled.events(ones) / pooled.at_risk(ones)))
             return 1 - before[np.searchsorted(pooled.time, time)]
@@ -116,7 +99,7 @@ class CoxReplicator:
         times = counts[self.position[rows]]
         weights = np.where(times > 0, (self.problem.weights if weights is None else weights)[rows] * times, 0.0)
         likelihood = self.problem.likelihood(weights, None if self.own_strata else times)
-        if not len(likelihood.event_rows):
+        if not likelihood.event.any():
             raise ValueError("There are no events.")
         solution = likelihood.solve(None if self.near.infinite.any() else self.near.coef)
         if not solution.converged and not solution.infinite.any():

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._core.base import TableModel
 from .._core.exceptions import VarianceWarning, warn
@@ -29,12 +30,10 @@ def advise_cluster(needed: bool) -> None:
         )
 
 
-def sandwich(covariance: Array, scores: Array, cluster: Array, n_clusters: int) -> Array:
-    """Cluster-robust covariance from weighted scores, with no small-sample factor."""
-    sums = np.zeros((n_clusters, scores.shape[1]))
-    for j, column in enumerate(scores.T):
-        sums[:, j] = np.bincount(cluster, column, n_clusters)
-    influence = sums @ covariance
+def sandwich(covariance: Array, scores: Array, cluster: Array, n_clusters: int, weights: Array | None = None) -> Array:
+    """Cluster-robust covariance, with no small-sample factor."""
+    entries = (np.ones(len(cluster)) if weights is None else weights, cluster, np.arange(len(cluster) + 1))
+    influence = sparse.csc_array(entries, shape=(n_clusters, len(cluster))) @ scores @ covariance
     return influence.T @ influence
 
 

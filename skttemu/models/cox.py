@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.kernels.cox import centre_runs, count_informative
 from .._core.outcomes import events_of
 from .._core.resampling import Replicator, Resampling, row_positions
 from .._core.table import Table, as_list, check_choice
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns, Times
 from ._cox_problem import Baseline, CoxProblem, CoxReplicator
-from ._partial_likelihood import centre_within
 from ._regression import RegressionModel, advise_cluster, lies_within, needs_cluster, ratio_rows, sandwich
 from ._risk_sets import RiskSets
 
@@ -169,7 +169,7 @@ class StratifiedCox(RegressionModel):
         self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_people(table))
         problem = self._problem(table, sample_weight, check=not self._is_replicate)
         sets, likelihood = problem.sets, problem.likelihood()
-        self.n_events_, self.n_strata_ = len(likelihood.event_rows), len(problem.centre)
+        self.n_events_, self.n_strata_ = int(likelihood.event.sum()), len(problem.centre)
         if not self.n_events_:
             raise ValueError(f"There are no events: column {self.event_col!r} marks none on a row with weight.")
         solution = likelihood.solve()
@@ -178,29 +178,32 @@ class StratifiedCox(RegressionModel):
         if self.cluster is not None and not self._is_replicate:
             cluster, n_clusters = table.groups(as_list(self.cluster))
             scores = likelihood.residuals(solution.coef, "score")
-            scores *= likelihood.weights[:, None]
-            robust = sandwich(solution.covariance, scores, cluster[sets.rows], n_clusters)
+            robust = sandwich(solution.covariance, scores, cluster[sets.rows], n_clusters, likelihood.weights)
         self._publish(self._names, solution, robust)
         self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
         self.null_log_likelihood_, gradient, information = likelihood.at_start
         gradient, information = gradient[solution.kept], information[np.ix_(solution.kept, solution.kept)]
         self.score_test_ = float(gradient @ np.linalg.solve(information, gradient))
-        self.n_informative_strata_ = problem.count_informative(solution.kept)
+        self.n_informative_strata_ = count_informative(
+            problem.X, np.flatnonzero(solution.kept), sets.stratum, sets.lo, sets.hi, sets.event
+        )
 
-        jump, centre = likelihood.hazard(solution.coef), problem.centre @ solution.coef + problem.offset_centre
-        self._baseline = Baseline(sets.stratum[jump > 0], sets.time[jump > 0], jump[jump > 0], centre)
+        jump, centre = likelihood.hazard, problem.centre @ solution.coef + problem.offset_centre
+        self._baseline = Baseline(sets.stratum, sets.time, jump, centre)
         example = np.zeros(self.n_strata_, np.intp)
         example[problem.stratum] = np.arange(len(table))
         self._strata = table.frame[as_list(self.strata)].iloc[example].reset_index(drop=True)
         labels = self._strata.iloc[self._baseline.stratum].reset_index(drop=True)
         self.baseline_hazard_ = pd.concat([labels, self._baseline.at_zero()], axis=1)
-        self.unique_times_ = np.unique(problem.intervals.stop)
+        self.unique_times_ = np.sort(pd.unique(problem.intervals.stop))
 
     def _strata_lie_within_people(self, table: Table) -> bool:
         unit = self._unit_col(table.frame)
         if self.strata is None or unit is None:
             return False
-        return lies_within(table.groups(as_list(self.strata))[0], table.groups([unit])[0])
+        return unit in as_list(self.strata) or lies_within(
+            table.groups(as_list(self.strata))[0], table.groups([unit])[0]
+        )
 
     def _fitted_problem(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Table, CoxProblem]:
         check_is_fitted(self)
@@ -214,14 +217,14 @@ class StratifiedCox(RegressionModel):
         # In a replicate, the copies of a person must not share that person's strata.
         apart = [self._unit_col(table.frame)] if self._own_strata and self._is_replicate else []
         stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + apart)))
-        sets = RiskSets.of(intervals, stratum)
-        X, self._names = self._formula.matrix(table, np.arange(len(table)))
-        centre = centre_within(X, stratum, n_strata, weights > 0)
+        sets = RiskSets.of(intervals, stratum, weights > 0)
+        X, self._names = self._formula.matrix(table, np.arange(len(table)), sets.rows)
+        bounds = np.append(0, np.bincount(stratum[sets.rows], minlength=n_strata).cumsum())
+        centre = centre_runs(X, bounds)
         offset, offset_centre = 0.0, np.zeros(n_strata)
         if self.offset_col is not None:
-            column = table.numbers(self.offset_col)[:, None]
-            offset_centre, offset = centre_within(column, stratum, n_strata, weights > 0)[:, 0], column[sets.rows, 0]
-        X = X if len(sets.rows) == len(X) else X[sets.rows]
+            column = table.numbers(self.offset_col)[sets.rows].reshape(-1, 1)
+            offset_centre, offset = centre_runs(column, bounds)[:, 0], column[:, 0]
         return CoxProblem(intervals, stratum, weights, sets, X, offset, centre, offset_centre, self.ties == "efron")
 
     def _new_rows(self, X: Any) -> Table:

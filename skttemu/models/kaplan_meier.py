@@ -13,7 +13,7 @@ from .._core.clones import recode
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.outcomes import read_causes
 from .._core.resampling import Replicator, Resampling, row_positions
-from .._core.summary import chosen_times, log_log_limits, result_rows, stack, steps_taken, z_value
+from .._core.summary import chosen_times, label_column, log_log_limits, result_rows, stack, steps_taken, z_value
 from .._core.table import Intervals, Table, as_list
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns, Times
@@ -100,7 +100,7 @@ class ExtendedKaplanMeier(TableModel):
         times, tables = self._times(times), []
         for measure, group, cause, estimate, error in _measures(self._curves, times):
             rows = result_rows(measure, [self._groups[group]] * len(times), times, estimate, error, level)
-            tables.append(rows.assign(outcome=pd.Series([["all", *self._causes][cause]] * len(times), dtype=object)))
+            tables.append(rows.assign(outcome=label_column([["all", *self._causes][cause]] * len(times))))
         return stack(tables) if self.by_cause else stack(tables).drop(columns="outcome")
 
     def at_risk(self, times: Times) -> pd.DataFrame:
@@ -161,9 +161,7 @@ class ExtendedKaplanMeier(TableModel):
         parts = []
         for code in range(len(self._groups)):
             rows = np.flatnonzero(used & (group == code))
-            sets = RiskSets.of(
-                Intervals(given.start[rows], given.stop[rows], given.event[rows]), np.zeros(len(rows), int)
-            )
+            sets = RiskSets.of(Intervals(given.start[rows], given.stop[rows], given.event[rows]))
             parts.append((rows, ProductLimit(sets, cause[rows[sets.rows]], len(self._causes))))
         return given, parts
 

@@ -52,9 +52,14 @@ def test_known_effect_from_timelines():
 
 
 def test_long_exposure_biases_the_model_but_not_mantel_haenszel():
-    rows = make_case_crossover(300_000, effect=3, spell=200, random_state=0).data
-    model = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment")).fit(rows)[-1]
-    assert value(model, "odds_ratio") > 3.5
+    # Cases of a rare event that exposure triples. One in five is exposed, and the state lasts about ten dates.
+    rng, n = np.random.default_rng(0), 40_000
+    exposure = [rng.random(n) < 0.6 / (0.6 + 0.8)]
+    for _ in range(12):
+        exposure.append(np.where(rng.random(n) < 0.9, exposure[-1], rng.random(n) < 0.2))
+    rows = pd.DataFrame({"id": np.tile(range(n), 13), "event": np.arange(13 * n) < n, "x": np.ravel(exposure) * 1})
+    model = st.CaseCrossoverCLR("x").fit(rows)
+    assert value(model, "odds_ratio", column="ci_lower") > 3
     assert value(model, "mantel_haenszel_odds_ratio") == pytest.approx(3, rel=0.08)
 
 

@@ -23,32 +23,33 @@ def risk_set_sums(
 ) -> tuple[Array, Array]:
     """By slot, the sums of risk x (1, covariates, level indicators) over those at risk and over the events."""
     n_slots, p = len(first), X.shape[1]
-    change, tied = np.zeros((n_slots, width + 1, 2)), np.zeros((n_slots, width + 1))
+    change, lost = np.zeros((n_slots, width + 1)), np.zeros((n_slots, width + 1))
+    tied = np.zeros((n_slots, width + 1))
     for i in range(len(risk)):
         if risk[i] == 0:
             continue
+        own = p + 1 + level[i] if len(level) and level[i] >= 0 else 0
         for side in range(1 if first[lo[i]] else 2):
-            j, r = (lo[i] - 1, -risk[i]) if side else (hi[i] - 1, risk[i])
-            change[j, 0, 0], change[j, 0, 1] = _two_sum(change[j, 0, 0], change[j, 0, 1], r)
-            for a in range(1, p + 1):
-                change[j, a, 0], change[j, a, 1] = _two_sum(change[j, a, 0], change[j, a, 1], r * X[i, a - 1])
-            if len(level) and level[i] >= 0:
-                a = p + 1 + level[i]
-                change[j, a, 0], change[j, a, 1] = _two_sum(change[j, a, 0], change[j, a, 1], r)
-        if event[i]:
-            tied[hi[i] - 1, 0] += risk[i]
+            j, r = (np.uint32(lo[i] - 1), -risk[i]) if side else (np.uint32(hi[i] - 1), risk[i])
+            change[j, 0], lost[j, 0] = _two_sum(change[j, 0], lost[j, 0], r)
             for a in range(p):
-                tied[hi[i] - 1, a + 1] += risk[i] * X[i, a]
-            if len(level) and level[i] >= 0:
-                tied[hi[i] - 1, p + 1 + level[i]] += risk[i]
-    sums, total, error = np.empty((n_slots, width + 1)), np.zeros(width + 1), np.zeros(width + 1)
-    for j in range(n_slots - 1, -1, -1):
+                change[j, a + 1], lost[j, a + 1] = _two_sum(change[j, a + 1], lost[j, a + 1], r * X[i, a])
+            if own:
+                change[j, own], lost[j, own] = _two_sum(change[j, own], lost[j, own], r)
+        if event[i]:
+            j, r = np.uint32(hi[i] - 1), risk[i]
+            tied[j, 0] += r
+            for a in range(p):
+                tied[j, a + 1] += r * X[i, a]
+            if own:
+                tied[j, own] += r
+    total, error = np.zeros(width + 1), np.zeros(width + 1)
+    for slot in range(n_slots - 1, -1, -1):
+        carry = 0.0 if slot == n_slots - 1 or first[slot + 1] else 1.0
         for a in range(width + 1):
-            total[a], error[a] = _two_sum(total[a], error[a] + change[j, a, 1], change[j, a, 0])
-            sums[j, a] = total[a] + error[a]
-            if first[j]:
-                total[a] = error[a] = 0.0
-    return sums, tied
+            total[a], error[a] = _two_sum(carry * total[a], carry * error[a] + lost[slot, a], change[slot, a])
+            change[slot, a] = total[a] + error[a]
+    return change, tied
 
 
 @kernel
@@ -89,4 +90,88 @@ def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Arr
         if not first[lo[i]]:
             total, error = total - running[lo[i] - 1, 0], error - running[lo[i] - 1, 1]
         result[i] = total + error - (spared[hi[i] - 1] if event[i] else 0.0)
+    return result
+
+
+@kernel
+def score_residuals(
+    X: Array, relative_risk: Array, expected: Array, drift: Array, spared: Array, mean: Array,
+    lo: Array, hi: Array, event: Array, first: Array,
+) -> Array:  # fmt: skip
+    """`drift` is each slot's hazard jump times its mean covariates. It is summed up in place."""
+    for j in range(len(first)):
+        for a in range(0 if first[j] else X.shape[1]):
+            drift[j, a] += drift[j - 1, a]
+    result = np.empty(X.shape)
+    for i in range(len(lo)):
+        before, last = np.uint32(max(lo[i] - 1, 0)), np.uint32(hi[i] - 1)
+        late, own = 0.0 if first[lo[i]] else 1.0, 1.0 if event[i] else 0.0
+        for a in range(X.shape[1]):
+            total = drift[last, a] - late * drift[before, a] - own * spared[last, a]
+            result[i, a] = relative_risk[i] * total - expected[i] * X[i, a] + own * (X[i, a] - mean[last, a])
+    return result
+
+
+@kernel
+def centre_runs(X: Array, bounds: Array) -> Array:
+    """Subtract the mean of each run of rows in place, exactly for a constant column. Returns the means."""
+    centre = np.zeros((len(bounds) - 1, X.shape[1]))
+    for run in range(len(centre)):
+        first, end = bounds[run], bounds[run + 1]
+        if first == end:
+            continue
+        for i in range(first, end):
+            for a in range(X.shape[1]):
+                centre[run, a] += X[i, a] - X[first, a]
+        for a in range(X.shape[1]):
+            centre[run, a] = X[first, a] + centre[run, a] / (end - first)
+        for i in range(first, end):
+            for a in range(X.shape[1]):
+                X[i, a] -= centre[run, a]
+    return centre
+
+
+@kernel
+def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -> Array:
+    """For each row, the first slot of its stratum that comes after its time."""
+    result = np.empty(len(time), np.int32)
+    for i in range(len(time)):
+        low, size = bounds[stratum[i]], bounds[stratum[i] + 1] - bounds[stratum[i]]
+        while size > 1:
+            half = size // 2
+            low += half * (slot_time[low + half - 1] <= time[i])
+            size -= half
+        result[i] = low + (size == 1 and slot_time[low] <= time[i])
+    return result
+
+
+@kernel
+def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: Array, event: Array) -> int:
+    """The strata in which some row differs from an event's, in one of `columns`, while at risk of it."""
+    example, changes = np.zeros(len(stratum), np.int64), np.zeros(len(stratum), np.int64)
+    for i in range(len(lo)):
+        if event[i]:
+            example[hi[i] - 1] = i
+    for j in range(1, len(stratum)):
+        changes[j] = changes[j - 1]
+        for a in columns:
+            if X[example[j], a] != X[example[j - 1], a]:
+                changes[j] += 1
+                break
+    found = np.zeros(stratum[-1] + 1, np.bool_)
+    for i in range(len(lo)):
+        if not found[stratum[lo[i]]]:
+            differs = changes[hi[i] - 1] > changes[lo[i]]
+            for a in columns:
+                differs |= X[i, a] != X[example[lo[i]], a]
+            found[stratum[lo[i]]] = differs
+    return int(np.sum(found))
+
+
+@kernel
+def column_extent(X: Array) -> Array:
+    result = np.zeros(X.shape[1])
+    for i in range(len(X)):
+        for a in range(X.shape[1]):
+            result[a] = max(result[a], abs(X[i, a]))
     return result
