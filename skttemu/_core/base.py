@@ -43,7 +43,7 @@ class Estimator(BaseEstimator):
             copy._inherited = self._inherited
         return copy
 
-    def _column_names(self) -> dict[str, str | None]:
+    def _column_names(self) -> dict[str, Any]:
         return {option: getattr(self, option) for option in STANDARD if hasattr(self, option)}
 
 

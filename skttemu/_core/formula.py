@@ -61,7 +61,7 @@ class Formula:
 
     def terms(self, table: Table, rows: Array, *, intercept: bool = True) -> list[Term]:
         """The terms on the chosen rows. Without `intercept`, one is implied but not returned."""
-        present = {frozenset(term) for term in self.structure} | (set() if intercept else {frozenset()})
+        present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}
         evaluated: dict[Factor, Coded | Categorical] = {}
         terms = []
         for term in self.structure:

@@ -54,6 +54,12 @@ def feature_frame(X: Any) -> pd.DataFrame:
     return pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])])
 
 
+def structured_outcome(event: Array, time: Array) -> Array:
+    y = np.empty(len(time), [("event", bool), ("time", float)])
+    y["event"], y["time"] = event, time
+    return y
+
+
 def with_outcome(X: Any, y: Any, stop_col: str | None, event_col: str) -> pd.DataFrame:
     """The interval table that `X` and an optional structured `y` describe."""
     if y is None:

@@ -113,7 +113,7 @@ def read_periods(
         "Count the first day as day 1, so that stop > start, or drop those people.",
     )  # fmt: skip
     table.reject(lived == 0, stop_col, "an empty interval (stop equals start)", "Drop those rows.")
-    period = np.round(position)
+    period: Array = np.round(position)
     off_grid = (np.abs(position - period) > GRID_TOLERANCE) | (period < 0) | (lived > 1 + GRID_TOLERANCE)
     table.reject(off_grid, name, f"an interval off the common grid of {grid.length:g} from zero", split)
 

@@ -70,7 +70,7 @@ def _column_groups(block: sparse.csc_array) -> list[tuple[list[int], Array]]:
     n_people = block.shape[0]
     groups: list[tuple[list[int], Array]] = []
     continuous = []
-    for j in np.flatnonzero(np.diff(block.indptr)):
+    for j in np.flatnonzero(np.diff(block.indptr)).tolist():
         code, distinct = pd.factorize(block[:, [j]].toarray().ravel())
         if len(distinct) > _PATTERNS:
             continuous.append(j)

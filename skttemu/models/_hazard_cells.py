@@ -119,19 +119,20 @@ class HazardCells:
     def fit(self, totals: Totals, chosen: Array, unit: float, near: OutcomeFit | None = None) -> OutcomeFit:
         """The models of one outcome, whose events are `chosen`. `near` is the full data's fit."""
         events = totals.events(chosen)
-        curve = self._fit(True, events, totals.at_risk, unit, near and near.curve)
+        near_ratio, near_curve, near_competing = (near.ratio, near.curve, near.competing) if near else [None] * 3
+        curve = self._fit(True, events, totals.at_risk, unit, near_curve)
         if not self.total or chosen.all():
-            return OutcomeFit(self._fit(False, events, totals.at_risk, unit, near and near.ratio), curve, None)
+            return OutcomeFit(self._fit(False, events, totals.at_risk, unit, near_ratio), curve, None)
         others = totals.events(~chosen)
         survivors = np.where(np.isclose(events, totals.at_risk, rtol=1e-12, atol=0), 0.0, totals.at_risk - events)
-        competing = self._fit(True, others, survivors, unit, near and near.competing)
+        competing = self._fit(True, others, survivors, unit, near_competing)
         retained = self.retention(totals).ravel()[self.arm_period]
         carried = np.divide(others, retained, out=np.zeros(len(others)), where=retained > 0)
         earlier = np.cumsum(carried) - carried
         # The second factor keeps the cumulative sum's rounding from putting weight in an empty cell.
         count = np.cumsum(carried > 0) - (carried > 0)
         kept = (earlier - earlier[self.cell_start]) * (count > count[self.cell_start]) * retained
-        return OutcomeFit(self._fit(False, events, totals.at_risk + kept, unit, near and near.ratio), curve, competing)
+        return OutcomeFit(self._fit(False, events, totals.at_risk + kept, unit, near_ratio), curve, competing)
 
     def retention(self, totals: Totals) -> Array:
         """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""

@@ -54,7 +54,7 @@ class HazardProblem:
 
 def hazard_ratios(cells: HazardCells, fit: OutcomeFit, totals: Totals, chosen: Array) -> Array:
     ratio = fit.ratio.solution.ratios[cells.columns.arm_columns]
-    has_events = cells.by_arm(totals.events(chosen)).any(axis=1)
+    has_events = cells.by_arm(totals.events(chosen)).sum(axis=1) > 0
     return np.where(has_events[1:] | has_events[0], ratio, np.nan)
 
 
@@ -122,7 +122,8 @@ class HazardReplicator:
             weights = self.weights
         elif self.order is not None:
             weights = weights[self.order]
-        cells, share = self.cells, np.ones(1)
+        cells = self.cells
+        share: Array = np.ones(1)
         totals = cells.totals(weights, counts[self.clone_person])
         cells.check_arms(totals)
         if len(cells.covariates) > 1:

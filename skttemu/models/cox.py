@@ -221,7 +221,8 @@ class StratifiedCox(RegressionModel):
         X, self._names = self._formula.matrix(table, np.arange(len(table)), sets.rows)
         bounds = np.append(0, np.bincount(stratum[sets.rows], minlength=n_strata).cumsum())
         centre = centre_runs(X, bounds)
-        offset, offset_centre = 0.0, np.zeros(n_strata)
+        offset: Array | float = 0.0
+        offset_centre = np.zeros(n_strata)
         if self.offset_col is not None:
             column = table.numbers(self.offset_col)[sets.rows].reshape(-1, 1)
             offset_centre, offset = centre_runs(column, bounds)[:, 0], column[:, 0]

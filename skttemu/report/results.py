@@ -51,9 +51,10 @@ def plot_curves(
         time, estimate, lower, upper = values.T
         ax.plot(time, estimate, color=colour(number), label=label, drawstyle="steps-post" if stepped else "default")
         if bands:
-            ax.fill_between(
-                time, lower, upper, step="post" if stepped else None, color=colour(number), alpha=0.18, lw=0
-            )
+            shade: dict[str, Any] = {"color": colour(number), "alpha": 0.18}
+            ax.fill_between(time, lower, upper, step="post" if stepped else None, lw=0, **shade)
+            if stepped:  # the last step has no width
+                ax.vlines(time[-1], lower[-1], upper[-1], lw=6, **shade)
     if is_contrast(measure):
         ax.axhline(float(is_ratio(measure)), color="grey", lw=0.8)
     ax.set(xlabel="Time", ylabel=title(measure))

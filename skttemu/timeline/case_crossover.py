@@ -102,7 +102,7 @@ class CaseCrossoverSampler(TableTransformer):
         earlier = date - 1e-9 * self.spacing - 1e-14 * np.abs(date)
         line = np.where(lag == 0, case, latest_before(person, lines.start, person[case], earlier))
         inside = (line >= 0) & (earlier <= lines.stop[line])
-        number, lag, date, line, case = (values[inside] for values in (number, lag, date, line, case))
+        number, lag, date, line, case = number[inside], lag[inside], date[inside], line[inside], case[inside]
 
         frame = table.standardised(self._column_names(), ["lag", "case_set"])
         result = take_rows(frame, lines.rows[line])

@@ -16,6 +16,7 @@ from sklearn.utils.validation import has_fit_parameter
 from .._core.base import TableModel
 from .._core.formula import Formula
 from .._core.newton import independent_columns
+from .._core.outcomes import structured_outcome
 from .._core.runs import Runs
 from .._core.table import check_positive
 from .._core.types import Array
@@ -241,7 +242,7 @@ class SurvivalStay(_HazardStay):
             rows = rows.assign(**{"(weight)": weight}) if options else rows
             self.fitted = copy.deepcopy(self.model).fit(rows, "(time)", "(censored)", **options)
         else:
-            y = np.rec.fromarrays([event, time], names=["event", "time"]).view(np.ndarray)
+            y = structured_outcome(event, time)
             arguments = _fit_arguments(self.model, weight, risk.person[risk.runs.first])
             self.fitted = clone(self.model).fit(features, y, **arguments)
 

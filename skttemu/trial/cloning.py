@@ -145,7 +145,7 @@ class CloneCensorTransformer(TableTransformer):
         if self.order_ == "event_first":
             checked = within & np.roll(within, -1) & ~periods.runs.is_last
 
-        rule_names, arms = [""], []
+        rule_names, arms = [""], list[tuple[Array, ...]]()
         for name, strategy in self.strategies_.items():
             rule, deviated = np.zeros(len(table), np.int8), np.zeros(len(table), bool)
             for each in strategy.rules(history):

@@ -57,7 +57,7 @@ def gradient(
             for k in range(size):
                 scratch[k] = _odds_against(scratch[k]) if len(dense_coef) else 1.0
             for k in range(size):
-                i = first + np.uint64(k)
+                i = first + np.uint64(k)  # type: ignore[assignment]
                 c = cell[i]
                 residual = count * (y[i] - 1 / (1 + odds * table[c, 0] * scratch[k]))
                 if len(weights):
