@@ -16,7 +16,7 @@ import skttemu as st
 heart = load_stanford_heart_transplants()
 trial = make_pipeline(
     st.PeriodSplitter(15, horizon=360, treatment_col="transplant"),
-    st.CloneCensorTransformer(grace_period=90, sustained=False),
+    st.CloneCensorTransformer(grace_period=30, sustained=False),
     st.IPCWeighter("age + year + surgery"),
     st.PooledLogitHazard(df=2),
 )
@@ -24,7 +24,7 @@ trial = make_pipeline(
 warnings.simplefilter("ignore", st.SkttemuWarning)  # they are printed below, from warnings_
 for title, truncate in [("Untruncated weights", None), ("Weights truncated at their 95th percentile", 0.95)]:
     result = st.Bootstrap(trial.set_params(ipcweighter__truncate=truncate), n_resamples=200, random_state=0).fit(heart)
-    print(f"\n{title}: transplant within 90 days against never, at 360 days")
+    print(f"\n{title}: transplant within 30 days against never, at 360 days")
     print(result.summary()[["measure", "term", "estimate", "ci_lower", "ci_upper"]].round(2).to_string(index=False))
     if truncate is None:
         for message in result.warnings_:

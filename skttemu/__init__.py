@@ -16,13 +16,21 @@ from ._core.exceptions import (
 from ._core.resampling import CountWeighted, Resampling
 from ._core.version import __version__
 from .inference.bootstrap import Bootstrap
+from .inference.scan import DisorderScan
 from .models.average_rate_ratio import AverageRateRatio
 from .models.conditional_logit import CaseCrossoverCLR
 from .models.cox import StratifiedCox
+from .models.disorder_profile import DisorderProfile
 from .models.kaplan_meier import ExtendedKaplanMeier
+from .models.life_table import LifeTable
+from .models.life_years_lost import LifeYearsLost
+from .models.mortality_rate_ratio import MortalityRateRatio
 from .models.poisson import PoissonRateRatio
 from .models.pooled_logit import PooledLogitHazard
 from .models.rates import rate_table
+from .models.smr import StandardisedMortalityRatio
+from .report.flow import plot_flow
+from .report.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
 from .report.results import plot_curves, plot_forest
 from .report.weights import plot_balance, plot_weights
 from .report.windows import plot_average_rate_ratio
@@ -46,6 +54,8 @@ __all__ = [
     "ConvergenceWarning",
     "CountWeighted",
     "DataWarning",
+    "DisorderProfile",
+    "DisorderScan",
     "EmptyArmError",
     "EmptyArmWarning",
     "EpisodeSplitter",
@@ -55,6 +65,9 @@ __all__ = [
     "IPCWeighter",
     "Initiate",
     "LexisSplitter",
+    "LifeTable",
+    "LifeYearsLost",
+    "MortalityRateRatio",
     "Never",
     "PeriodSplitter",
     "PoissonRateRatio",
@@ -66,6 +79,7 @@ __all__ = [
     "SeparationWarning",
     "SkttemuWarning",
     "SparseDataWarning",
+    "StandardisedMortalityRatio",
     "Strategy",
     "StratifiedCox",
     "VarianceWarning",
@@ -73,7 +87,11 @@ __all__ = [
     "plot_average_rate_ratio",
     "plot_balance",
     "plot_curves",
+    "plot_disorders",
+    "plot_flow",
     "plot_forest",
+    "plot_life_years_by_age",
+    "plot_life_years_lost",
     "plot_weights",
     "rate_table",
 ]

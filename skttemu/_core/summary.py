@@ -65,10 +65,6 @@ def result_rows(
     return pd.DataFrame(dict(zip(KEYS + VALUES, columns, strict=True)))
 
 
-def stack(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-
-
 def key_columns(table: pd.DataFrame) -> list[str]:
     """The columns that say what a row is about."""
     return [name for name in table.columns if name not in VALUES]

@@ -188,6 +188,13 @@ class Table:
             codes, size = more, len(levels)
         return codes, size
 
+    def labelled_groups(self, names: list[Any]) -> tuple[Array, pd.DataFrame]:
+        """The codes of `groups`, and a row of labels for each."""
+        codes, size = self.groups(names)
+        example = np.zeros(size, np.intp)
+        example[codes] = np.arange(len(self))
+        return codes, take_rows(self.frame[names], example)
+
     @cached_property
     def _people(self) -> tuple[Array, pd.Index]:
         if self.id_col is None:
@@ -280,3 +287,8 @@ def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     taken = frame.take(rows)
     taken.index = pd.RangeIndex(len(rows))
     return taken
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One under another, with a fresh index. Empty frames have no say in the types."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)

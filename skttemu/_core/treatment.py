@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .runs import Runs
 from .table import Table, encode, plain
 from .types import Array
 
@@ -54,3 +55,19 @@ def with_untreated_level(table: Table) -> Table:
     frame = table.frame.copy(deep=False)
     frame["treatment"] = pd.Categorical.from_codes(codes, pd.Index([0, *drugs], dtype=object))
     return Table(frame, table.id_col)
+
+
+def switches_by_period(cell: Array, drug: Array, drugs: list[Any], n_cells: int) -> pd.Categorical:
+    """Each period's drugs after its first. `cell` and `drug` describe spells of use, in order of time."""
+    switch = ~Runs(cell).is_first & (drug != np.roll(drug, 1))
+    cell, drug = cell[switch], drug[switch]
+    keys = np.array([drug_key(label) for label in drugs], dtype=object)
+    for key in keys:
+        if SWITCH_SEPARATOR in key:
+            raise ValueError(f"The drug label {key!r} contains {SWITCH_SEPARATOR!r}. Rename it.")
+    joined = np.full(n_cells, "", dtype=object)
+    number = Runs(cell).position()
+    for k in range(number.max(initial=-1) + 1):
+        here = number == k
+        joined[cell[here]] += (SWITCH_SEPARATOR if k else "") + keys[drug[here] - 1]
+    return pd.Categorical(joined)

@@ -1,6 +1,15 @@
 """Simulated data with known truth. None of it describes real people."""
 
 from .episodes import make_case_crossover, make_recurrent_events, make_treatment_windows
+from .population import make_population
+from .registers import make_registers
 from .trial import make_trial_cohort
 
-__all__ = ["make_case_crossover", "make_recurrent_events", "make_treatment_windows", "make_trial_cohort"]
+__all__ = [
+    "make_case_crossover",
+    "make_population",
+    "make_recurrent_events",
+    "make_registers",
+    "make_treatment_windows",
+    "make_trial_cohort",
+]

@@ -21,11 +21,11 @@ def needs_cluster(table: Table, weights: Array) -> bool:
     return "deviated" in table.frame.columns or not np.array_equal(weights, np.round(weights))
 
 
-def advise_cluster(needed: bool) -> None:
+def advise_cluster(needed: bool, remedy: str = "Set cluster='id', or use Bootstrap.") -> None:
     if needed:
         warn(
             "These standard errors take each row as independent and each weight as a count, which does not suit "
-            "clones or probability weights. Set cluster='id', or use Bootstrap.",
+            f"clones or probability weights. {remedy}",
             VarianceWarning,
         )
 

@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import TableModel
-from .._core.summary import chosen_times, result_rows, stack, z_value
-from .._core.table import Table, check_positive, listing
+from .._core.summary import chosen_times, result_rows, z_value
+from .._core.table import Table, check_positive, listing, stack
 from .._core.types import Array, Columns, Times
 from .poisson import PoissonRateRatio
 

@@ -12,8 +12,8 @@ from .._core.kernels.conditional import conditional_logit
 from .._core.newton import Solution, independent_columns, maximise
 from .._core.resampling import Replicator, Resampling, row_positions
 from .._core.runs import Runs
-from .._core.summary import result_rows, stack
-from .._core.table import Table, as_list
+from .._core.summary import result_rows
+from .._core.table import Table, as_list, stack
 from .._core.types import Array, Columns, Times
 from ._regression import RegressionModel, advise_cluster, lies_within, needs_cluster, ratio_rows, sandwich
 

@@ -13,8 +13,8 @@ from .._core.clones import recode
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.outcomes import read_causes
 from .._core.resampling import Replicator, Resampling, row_positions
-from .._core.summary import chosen_times, label_column, log_log_limits, result_rows, stack, steps_taken, z_value
-from .._core.table import Intervals, Table, as_list
+from .._core.summary import chosen_times, label_column, log_log_limits, result_rows, steps_taken, z_value
+from .._core.table import Intervals, Table, as_list, stack
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns, Times
 from ._product_limit import Curve, ProductLimit

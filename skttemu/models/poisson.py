@@ -17,8 +17,7 @@ from .._core.newton import Solution
 from .._core.outcomes import events_of
 from .._core.resampling import Replicator, Resampling, row_positions
 from .._core.runs import Runs
-from .._core.summary import stack
-from .._core.table import Table, as_list, listing
+from .._core.table import Table, as_list, listing, stack
 from .._core.types import Array, Columns, Times
 from ._regression import RegressionModel, advise_cluster, needs_cluster, ratio_rows
 from .rates import rate_columns, totals_by

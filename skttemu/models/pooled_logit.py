@@ -17,8 +17,8 @@ from .._core.outcomes import events_of
 from .._core.periods import Grid, Periods, find_grid, read_periods
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.spline import NaturalSpline
-from .._core.summary import chosen_times, result_rows, stack
-from .._core.table import Table, check_choice, check_positive
+from .._core.summary import chosen_times, result_rows
+from .._core.table import Table, check_choice, check_positive, stack
 from .._core.types import Array, Columns, Times
 from ..timeline.periods import PeriodSplitter
 from ._hazard_cells import HazardCells, HazardFit, predict_hazards

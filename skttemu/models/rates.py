@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import gamma
 
 from .._core.outcomes import events_of
-from .._core.summary import z_value
+from .._core.summary import is_ratio, result_rows, z_value
 from .._core.table import Table, as_list, check_positive
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns
@@ -29,11 +29,8 @@ def rate_columns(events: Any, time: Any, per: float = 1.0, level: float = 0.95) 
 
 def totals_by(table: Table, names: list[Any], **values: Array) -> pd.DataFrame:
     """Sums for each combination of the columns that occurs."""
-    group, size = table.groups(names)
-    example = np.zeros(size, np.intp)
-    example[group] = np.arange(len(table))
-    keys = table.frame[names].iloc[example].reset_index(drop=True)
-    return keys.assign(**{name: np.bincount(group, column, size) for name, column in values.items()})
+    group, keys = table.labelled_groups(names)
+    return keys.assign(**{name: np.bincount(group, column, len(keys)) for name, column in values.items()})
 
 
 def rate_table(
@@ -85,3 +82,16 @@ def rate_table(
     events, years = events_of(table, cause_col, rows.event, cause), (rows.stop - rows.start) / units_per_year
     totals = totals_by(table, as_list(by), events=weights * events, person_years=weights * years)
     return totals.assign(**rate_columns(totals["events"], totals["person_years"], per, level))
+
+
+def rate_rows(measure: str, term: Any, time: Any, events: Any, years: Any, per: float, level: float) -> pd.DataFrame:
+    """Summary rows of events over years, with exact limits. A ratio gets an exact test against 1."""
+    events, years = np.atleast_1d(events), np.atleast_1d(years)
+    columns = rate_columns(events, years, per, level)
+    rate = columns.pop("rate")
+    with np.errstate(all="ignore"):
+        error = (1.0 if is_ratio(measure) else rate) / np.sqrt(events)
+    if is_ratio(measure):
+        tail = np.minimum(gamma.sf(years, events + 1), np.where(events > 0, gamma.cdf(years, events), 1.0))
+        columns["p_value"] = np.where(years > 0, np.minimum(2 * tail, 1.0), np.nan)
+    return result_rows(measure, term, time, rate, error, level).assign(**columns)

@@ -1,7 +1,6 @@
 """Cut dated records into periods of one length."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from .._core.base import TableTransformer
 from .._core.runs import Runs, expand, read_timelines
 from .._core.table import Table, check_positive, take_rows
-from .._core.treatment import SWITCH_COL, SWITCH_SEPARATOR, drug_key, is_binary, read_treatment
+from .._core.treatment import SWITCH_COL, is_binary, read_treatment, switches_by_period
 from .._core.types import Array
 from ._pieces import end_columns, keep_at_end, like
 
@@ -122,18 +121,4 @@ class PeriodSplitter(TableTransformer):
         if self._learnt["binary"] and len(drugs) <= 1:
             return
         table.standardised({}, adds=[SWITCH_COL])
-        switch = ~uses.is_first & (drug != np.roll(drug, 1))
-        result[SWITCH_COL] = _join_switches(cell[switch], drug[switch], drugs, len(cells))
-
-
-def _join_switches(cell: Array, drug: Array, drugs: list[Any], n_cells: int) -> pd.Categorical:
-    keys = np.array([drug_key(label) for label in drugs], dtype=object)
-    for key in keys:
-        if SWITCH_SEPARATOR in key:
-            raise ValueError(f"The drug label {key!r} contains {SWITCH_SEPARATOR!r}. Rename it.")
-    joined = np.full(n_cells, "", dtype=object)
-    number = Runs(cell).position()
-    for k in range(number.max(initial=-1) + 1):
-        here = number == k
-        joined[cell[here]] += (SWITCH_SEPARATOR if k else "") + keys[drug[here] - 1]
-    return pd.Categorical(joined)
+        result[SWITCH_COL] = switches_by_period(cell, drug, drugs, len(cells))

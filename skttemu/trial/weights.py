@@ -281,7 +281,7 @@ class IPCWeighter(TableTransformer):
             time = (clones.period[large].min() + 1) * self._grid.length
             warn(
                 f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for "
-                f"{len(np.unique(clones.periods.person[large]))} people, from time {time:g}: their weights pass "
+                f"{len(np.unique(clones.periods.person[large]))} of its people, from time {time:g}: their weights pass "
                 f"{_LARGE_WEIGHT} before any truncation and reach {inverse[large].max():.0f}. A few people then "
                 "stand in for many. Look at weight_summary_; shorten the horizon, restrict the cohort to people "
                 "who could follow either strategy, or set truncate= and report both results.",

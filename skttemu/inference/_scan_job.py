@@ -1,0 +1,165 @@
+"""One disorder's figures, from population totals that are computed once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.exceptions import collect_warnings
+from .._core.resampling import draw_counts
+from .._core.summary import result_rows
+from .._core.table import stack
+from .._core.types import Array
+from ..models._exposure_cox import BY_AGE, BY_DURATION, OVERALL, ExposureCox, ratio_table
+from ..models._lives import ALL, Cases, Lives, tabulate
+from ..models._years_lost import Deaths, Diagnoses, Reading, thin_tail
+from ..models.disorder_profile import PERCENTILES, AgeBands, blurred_percentiles
+from ..models.smr import population_rates, smr_rows
+from ._intervals import with_intervals
+from ._parallel import run_tasks
+from ._scan_input import Disorder, Population
+
+_PER, _LEVEL = 10_000, 0.95
+
+
+@dataclass
+class Disclosure:
+    min_cases: int
+    min_deaths: int
+    min_deaths_for_ages: int
+    min_at_risk: int
+    max_survival: float
+    min_count: int
+
+
+@dataclass
+class _Replicate:
+    """Draws everyone once, and keeps the counts at four bits a person. One above 15 has odds of 1 in 10**13."""
+
+    deaths: Deaths
+    n_people: int
+    seed: int
+    ages: Array
+    tau: float
+
+    def __call__(self, number: int) -> tuple[Array, Array]:
+        counts = np.minimum(draw_counts(self.seed, number, self.n_people), 15)
+        small = np.append(counts.astype(np.uint8), np.uint8(0))
+        return small[:-1:2] | (small[1::2] << 4), self.deaths.hazards(counts).lost(self.ages, self.tau)
+
+
+class SharedYearsLost:
+    """The population's years lost in the data and in each replicate, with the draws that made them."""
+
+    def __init__(
+        self, lives: Lives, stratum: Array, n_strata: int, tau: float, n_resamples: int, seed: int, **parallel: Any
+    ) -> None:
+        self.stratum, self.n_strata, self.tau, self.whole = stratum, n_strata, tau, np.arange(np.ceil(tau), dtype=float)
+        deaths, size = Deaths(lives, stratum, n_strata, tau), len(stratum)
+        self.lost = deaths.hazards(lives.weights).lost(self.whole, tau)
+        self.draws = np.empty((n_resamples, (size + 1) // 2), np.uint8)
+        self.replicates = np.empty((n_resamples, *self.lost.shape))
+        job = _Replicate(deaths, size, seed, self.whole, tau)
+        for number, result in run_tasks(job, range(n_resamples), threads=True, unit="replicate", **parallel):
+            self.draws[number], self.replicates[number] = result
+
+    def table(self, cases: Cases, exposed: Lives) -> pd.DataFrame:
+        """The averages, and each age from the 5th to the 95th percentile of age at diagnosis."""
+        low, high = np.floor(np.nan_to_num(blurred_percentiles(cases.onset, [5, 95])))
+        reading = Reading(self.tau, self.whole, "all", exposed.causes, exposed.causes)
+        columns, stratum = reading.ages.astype(int), self.stratum[cases.rows]
+        deaths = Deaths(exposed, stratum, self.n_strata, self.tau)
+        diagnoses = Diagnoses(cases.onset, stratum, self.n_strata, self.whole)
+
+        def estimates(weights: Array, other: Array) -> Array:
+            own = deaths.hazards(weights).lost(self.whole, self.tau)
+            return reading.estimates(own[:, columns], other[:, columns], diagnoses.counts(weights))
+
+        table = reading.table(estimates(exposed.weights, self.lost))
+        shown = (table["time"].isna() | table["time"].between(low, high)).to_numpy()
+        if not len(self.draws):
+            return table[shown]
+        byte, shift = cases.rows // 2, (cases.rows % 2 * 4).astype(np.uint8)
+        replicates = [
+            estimates(((draws[byte] >> shift) & 15).astype(float), other)[shown]
+            for draws, other in zip(self.draws, self.replicates, strict=True)
+        ]
+        return with_intervals(table[shown], np.array(replicates), "percentile", _LEVEL)
+
+
+@dataclass
+class Finished:
+    table: pd.DataFrame | None
+    warnings: list[str]
+    error: str | None = None
+
+
+def withheld_rows(measures: list[str], reason: str) -> pd.DataFrame:
+    return stack([result_rows(measure, ALL, np.nan, np.nan) for measure in measures]).assign(withheld=reason)
+
+
+@dataclass
+class DisorderJob:
+    population: Population
+    disorders: list[Disorder]
+    bands: AgeBands
+    cox: ExposureCox
+    durations: Array | None
+    periods: Array
+    years_lost: SharedYearsLost
+    rules: Disclosure
+
+    def __post_init__(self) -> None:
+        self.rates = population_rates(*self._cells(self.population.lives, slice(None)))
+
+    def __call__(self, number: int) -> Finished:
+        with collect_warnings() as raised:
+            try:
+                table = self._table(self.population.cases(self.disorders[number]))
+            except Exception as error:
+                return Finished(None, [], f"{type(error).__name__}: {error}")
+        return Finished(table, [message for _, message in raised])
+
+    def _cells(self, lives: Lives, rows: Any) -> tuple[Array, Array]:
+        strata = self.years_lost.stratum[rows], self.years_lost.n_strata
+        return tabulate(lives, self.bands.limits, self.periods, self.population.birth[rows], *strata)
+
+    def _table(self, cases: Cases) -> pd.DataFrame:
+        rules, exposed = self.rules, cases.exposed(self.population.lives)
+        cases.warn_of_instant_deaths(self.population.lives)
+        profile = self.bands.profile(cases, PERCENTILES)
+
+        def fewer(count: int, least: int, what: str) -> str:
+            return f"fewer than {least} {what}" if count < least else ""
+
+        rare = fewer(profile.n_cases, rules.min_cases, "cases")
+        benign = rare or fewer(profile.n_deaths, rules.min_deaths, "deaths")
+        reasons = {"age_at_diagnosis": rare, "incidence_rate": rare, "mortality_rate": benign}
+        reasons["age_at_death"] = rare or fewer(profile.n_deaths, rules.min_deaths_for_ages, "deaths")
+        table = profile.table(_PER, _LEVEL)
+        reason = table["measure"].map(reasons).fillna("")
+        parts = [table.assign(withheld=reason)[(reason == "") | table["time"].isna()]]
+
+        if benign:
+            parts.append(withheld_rows(["standardised_mortality_ratio", OVERALL, BY_AGE, BY_DURATION], benign))
+        else:
+            observed, years = self._cells(exposed, cases.rows)
+            smr = smr_rows(ALL, observed.sum(), (years * self.rates).sum(), years.sum(), _PER, _LEVEL)
+            parts += [smr.assign(events=[observed.sum(), np.nan, np.nan])]
+            parts += [ratio_table(self.cox.fit(cases, self.bands.limits, self.durations), _LEVEL)]
+        thin = benign or thin_tail(exposed, cases.onset, self.years_lost.tau, rules.min_at_risk, rules.max_survival)
+        if not thin and cases.onset.min() >= np.ceil(self.years_lost.tau):
+            thin = "nobody is diagnosed before tau"
+        lost = ["life_expectancy", "life_years_lost", "excess_life_years_lost"]
+        parts.append(withheld_rows(lost, thin) if thin else self.years_lost.table(cases, exposed))
+        return _blank(stack([part.assign(withheld=part.get("withheld", "")) for part in parts]), rules.min_count)
+
+
+def _blank(table: pd.DataFrame, min_count: int) -> pd.DataFrame:
+    events = table.pop("events")
+    table.loc[(events > 0) & (events < min_count) & (table["withheld"] == ""), "withheld"] = (
+        f"a count below {min_count}"
+    )
+    table.loc[table["withheld"] != "", "estimate":"p_value"] = np.nan
+    return table
