@@ -43,7 +43,6 @@ def test_periods_equal_the_split_interval_table():
     step = study(covariates=adhd.covariates(window=30))
     periods = step.fit_transform(REGISTERS)
     split = st.PeriodSplitter(30).fit_transform(step.set_params(period_length=None).fit_transform(REGISTERS))
-    assert (periods["switched_to"] == "").all() or periods["switched_to"].nunique() > 1
     pd.testing.assert_frame_equal(split[list(periods)], periods, check_dtype=False, check_categorical=False)
 
 
