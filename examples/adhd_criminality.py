@@ -1,0 +1,54 @@
+"""The analyses of Lichtenstein et al., Medication for ADHD and Criminality, on simulated registers."""
+
+import pandas as pd
+from simulated_files import load, options, save, show
+from sklearn.pipeline import make_pipeline
+
+import skttemu as st
+from skttemu.registers import CohortBuilder, Eligibility, Records, Treatment, adhd
+
+registers, truth = load("adhd", options(__doc__, people=20_000).people)
+drugs = list(adhd.DRUGS.values())
+
+episodes = make_pipeline(
+    CohortBuilder(
+        Eligibility("F90", ages=(15, 64), exclude_types="H", washout="18 months"),
+        treatment=Treatment(drugs),
+        outcome=Records("convictions"),
+        recurrent=True,
+        period_length=None,
+        horizon=1461,
+        study_end="2020-12-31",
+    ),
+    st.LexisSplitter({"age_band": 5}, offsets={"age_band": "age"}, unit=365.25),
+    st.EpisodeSplitter(max_count=5),
+)
+rows = episodes.fit_transform(registers)
+show("Who enters", episodes[0].attrition_)
+show("Convictions per 100 person-years", st.rate_table(rows, by="treatment", units_per_year=365.25, per=100))
+
+ax = st.plot_curves(st.ExtendedKaplanMeier(cluster="id").fit(rows), measure="survival", at_risk=True)
+ax.set(xlabel="Days since entry or the last conviction", ylabel="Share without a new conviction")
+ax.legend(ax.lines, ["unmedicated", "medicated"], frameon=False)
+save(ax, "criminality_curves")
+
+ADJUSTED = "treatment + C(age_band) + C(n_prior_events) + C(n_prior_switches)"
+models = {
+    "between people (confounded)": st.StratifiedCox("treatment", cluster="id"),
+    "within people": st.StratifiedCox("treatment", strata="id"),
+    "within people, adjusted": st.StratifiedCox(ADJUSTED, strata="id"),
+}
+tables = {name: model.fit(rows).summary()[:1] for name, model in models.items()}
+print(f"\n{models['within people'].n_informative_strata_:,} people carry information within themselves.")
+
+# Registers without days of supply: treated between dispensings at most six months apart. That misreads some days.
+episodes.set_params(cohortbuilder__treatment=Treatment(drugs, supply=None, gap=183, gap_exposed="if_refilled"))
+tables["within people, six-month rule"] = models["within people"].fit(episodes.fit_transform(registers)).summary()
+
+table = pd.concat(tables, names=["model"]).reset_index("model")
+show("Hazard ratio of conviction while medicated", table.assign(truth=truth.conviction_ratio))
+save(st.plot_forest(table.assign(term=table.pop("model"))), "criminality_ratios")
+
+# Within a person, past treatment is tied to the order of their sub-periods, so this is tested between people.
+history = st.StratifiedCox("treatment + prior_treated_share + C(n_prior_events)", cluster="id").fit(rows)
+show("Does past medication matter, given the current? In truth it has no effect", history.summary()[:2])

@@ -1,0 +1,70 @@
+"""Mortality during and after opioid substitution treatment, by treatment window, on simulated registers."""
+
+from simulated_files import load, options, save, show
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+import skttemu as st
+from skttemu.registers import CohortBuilder, Eligibility, Flag, Records, Treatment
+
+registers, truth = load("opioid", options(__doc__, people=20_000).people)
+REFERENCE, ADJUSTMENT = "on 29+", "C(age_band) + sex + C(period) + hepatitis"
+
+study = make_pipeline(
+    CohortBuilder(
+        Eligibility(Records("dispensings", "N07BC")),
+        treatment=Treatment("N07BC"),
+        covariates={"hepatitis": Flag("diagnoses", "B18")},
+        period_length=None,
+        horizon=1826,
+    ),
+    st.RiskWindowSplitter(),
+    st.LexisSplitter(
+        {"age_band": 5, "period": [1990, 1995, 2000]},
+        offsets={"age_band": "age", "period": "calendar_time"},
+        unit=365.25,
+    ),
+    st.PoissonRateRatio(f"window + {ADJUSTMENT}", reference=REFERENCE),
+).fit(registers)
+rows = study[:-1].transform(registers)
+true_ratios = (truth.window_ratios / truth.window_ratios[REFERENCE]).rename(lambda name: f"window[T.{name}]")
+
+
+def windows(fitted):
+    table = fitted[-1].summary()
+    return table[table["term"].isin(true_ratios.index)].join(true_ratios.rename("truth"), on="term")
+
+
+show("Who enters", study[0].attrition_)
+show("Deaths per 100 person-years", st.rate_table(rows, by="window", units_per_year=365.25, per=100))
+show(f"Rate ratios against {REFERENCE!r}, adjusted and crude", windows(study))
+show("Likelihood ratio tests", study[-1].likelihood_ratio_tests_, index=True)
+save(st.plot_forest(windows(study).drop(columns="truth")), "opioid_windows")
+
+overall = st.PoissonRateRatio(f"treatment + {ADJUSTMENT}", reference=1).fit(rows).summary()
+show("Off treatment against on, overall", overall[overall["term"].str.startswith("treatment")])
+
+last = clone(study).set_params(riskwindowsplitter__last_episode=True).fit(registers)
+show("The last episode only. Death makes an episode the last, so this is biased", windows(last))
+
+dispensings = registers["dispensings"]
+users = dispensings.loc[dispensings["code"] == "N02AA08", "id"]
+criteria = {"Never dihydrocodeine": lambda people: ~people["id"].isin(users)}
+without = clone(study).set_params(cohortbuilder__eligibility__criteria=criteria).fit(registers)
+show("Without those who ever had dihydrocodeine", windows(without).query("measure == 'rate_ratio'"))
+save(st.plot_flow(without), "opioid_flow")
+
+course, weeks = st.AverageRateRatio.from_model(study, unit=7), [4, 12, 26, 40, 52, 104]
+known = {name: (ratio,) * 3 for name, ratio in truth.window_ratios.items()}
+true_course = st.AverageRateRatio.from_published(
+    {2: known["on 1-14"], 4: known["on 15-28"], "rest": known["on 29+"]},
+    off={2: known["off 1-14"], 4: known["off 15-28"]},
+)
+table = course.percentiles(weeks).assign(truth=true_course.percentiles(weeks)["median"])
+show("Average rate ratio by weeks of treatment", table, index=True)
+even = course.summary(weeks)[-1:].assign(truth=true_course.break_even_)
+show("Weeks until treatment breaks even", even)
+for kind in ("ratio", "probability"):
+    ax = st.plot_average_rate_ratio(course, show=kind)
+    ax.set_xlabel("Weeks of treatment")
+    save(ax, f"opioid_average_{kind}")
