@@ -63,6 +63,7 @@ def load(sample, n_people):
 def show(title, table, index=False):
     unused = [name for name in ("std_error", "p_value") if name in table and "ci_lower" in table]
     table = table.drop(columns=unused).dropna(axis=1, how="all")
+    table = table.loc[:, (table.astype(str) != "").any()]
     text = table.to_string(index=index, na_rep="", float_format=lambda x: f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.4g}")
     print(f"\n{title}\n{text}")
 

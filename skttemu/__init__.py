@@ -16,7 +16,9 @@ from ._core.exceptions import (
 from ._core.resampling import CountWeighted, Resampling
 from ._core.version import __version__
 from .inference.bootstrap import Bootstrap
+from .inference.e_values import e_values
 from .inference.scan import DisorderScan
+from .inference.sensitivity import SensitivityAnalysis
 from .models.average_rate_ratio import AverageRateRatio
 from .models.conditional_logit import CaseCrossoverCLR
 from .models.cox import StratifiedCox
@@ -31,7 +33,8 @@ from .models.rates import rate_table
 from .models.smr import StandardisedMortalityRatio
 from .report.flow import plot_flow
 from .report.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
-from .report.results import plot_curves, plot_forest
+from .report.results import plot_curves, plot_forest, plot_specifications
+from .report.trial import TrialReport
 from .report.weights import plot_balance, plot_weights
 from .report.windows import plot_average_rate_ratio
 from .timeline.case_crossover import CaseCrossoverSampler
@@ -40,6 +43,7 @@ from .timeline.lexis import LexisSplitter
 from .timeline.periods import PeriodSplitter
 from .timeline.windows import RiskWindowSplitter
 from .trial.cloning import CloneCensorTransformer
+from .trial.export import to_xy
 from .trial.history import History
 from .trial.strategies import Initiate, Never, Rule, Strategy
 from .trial.weights import IPCWeighter
@@ -76,14 +80,17 @@ __all__ = [
     "Resampling",
     "RiskWindowSplitter",
     "Rule",
+    "SensitivityAnalysis",
     "SeparationWarning",
     "SkttemuWarning",
     "SparseDataWarning",
     "StandardisedMortalityRatio",
     "Strategy",
     "StratifiedCox",
+    "TrialReport",
     "VarianceWarning",
     "__version__",
+    "e_values",
     "plot_average_rate_ratio",
     "plot_balance",
     "plot_curves",
@@ -92,6 +99,8 @@ __all__ = [
     "plot_forest",
     "plot_life_years_by_age",
     "plot_life_years_lost",
+    "plot_specifications",
     "plot_weights",
     "rate_table",
+    "to_xy",
 ]

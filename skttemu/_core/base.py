@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .exceptions import Raised, collect_warnings
 from .outcomes import feature_frame, with_outcome
 from .table import STANDARD, Table, as_frame, listing
 from .types import Array
@@ -17,6 +18,8 @@ T = TypeVar("T")
 
 class Estimator(BaseEstimator):
     """An estimator whose bootstrap replicates can keep choices made on the full data."""
+
+    _raised: list[Raised]  # the warnings of the fit, for reports
 
     def _begin_fit(self, frame: pd.DataFrame) -> None:
         self._learnt: dict[Any, Any] = {}
@@ -61,7 +64,8 @@ class TableTransformer(TransformerMixin, Estimator):
         """Learn from the table `X` and return the new table."""
         table = Table(X, self.id_col)
         self._begin_fit(table.frame)
-        result = self._fit_transform(table)
+        with collect_warnings(reissue=True) as self._raised:
+            result = self._fit_transform(table)
         self._columns_out = list(result.columns)
         return result
 
@@ -111,7 +115,8 @@ class TableModel(Estimator):
         table = self._table(X, y)
         self._begin_fit(table.frame if y is None else table.frame.iloc[:, :-2])
         self._has_y = y is not None
-        self._fit(table, sample_weight)
+        with collect_warnings(reissue=True) as self._raised:
+            self._fit(table, sample_weight)
         self._is_fitted = True
         return self
 

@@ -87,3 +87,7 @@ def collect_warnings(*, reissue: bool = False) -> Iterator[list[Raised]]:
     if reissue:
         for category, message in collected:
             warn(message, category)
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

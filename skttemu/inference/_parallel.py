@@ -91,6 +91,11 @@ def _run(parcel: _Parcel, task: Any, config: dict[str, Any]) -> tuple[Any, Any]:
         return task, parcel.open()(task)
 
 
+def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
+    """`progress=None` shows it on a terminal or in a notebook."""
+    return tqdm(total=total, unit=unit, disable=None if progress is None else not progress, leave=False)
+
+
 def run_tasks(
     job: Callable[[Any], Any],
     tasks: Sequence[Any],
@@ -103,7 +108,6 @@ def run_tasks(
     """Yield each task with `job(task)`, as they finish.
 
     `threads` says that the job releases the GIL; a back end that the user has configured wins over it.
-    `progress=None` shows a bar on a terminal or in a notebook.
     """
     prefer = "threads" if threads else None
     backend, configured = get_active_backend(prefer=prefer)
@@ -111,7 +115,7 @@ def run_tasks(
         n_jobs = backend.default_n_jobs if configured is None else configured
     streams = backend.supports_return_generator
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator_unordered" if streams else "list")
-    bar = tqdm(total=len(tasks), unit=unit, disable=None if progress is None else not progress, leave=False)
+    bar = progress_bar(len(tasks), unit, progress)
     # Threaded BLAS would fight the workers for cores.
     with bar, threadpool_limits(1, user_api="blas"), _shipped(job, backend, n_jobs) as parcel:
         for result in parallel(delayed(_run)(parcel, task, get_config()) for task in tasks):

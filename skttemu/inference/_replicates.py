@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from .._core.exceptions import Raised, collect_warnings
+from .._core.exceptions import Raised, collect_warnings, describe
 from .._core.resampling import CountWeighted, Replicator, Resampling, draw_counts
 from .._core.runs import expand
 from .._core.summary import key_columns, result_rows
@@ -24,31 +24,32 @@ class Outcome:
     warnings: list[Raised]
 
 
+def _attempt(replicators: list[Replicator], counts: Array, before: Outcome) -> Outcome:
+    if before.error is not None:
+        return before
+    with collect_warnings() as raised:
+        try:
+            values = before.estimates
+            for replicator in replicators:
+                values = replicator(counts, values)
+            return Outcome(values, None, before.warnings + raised)
+        except Exception as error:
+            return Outcome(None, describe(error), before.warnings + raised)
+
+
 @dataclass
 class Job:
-    """Maps a replicate's number to its outcome."""
+    """Maps a replicate's number to an outcome for each of `finals`, which all follow the `shared` steps."""
 
-    refit: Callable[[Array], Array]
+    shared: list[Replicator]
+    finals: list[Replicator]
     entropy: int
     n_people: int
 
-    def __call__(self, replicate: int) -> Outcome:
-        with collect_warnings() as raised:
-            try:
-                return Outcome(self.refit(draw_counts(self.entropy, replicate, self.n_people)), None, raised)
-            except Exception as error:
-                return Outcome(None, f"{type(error).__name__}: {error}", raised)
-
-
-@dataclass
-class CountPath:
-    replicators: list[Replicator]
-
-    def __call__(self, counts: Array) -> Array:
-        values = None
-        for replicator in self.replicators:
-            values = replicator(counts, values)
-        return np.asarray(values)
+    def __call__(self, replicate: int) -> list[Outcome]:
+        counts = draw_counts(self.entropy, replicate, self.n_people)
+        weights = _attempt(self.shared, counts, Outcome(None, None, []))
+        return [_attempt([final], counts, weights) for final in self.finals]
 
 
 def _takes_counts(step: Any) -> bool:
@@ -69,8 +70,14 @@ def fit_keeping_inputs(estimator: Any, X: Any) -> list[Any]:
     return inputs
 
 
-def count_path(fitted: Any, inputs: list[Any], people: pd.Index, times: Times) -> CountPath | str:
-    """The fast path, or the reason why there is none. `inputs` holds the first steps' inputs, and is used up."""
+def count_path(
+    fitted: Any, inputs: list[Any], people: pd.Index, times: Times, prepared: dict[int, Replicator | None]
+) -> list[Replicator] | str:
+    """The fast path, or the reason why there is none.
+
+    `inputs` holds the first steps' inputs, and is used up. `prepared` keeps the replicators by the identity of
+    their step, for pipelines that have steps in common.
+    """
     steps, replicators = steps_of(fitted), list[Replicator]()
     for step in steps:
         if not _takes_counts(step):
@@ -80,15 +87,16 @@ def count_path(fitted: Any, inputs: list[Any], people: pd.Index, times: Times) -
         if step is not steps[0] and hasattr(step, "_unit_col") and step._unit_col(X) != step.id_col:
             return f"{type(step).__name__} groups rows by something other than the person"
         if isinstance(step, CountWeighted):
-            replicator = step.prepare_replicates(X, Resampling(people, times, bool(replicators)))
-            if replicator is None:
+            if id(step) not in prepared or step is steps[-1]:
+                prepared[id(step)] = step.prepare_replicates(X, Resampling(people, times, bool(replicators)))
+            if (replicator := prepared[id(step)]) is None:
                 return f"{type(step).__name__} does not work from person counts with these settings"
             replicators.append(replicator)
         elif replicators or step is steps[-1]:
             return f"{type(step).__name__} changes the rows after they are weighted"
         if step is not steps[-1] and not inputs:
             inputs.append(step.transform(X))
-    return CountPath(replicators)
+    return replicators
 
 
 def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) -> pd.DataFrame:
@@ -135,7 +143,7 @@ class RowPath:
             self.names = key_columns(self.table)
         self.keys = row_keys(self.table, self.names)
 
-    def __call__(self, counts: Array) -> Array:
+    def __call__(self, counts: Array, weights: Array | None) -> Array:
         origin = np.repeat(np.arange(len(counts)), counts.astype(int))
         copy, step = expand(self.sizes[origin])
         rows = self.rows[(np.cumsum(self.sizes) - self.sizes)[origin][copy] + step]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.exceptions import collect_warnings
+from .._core.exceptions import collect_warnings, describe
 from .._core.resampling import draw_counts
 from .._core.summary import result_rows
 from .._core.table import stack
@@ -118,7 +118,7 @@ class DisorderJob:
             try:
                 table = self._table(self.population.cases(self.disorders[number]))
             except Exception as error:
-                return Finished(None, [], f"{type(error).__name__}: {error}")
+                return Finished(None, [], describe(error))
         return Finished(table, [message for _, message in raised])
 
     def _cells(self, lives: Lives, rows: Any) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ def pipelines_in(estimator: Any) -> Iterator[Pipeline]:
             yield from pipelines_in(step)
 
 
-def summary_of(estimator: Any, times: Times = None) -> pd.DataFrame:
+def summary_of(estimator: Any, times: Times = None, level: float = 0.95) -> pd.DataFrame:
     """The last step's summary, at `times` if it takes them."""
     final = steps_of(estimator)[-1]
     if not hasattr(final, "summary"):
@@ -36,7 +36,8 @@ def summary_of(estimator: Any, times: Times = None) -> pd.DataFrame:
     if not callable(final.summary):
         raise ValueError(f"{type(final).__name__}.summary is not a method. Give Bootstrap a statistic=.")
     takes_times = times is not None and "times" in inspect.signature(final.summary).parameters
-    return final.summary(times=times) if takes_times else final.summary()
+    options: dict[str, Any] = {} if level == 0.95 else {"level": level}
+    return final.summary(times=times, **options) if takes_times else final.summary(**options)
 
 
 def fresh_copy(estimator: Any) -> Any:

@@ -13,13 +13,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.exceptions import BootstrapError, FailedFitWarning, VarianceWarning, collect_warnings, warn
-from .._core.resampling import draw_counts
+from .._core.resampling import Replicator, draw_counts
 from .._core.summary import PROBABILITIES, key_columns, steps_taken
 from .._core.table import Table, as_frame, check_choice, check_positive
 from .._core.types import Array, Times
 from ._intervals import with_intervals
 from ._parallel import run_tasks
-from ._replicates import CountPath, Job, Outcome, RowPath, count_path, fit_keeping_inputs, report, row_keys
+from ._replicates import Job, Outcome, RowPath, count_path, fit_keeping_inputs, report, row_keys
 from ._steps import fresh_copy, steps_of
 
 _STEP_CURVES = (*PROBABILITIES, "risk_difference", "risk_ratio")
@@ -131,29 +131,15 @@ class Bootstrap(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the full data, then to each replicate."""
-        check_positive("n_resamples", self.n_resamples, whole=True)
-        check_positive("max_failed", self.max_failed, zero=True)
-        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
-        check_choice("path", self.path, ["auto", "general"])
-        self.seed_ = seed_entropy(self.random_state)
+        self._check()
         with collect_warnings(reissue=True) as raised:
-            self.estimator_ = fresh_copy(self.estimator)
+            fitted, inputs = fresh_copy(self.estimator), []
             if y is None:
-                inputs = fit_keeping_inputs(self.estimator_, X)[1:]
+                inputs = fit_keeping_inputs(fitted, X)[1:]
             else:
-                inputs = []
-                self.estimator_.fit(X, y)
-            with collect_warnings():  # the steps have given theirs already
-                self._table = report(self.estimator_, self.statistic, self.times)
-                refit = self._choose_path(X, y, inputs)
-            self.path_ = "fast" if isinstance(refit, CountPath) else "general"
-            job = Job(refit, self.seed_, len(self.people_))
-            tasks = range(self.n_resamples)
-            options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress, "unit": "replicate"}
-            began = perf_counter()
-            outcomes = dict(run_tasks(job, tasks, threads=self.path_ == "fast", **options))
-            self.resampling_seconds_ = perf_counter() - began
-            self._keep([outcomes[number] for number in tasks])
+                fitted.fit(X, y)
+            *shared, final = self._prepare(fitted, X, y, inputs, {})
+            self._keep(self._resample(shared, [final], self.n_jobs, self.progress)[0])
         self.warnings_ = [message for _, message in raised]
         return self
 
@@ -176,7 +162,31 @@ class Bootstrap(BaseEstimator):
         check_is_fitted(self, "replicates_")
         return pd.Series(draw_counts(self.seed_, replicate, len(self.people_)).astype(int), index=self.people_)
 
-    def _choose_path(self, X: Any, y: Any, inputs: list[Any]) -> CountPath | RowPath:
+    def _check(self) -> None:
+        check_positive("n_resamples", self.n_resamples, whole=True)
+        check_positive("max_failed", self.max_failed, zero=True)
+        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
+        check_choice("path", self.path, ["auto", "general"])
+
+    def _prepare(self, fitted: Any, X: Any, y: Any, inputs: list[Any], prepared: dict[int, Any]) -> list[Replicator]:
+        """Take over the fit to the full data, and return the stages of a replicate."""
+        self.estimator_, self.seed_ = fitted, seed_entropy(self.random_state)
+        with collect_warnings():  # the steps have given theirs already
+            self._table = report(fitted, self.statistic, self.times)
+            stages = self._choose_path(X, y, inputs, prepared)
+        self.path_ = "fast" if self.path_reason_ is None else "general"
+        return stages
+
+    def _resample(
+        self, shared: list[Replicator], finals: list[Replicator], n_jobs: int | None, progress: bool | None
+    ) -> list[list[Outcome]]:
+        job, tasks, began = Job(shared, finals, self.seed_, len(self.people_)), range(self.n_resamples), perf_counter()
+        threads = self.path_ == "fast"
+        done = dict(run_tasks(job, tasks, n_jobs=n_jobs, threads=threads, progress=progress, unit="replicate"))
+        self.resampling_seconds_ = perf_counter() - began
+        return [[done[number][k] for number in tasks] for k in range(len(finals))]
+
+    def _choose_path(self, X: Any, y: Any, inputs: list[Any], prepared: dict[int, Any]) -> list[Replicator]:
         """`inputs` holds those of the steps after the first, if they were kept."""
         fitted, template = self.estimator_, self.estimator
         if isinstance(X, Mapping):
@@ -198,22 +208,22 @@ class Bootstrap(BaseEstimator):
             person, self.people_ = np.arange(X.shape[0]), pd.RangeIndex(X.shape[0])
 
         if self.path == "general":
-            found: CountPath | str = "path='general' was asked for"
+            found: list[Replicator] | str = "path='general' was asked for"
         elif self.statistic is not None or y is not None or not isinstance(X, pd.DataFrame):
             found = "a statistic or a separate y needs the resampled rows"
         elif self.id_col not in (None, own):
             found = "id_col is not the estimator's own"
         else:
             inputs.insert(0, X)
-            found = count_path(fitted, inputs, self.people_, self.times)
+            found = count_path(fitted, inputs, self.people_, self.times, prepared)
         inputs.clear()
         self.path_reason_ = found if isinstance(found, str) else None
-        if isinstance(found, CountPath):
+        if not isinstance(found, str):
             return found
         y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
         if self.statistic is not None and fitted is not self.estimator_:
             raise ValueError("With statistic=, build the table from the registers first and bootstrap the rest.")
-        return RowPath(template, fitted, X, y, person, id_cols, self.statistic, self.times, self._table)
+        return [RowPath(template, fitted, X, y, person, id_cols, self.statistic, self.times, self._table)]
 
     def _keep(self, outcomes: list[Outcome]) -> None:
         self.failures_ = {number: o.error for number, o in enumerate(outcomes) if o.error is not None}

@@ -57,9 +57,9 @@ class Column:
             raise ValueError(f"Column {self.name!r}: {count} {problem} (first: {first}). {remedy}")
 
     def text(self, values: list[Any] | None = None) -> Any:
-        return (
-            self.spread(pd.Series(self.values if values is None else values).array) if self.values else self.given.array
-        )
+        if not self.values:
+            return self.given.array
+        return pd.Series(self.values if values is None else values).array.take(self.position, allow_fill=True)
 
 
 def read_labels(column: Column) -> Any:

@@ -1,4 +1,4 @@
-"""Plots of any result table: curves and forests."""
+"""Plots of any result table: curves, forests and specification curves."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,21 +7,28 @@ import pandas as pd
 
 from .._core.summary import PROBABILITIES, is_contrast, is_ratio, key_columns
 from ._axes import axes, colour, find_step, literal, log_axis, need_step, result_table, rows_of, title
+from ._text import short_names, value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _choices(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[list[str]]:
+    """For each key column that differs between rows, the rows' values as text."""
+    text = {name: list(map(value_text, rows[name])) for name in key_columns(rows) if name not in leave_out}
+    varying = [name for name in text if len(set(text[name])) > 1] or ["term"]
+    prefixes = ["" if name in ("term", "outcome") else f"{short}=" for name, short in short_names(varying).items()]
+    return [[prefix + value for value in text[name]] for name, prefix in zip(varying, prefixes, strict=True)]
+
+
 def _labels(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[str]:
-    """A label per row, from the key columns that differ between rows."""
-    text = rows[[name for name in key_columns(rows) if name not in leave_out]].astype(object).map(_short)
-    varying = [name for name in text if text[name].nunique() > 1] or ["term"]
-    parts = [text[name] if name in ("term", "outcome") else f"{name.split('__')[-1]}=" + text[name] for name in varying]
-    return [literal(", ".join(labels)) for labels in zip(*parts, strict=True)]
+    return [literal(", ".join(labels)) for labels in zip(*_choices(rows, leave_out), strict=True)]
 
 
-def _short(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def _chosen_rows(result: Any, measure: str | None) -> tuple[pd.DataFrame, str]:
+    table = result_table(result)
+    chosen = measure or str(next(filter(is_ratio, table["measure"]), table["measure"].iloc[0]))
+    return rows_of(table, chosen), chosen
 
 
 def plot_curves(
@@ -86,12 +93,10 @@ def plot_forest(result: Any, *, measure: str | None = None, sort: bool = False, 
     measure : str, optional
         By default, the first ratio in the table.
     sort : bool
-        Order by estimate, as in a specification curve.
+        Order by estimate.
     ax : matplotlib Axes, optional
     """
-    table = result_table(result)
-    measure = measure or next(filter(is_ratio, table["measure"]), table["measure"].iloc[0])
-    rows = rows_of(table, measure)
+    rows, measure = _chosen_rows(result, measure)
     rows = rows.sort_values("estimate") if sort else rows
     labels = _labels(rows, ("measure",))
     ax = axes(ax, 1.3 + 0.3 * len(rows), 5 + 0.075 * max(map(len, labels)))
@@ -105,4 +110,42 @@ def plot_forest(result: Any, *, measure: str | None = None, sort: bool = False, 
         log_axis(ax.xaxis)
     ax.set_yticks(place, labels)
     ax.set(xlabel=title(measure), ylim=(len(rows) - 0.5, -0.5))
+    return ax
+
+
+def plot_specifications(result: Any, *, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Plot a large grid's estimates in order, above a chart of the choices behind each.
+
+    Parameters
+    ----------
+    result : fitted SensitivityAnalysis, or its summary
+    measure : str, optional
+        By default, the first ratio in the table.
+    ax : matplotlib Axes, optional
+        It shows the estimates, and gives up its lower part to the chart.
+    """
+    rows, measure = _chosen_rows(result, measure)
+    order = np.argsort(rows["estimate"].to_numpy(), kind="stable")
+    choices = _choices(rows, ("measure",))
+    lines = [(k, level) for k, choice in enumerate(choices) for level in dict.fromkeys(choice)]
+    ax, rows, place = axes(ax, 3 + 0.22 * len(lines), 8.5), rows.iloc[order], np.arange(len(rows))
+    ax.vlines(place, rows["ci_lower"], rows["ci_upper"], color=colour(0), alpha=0.5)
+    ax.plot(place, rows["estimate"], "s", color=colour(0), ms=3)
+    if is_contrast(measure):
+        ax.axhline(float(is_ratio(measure)), color="grey", lw=0.8)
+    if is_ratio(measure):
+        ax.set_yscale("log")
+        log_axis(ax.yaxis)
+    ax.set(ylabel=title(measure), xticks=[])
+    if (cell := ax.get_subplotspec()) is None:
+        raise ValueError("ax must be a subplot, as plt.subplots() makes.")
+    halves = cell.subgridspec(2, 1, height_ratios=[12, len(lines)])
+    ax.set_subplotspec(halves[0])
+    chart = ax.figure.add_subplot(halves[1], sharex=ax)
+    for line, (k, level) in enumerate(lines):
+        chosen = place[np.array(choices[k])[order] == level]
+        chart.plot(chosen, np.full(len(chosen), line), "s", color=colour(k + 1), ms=3)
+    chart.set_yticks(range(len(lines)), [literal(level) for _, level in lines], fontsize=9)
+    chart.set(xlabel="Settings, in order of their estimate", ylim=(len(lines) - 0.5, -0.5))
+    chart.spines[["top", "right"]].set_visible(False)
     return ax

@@ -44,13 +44,15 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
 
     Parameters
     ----------
-    result : fitted IPCWeighter, Pipeline or Bootstrap
+    result : fitted IPCWeighter, Pipeline or Bootstrap, or its ``weight_summary_``
     show : {"weights", "size"}
         The mean and largest weight; or their sum and the effective sample size.
     ax : matplotlib Axes, optional
     """
     check_choice("show", show, ["weights", "size"])
-    table = need_step(result, "weight_summary_", "IPCWeighter").weight_summary_
+    table = result
+    if not isinstance(table, pd.DataFrame):
+        table = need_step(result, "weight_summary_", "IPCWeighter").weight_summary_
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
     ax = axes(ax)
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):

@@ -1,6 +1,7 @@
-"""Weights by arm and period, and covariate balance."""
+"""Descriptions of a weighted trial: its people, weights, events and balance."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,17 @@ from .._core.table import Table, encode
 from .._core.types import Array
 from ._clones import DEADLINE, Clones
 
-_BALANCE_COLUMNS = ["covariate", "arm", "time", "mean_reference", "mean", "smd_before", "smd_after", "flagged"]
+_BALANCE_COLUMNS = [
+    "covariate",
+    "arm",
+    "time",
+    "mean_reference",
+    "mean",
+    "smd_before",
+    "smd_after",
+    "flagged",
+    "rarest",
+]
 
 
 def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
@@ -29,6 +40,32 @@ def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
             "effective_size": total**2 / np.where(squares > 0, squares, 1),
         }
     )
+
+
+def totals(clones: Clones, weight: Array) -> pd.DataFrame:
+    """Crude and weighted events, of any cause, and person-time by arm."""
+    periods, columns = clones.periods, {}
+    edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1))
+    for kind, values in {"": weight > 0, "weighted_": weight}.items():
+        arms = [slice(*pair) for pair in pairwise(edges)]
+        columns[f"{kind}events"] = [values[arm][periods.event[arm]].sum() for arm in arms]
+        columns[f"{kind}person_time"] = [values[arm] @ periods.lived[arm] * periods.grid.length for arm in arms]
+    return pd.DataFrame(columns, clones.arms.rename("arm"))
+
+
+def _rarest(values: Array) -> int:
+    """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
+    return int(min((values != values.min()).sum(), (values != values.max()).sum())) if len(values) else 0
+
+
+def baseline(clones: Clones, names: list[str]) -> pd.DataFrame:
+    first = clones.runs.first[np.unique(clones.periods.person[clones.runs.first], return_index=True)[1]]
+    records = []
+    for name, values in numeric_columns(clones.table, names, clones.periods.rows[first]):
+        count = values.sum() if ((values == 0) | (values == 1)).all() else np.nan
+        spread = values.std(ddof=1) if len(values) > 1 else np.nan
+        records.append((name, count, values.mean(), spread, _rarest(values)))
+    return pd.DataFrame(records, columns=["covariate", "people", "mean", "sd", "rarest"])
 
 
 def end_of_grace(clones: Clones) -> int:
@@ -69,11 +106,13 @@ def balance(clones: Clones, weight: Array, names: list[str], period: int, thresh
     for name, values in numeric_columns(clones.table, names, clones.periods.rows[at]):
         crude = [moments(values, before, rows) for rows in members]
         means = [moments(values, after, rows)[0] for rows in members]
+        few = [_rarest(values[rows]) for rows in members]
         for a in range(1, len(members)):
             # One yardstick before and after, so that weights cannot improve it by inflating the variance.
             spread = np.sqrt((crude[0][1] + crude[a][1]) / 2)
             gaps = np.array([crude[a][0] - crude[0][0], means[a] - means[0]])
             with np.errstate(all="ignore"):
                 smd = np.where(gaps == 0, 0.0, gaps / spread)
-            records.append((name, clones.arms[a], time, means[0], means[a], *smd, not abs(smd[1]) <= threshold))
+            flagged, rarest = not abs(smd[1]) <= threshold, min(filter(None, (few[0], few[a])), default=0)
+            records.append((name, clones.arms[a], time, means[0], means[a], *smd, flagged, rarest))
     return pd.DataFrame(records, columns=_BALANCE_COLUMNS)

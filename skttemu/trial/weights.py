@@ -66,6 +66,9 @@ class IPCWeighter(TableTransformer):
         For each model, the ``rows`` at risk and the number ``censored``.
     weight_summary_ : DataFrame
         By arm and period end: ``n_at_risk``, and the weights' ``sum``, ``largest`` and ``effective_size``.
+    baseline_ : DataFrame
+        For each covariate at time zero: the ``people`` who have it, its ``mean`` and ``sd``, and ``rarest``, the
+        fewest people who set it apart from a constant.
     balance_ : DataFrame
         The result of :meth:`balance` at the end of grace.
     cap_ : float
@@ -182,6 +185,7 @@ class IPCWeighter(TableTransformer):
         self.weight_summary_ = diagnostics.weight_summary(clones, weight)
         names = self._covariates(clones.table)
         self.balance_ = diagnostics.balance(clones, weight, names, diagnostics.end_of_grace(clones), 0.1)
+        self.baseline_, self._totals = diagnostics.baseline(clones, names), diagnostics.totals(clones, weight)
         return clones.weighted_table(weight)
 
     def _transform(self, table: Table) -> pd.DataFrame:

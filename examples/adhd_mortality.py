@@ -1,0 +1,125 @@
+"""The analyses of Li et al., ADHD pharmacotherapy and mortality in individuals with ADHD, on simulated registers."""
+
+import pandas as pd
+from simulated_files import OUTPUT, load, options, save, show
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline, make_pipeline
+
+import skttemu as st
+from skttemu.registers import adhd
+
+given = options(__doc__, people=25_000, resamples=100)
+registers, truth = load("adhd", given.people)
+
+# The simulator's confounders, and some that are noise. adhd.covariates() alone gives the study's full list.
+COVARIATES = ["drug_use", "depression", "antidepressants", "psychiatric_outpatient", "recent_psychiatric_inpatient"]
+FORMULA = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(COVARIATES)
+covariates = {name: adhd.covariates()[name] for name in COVARIATES}
+trial = Pipeline(
+    [
+        ("cohort", adhd.builder().set_params(eligibility__exclude_types="H", covariates=covariates)),
+        ("clone", st.CloneCensorTransformer(grace_period=90)),
+        ("weights", st.IPCWeighter(FORMULA)),
+        ("outcome", st.PooledLogitHazard(cause=adhd.OUTCOMES)),
+    ]
+)
+
+
+def true_risks(outcome="all", strategy="sustained", day=720):
+    """Cumulative incidences, which are within 3% of the cause-specific risks at two years."""
+    risks = truth.adhd_risk.loc[day].unstack("cause")
+    causes = adhd.OUTCOMES[outcome] or list(risks)
+    return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[["never", strategy]]
+
+
+def true_ratio(*arguments):
+    never, treated = true_risks(*arguments)
+    return treated / never
+
+
+main = st.Bootstrap(trial, n_resamples=given.resamples, n_jobs=-1, random_state=0).fit(registers)
+cohort, _, weights, outcome = (step for _, step in main.estimator_.steps)
+show("Who enters", cohort.attrition_)
+show("Deaths and rates per 10,000 person-years", outcome.rate_table(365.25), index=True)
+show("Log odds of staying uncensored", weights.coefficients_[~weights.coefficients_["term"].str.startswith("ns(")])
+show("Balance at the end of grace", weights.balance_.drop(columns="rarest"))
+save(st.plot_balance(main), "adhd_balance")
+ax = st.plot_curves(main.summary("all").query("outcome == 'all'"))
+true_curves = truth.adhd_risk.loc[:720].T.groupby("strategy").sum().T[["never", "sustained"]]
+ax.plot(true_curves.index, true_curves, "k.", label=["truth", "_"])
+ax.set(xlabel="Days since diagnosis", ylabel="Risk of death")
+ax.legend(frameon=False)
+save(ax, "adhd_curves")
+
+PAPER = {"clone__order": "deviation_first", "weights__risk_set": "pooled", "weights__truncate": 0.995}
+paper = clone(main).set_params(**{f"estimator__{name}": value for name, value in PAPER.items()}).fit(registers)
+both = pd.concat({"our defaults": main.summary(), "the paper's": paper.summary()}, names=["specification"])
+both = both.reset_index("specification").query("measure in ['hazard_ratio', 'risk_difference', 'risk_ratio']")
+truths = {"risk_ratio": true_ratio, "risk_difference": lambda name: true_risks(name).diff().iloc[1]}
+both["truth"] = [truths[m](o) if m in truths else None for m, o in zip(both["measure"], both["outcome"], strict=True)]
+for measure, rows in both.groupby("measure", sort=False):
+    rows = rows[["outcome", "specification", "estimate", "ci_lower", "ci_upper", "truth"]].astype({"truth": float})
+    show(f"Six outcomes: {measure.replace('_', ' ')} at two years", rows.sort_values("outcome", kind="stable"))
+show("E-values", st.e_values(main, rare=True).query("measure == 'risk_ratio'").drop(columns=["measure", "term"]))
+
+# Fourteen days do not divide 90 or 720. The intervals here treat the weights as known; wrap a Bootstrap to refit them.
+COMPARATORS = {"non-stimulants": st.Initiate(adhd.NON_STIMULANTS), "stimulants": st.Initiate(adhd.STIMULANTS)}
+FORTNIGHTS = {"cohort__period_length": 14, "cohort__horizon": 728, "clone__grace_period": 84}
+CHANGES = {
+    "main analysis": ({}, true_ratio()),
+    "five years": ({"cohort__horizon": 1800}, true_ratio("all", "sustained", 1800)),
+    "two-week periods": (
+        FORTNIGHTS | {"cohort__covariates": covariates | {COVARIATES[-1]: adhd.covariates(window=30)[COVARIATES[-1]]}},
+        None,
+    ),
+    "initiation only": ({"clone__sustained": False}, true_ratio("all", "initiation only")),
+    "unnatural, subdistribution": (
+        {"outcome__cause": adhd.OUTCOMES["unnatural"], "outcome__competing": "total"},
+        true_ratio("unnatural"),
+    ),
+    "stimulants against others": ({"clone__strategies": COMPARATORS}, 1.0),
+}
+one_outcome = clone(trial).set_params(outcome__cause=None)
+one_at_a_time = [{name: [value] for name, value in change.items()} for change, _ in CHANGES.values()]
+changed = st.SensitivityAnalysis(one_outcome, one_at_a_time).fit(registers).summary()
+for measure in ("hazard_ratio", "risk_ratio"):
+    rows = changed.loc[changed["measure"] == measure, ["time", "estimate", "ci_lower", "ci_upper"]]
+    rows = rows.assign(truth=[ratio if measure == "risk_ratio" else None for _, ratio in CHANGES.values()])
+    show(f"One change at a time: {measure.replace('_', ' ')}", rows.astype(float).set_axis(list(CHANGES)), index=True)
+
+GRID = {
+    "clone__grace_period": [60, 90],
+    "weights__risk_set": ["at_risk", "pooled"],
+    "weights__truncate": [None, 0.995],
+    "outcome__cause": [None, "natural", "accidental poisoning"],
+}
+grid = st.SensitivityAnalysis(one_outcome, GRID).fit(registers)
+save(st.plot_specifications(grid), "adhd_specifications")
+
+# Each person who died is their own control: medication on the day of death against twelve earlier months.
+spells = clone(trial["cohort"]).set_params(period_length=None, horizon=1800)
+spells.set_params(covariates={"admitted": adhd.covariates(window=30)["recent_psychiatric_inpatient"]})
+spells = spells.fit_transform(registers).assign(treatment=lambda rows: rows["treatment"].notna().astype(int))
+crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment"))
+RATE_RATIOS = {"natural": 1.0, "suicide": 0.7, "accidental poisoning": 0.4}
+choices = {
+    "casecrossoversampler__cause": list(RATE_RATIOS),
+    "casecrossoverclr__formula": ["treatment", "treatment + admitted"],
+}
+odds = st.SensitivityAnalysis(crossover, choices).fit(spells).summary().query("term == 'treatment'")
+odds = odds.rename(columns=lambda name: name.split("__")[-1]).drop(columns="term")
+show(
+    "Case-crossover. Use changes with time since diagnosis, which can bias it",
+    odds.assign(truth=odds["cause"].map(RATE_RATIOS)),
+)
+
+report = st.TrialReport(
+    main,
+    sensitivity=grid,
+    title="ADHD medication and mortality: simulated data",
+    min_count=5,
+    protocol={"Data source": "Simulated registers, from skttemu.datasets.make_registers."},
+)
+report.to_html(OUTPUT / "adhd_report.html")
+report.to_csv(OUTPUT / "adhd_tables")
+print(f"\nSaved {OUTPUT / 'adhd_report.html'} and the tables in {OUTPUT / 'adhd_tables'}")

@@ -1,0 +1,56 @@
+"""Suppression of small counts.
+
+Hiding a cell alone would fail, since totals and other tables give it back by subtraction. So the counts that are
+shown are rounded as well, and whatever is computed from a hidden count is hidden too.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+
+HIDDEN = "hidden"
+_WHOLE_NUMBER = re.compile(r"(?<![\w.,=\[(-])\d+(?![\w\])%-]|[.,]\d)")
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    """With `min_count=None`, everything passes unchanged."""
+
+    min_count: int | None
+
+    def is_small(self, counts: Any) -> Array:
+        counts = np.asarray(counts, dtype=float)
+        return (counts > 0) & (counts < (self.min_count or 0))
+
+    def rounded(self, counts: Any) -> Any:
+        return counts if self.min_count is None else np.floor(counts / self.min_count + 0.5) * self.min_count
+
+    def counts(self, table: pd.DataFrame, names: Any) -> pd.DataFrame:
+        """The table with these columns of counts fit to show."""
+        if self.min_count is None:
+            return table
+        table = table.copy()
+        for name in names:
+            small = self.is_small(table[name])
+            shown = [count if np.isnan(count) else int(count) for count in self.rounded(table[name].astype(float))]
+            table[name] = pd.Series(shown, table.index, dtype=object).mask(small, f"<{self.min_count}")
+        return table
+
+    def hide(self, table: pd.DataFrame, names: Any, rows: Array) -> pd.DataFrame:
+        """The table without these figures in `rows`, and elsewhere with too few digits to work back to a count."""
+        if self.min_count is None:
+            return table
+        table = table.copy()
+        for name in names:
+            shown = [float(f"{value:.{3 + (abs(value) >= 100)}g}") for value in table[name]]
+            table[name] = pd.Series(shown, table.index, dtype=object).mask(rows & table[name].notna(), HIDDEN)
+        return table
+
+    def text(self, message: str) -> str:
+        """Any small whole number in a message may be a count."""
+        return _WHOLE_NUMBER.sub(lambda n: f"<{self.min_count}" if self.is_small(int(n[0])) else n[0], message)

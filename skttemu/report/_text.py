@@ -1,0 +1,54 @@
+"""Parameters as text."""
+
+import dataclasses
+import datetime
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.summary import KEYS, VALUES
+from .._core.table import plain
+
+
+def short_names(names: Sequence[str]) -> dict[str, str]:
+    """Each parameter without its steps' prefixes, unless that would make two columns alike."""
+    last = [name.split("__")[-1] for name in names]
+    taken = [*last, *KEYS, *VALUES, "outcome"]
+    return {name: short if taken.count(short) == 1 else name for name, short in zip(names, last, strict=True)}
+
+
+def changed_parameters(thing: Any) -> dict[str, Any]:
+    """The arguments that differ from their defaults."""
+    defaults = inspect.signature(type(thing)).parameters
+    if dataclasses.is_dataclass(thing):
+        given = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing) if field.init}
+    else:
+        given = thing.get_params(deep=False)
+    return {
+        name: value
+        for name, value in given.items()
+        if name not in defaults or value_text(value) != value_text(defaults[name].default)
+    }
+
+
+def value_text(value: Any) -> str:
+    """A parameter's value. Tables, functions and unknown objects may hold data, so only their name is given."""
+    value = plain(value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    if value is None or isinstance(value, (str, int, datetime.date)):
+        return str(value)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{value_text(key)}: {value_text(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, (list, tuple, range)) or (
+        isinstance(value, np.ndarray) and value.ndim == 1 and len(value) < 20
+    ):
+        return "[" + ", ".join(map(value_text, value)) + "]"
+    if isinstance(value, (set, frozenset)):
+        return value_text(sorted(map(value_text, value)))
+    if not isinstance(value, type) and (dataclasses.is_dataclass(value) or hasattr(value, "get_params")):
+        arguments = [f"{name}={value_text(each)}" for name, each in changed_parameters(value).items()]
+        return f"{type(value).__name__}({', '.join(arguments)})"
+    return getattr(value, "__name__" if callable(value) else "", type(value).__name__)
