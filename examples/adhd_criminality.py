@@ -14,6 +14,7 @@ episodes = make_pipeline(
     CohortBuilder(
         Eligibility("F90", ages=(15, 64), exclude_types="H", washout="18 months"),
         treatment=Treatment(drugs),
+        covariates={"drug_use": adhd.covariates()["drug_use"]},
         outcome=Records("convictions"),
         recurrent=True,
         period_length=None,
@@ -32,6 +33,7 @@ ax.set(xlabel="Days since entry or the last conviction", ylabel="Share without a
 ax.legend(ax.lines, ["unmedicated", "medicated"], frameon=False)
 save(ax, "criminality_curves")
 
+# The number of switches nearly gives away the treatment, which widens the adjusted interval.
 ADJUSTED = "treatment + C(age_band) + C(n_prior_events) + C(n_prior_switches)"
 models = {
     "between people (confounded)": st.StratifiedCox("treatment", cluster="id"),
@@ -49,6 +51,8 @@ table = pd.concat(tables, names=["model"]).reset_index("model")
 show("Hazard ratio of conviction while medicated", table.assign(truth=truth.conviction_ratio))
 save(st.plot_forest(table.assign(term=table.pop("model"))), "criminality_ratios")
 
-# Within a person, past treatment is tied to the order of their sub-periods, so this is tested between people.
-history = st.StratifiedCox("treatment + prior_treated_share + C(n_prior_events)", cluster="id").fit(rows)
+# Within a person, or on gap time, past treatment is tied to the order of events and would seem to matter.
+running = episodes.set_params(episodesplitter__clock="running", cohortbuilder__treatment=Treatment(drugs))
+history = st.StratifiedCox("treatment + prior_treated_share + drug_use", cluster="id")
+history.fit(running.fit_transform(registers))
 show("Does past medication matter, given the current? In truth it has no effect", history.summary()[:2])

@@ -12,9 +12,10 @@ given = options(__doc__, people=25_000, resamples=100)
 registers, truth = load("adhd", given.people)
 
 # The simulator's confounders, and some that are noise. adhd.covariates() alone gives the study's full list.
-COVARIATES = ["drug_use", "depression", "antidepressants", "psychiatric_outpatient", "recent_psychiatric_inpatient"]
-FORMULA = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(COVARIATES)
-covariates = {name: adhd.covariates()[name] for name in COVARIATES}
+COVARIATES = ["drug_use", "depression", "antidepressants", "psychiatric_outpatient"]
+ADMITTED = adhd.covariates(window=30)["recent_psychiatric_inpatient"]
+covariates = {name: adhd.covariates()[name] for name in COVARIATES} | {"admitted": ADMITTED}
+FORMULA = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(covariates)
 trial = Pipeline(
     [
         ("cohort", adhd.builder().set_params(eligibility__exclude_types="H", covariates=covariates)),
@@ -26,7 +27,7 @@ trial = Pipeline(
 
 
 def true_risks(outcome="all", strategy="sustained", day=720):
-    """Cumulative incidences, which are within 3% of the cause-specific risks at two years."""
+    """Cumulative incidences. A risk with other causes censored is a few percent higher."""
     risks = truth.adhd_risk.loc[day].unstack("cause")
     causes = adhd.OUTCOMES[outcome] or list(risks)
     return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[["never", strategy]]
@@ -62,16 +63,14 @@ for measure, rows in both.groupby("measure", sort=False):
     show(f"Six outcomes: {measure.replace('_', ' ')} at two years", rows.sort_values("outcome", kind="stable"))
 show("E-values", st.e_values(main, rare=True).query("measure == 'risk_ratio'").drop(columns=["measure", "term"]))
 
-# Fourteen days do not divide 90 or 720. The intervals here treat the weights as known; wrap a Bootstrap to refit them.
+# The intervals below treat the weights as known; give SensitivityAnalysis a Bootstrap to refit them.
 COMPARATORS = {"non-stimulants": st.Initiate(adhd.NON_STIMULANTS), "stimulants": st.Initiate(adhd.STIMULANTS)}
+# Fourteen days do not divide 90 or 720, so the truth is only close to this setting's.
 FORTNIGHTS = {"cohort__period_length": 14, "cohort__horizon": 728, "clone__grace_period": 84}
 CHANGES = {
     "main analysis": ({}, true_ratio()),
     "five years": ({"cohort__horizon": 1800}, true_ratio("all", "sustained", 1800)),
-    "two-week periods": (
-        FORTNIGHTS | {"cohort__covariates": covariates | {COVARIATES[-1]: adhd.covariates(window=30)[COVARIATES[-1]]}},
-        None,
-    ),
+    "two-week periods": (FORTNIGHTS, true_ratio()),
     "initiation only": ({"clone__sustained": False}, true_ratio("all", "initiation only")),
     "unnatural, subdistribution": (
         {"outcome__cause": adhd.OUTCOMES["unnatural"], "outcome__competing": "total"},
@@ -91,27 +90,21 @@ GRID = {
     "clone__grace_period": [60, 90],
     "weights__risk_set": ["at_risk", "pooled"],
     "weights__truncate": [None, 0.995],
-    "outcome__cause": [None, "natural", "accidental poisoning"],
+    "outcome__cause": [None, "natural"],
 }
 grid = st.SensitivityAnalysis(one_outcome, GRID).fit(registers)
 save(st.plot_specifications(grid), "adhd_specifications")
 
 # Each person who died is their own control: medication on the day of death against twelve earlier months.
-spells = clone(trial["cohort"]).set_params(period_length=None, horizon=1800)
-spells.set_params(covariates={"admitted": adhd.covariates(window=30)["recent_psychiatric_inpatient"]})
-spells = spells.fit_transform(registers).assign(treatment=lambda rows: rows["treatment"].notna().astype(int))
-crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment"))
+# Everyone begins untreated, and that rise in use would bias the odds ratios up, so the first year is left out.
+spells = clone(trial["cohort"]).set_params(period_length=None, horizon=1800, covariates={"admitted": ADMITTED})
+spells = spells.fit_transform(registers).query("stop > 360")
+spells = spells.assign(start=spells["start"].clip(lower=360), treatment=spells["treatment"].notna().astype(int))
+crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted"))
 RATE_RATIOS = {"natural": 1.0, "suicide": 0.7, "accidental poisoning": 0.4}
-choices = {
-    "casecrossoversampler__cause": list(RATE_RATIOS),
-    "casecrossoverclr__formula": ["treatment", "treatment + admitted"],
-}
-odds = st.SensitivityAnalysis(crossover, choices).fit(spells).summary().query("term == 'treatment'")
-odds = odds.rename(columns=lambda name: name.split("__")[-1]).drop(columns="term")
-show(
-    "Case-crossover. Use changes with time since diagnosis, which can bias it",
-    odds.assign(truth=odds["cause"].map(RATE_RATIOS)),
-)
+odds = st.SensitivityAnalysis(crossover, {"casecrossoversampler__cause": list(RATE_RATIOS)}).fit(spells).summary()
+odds = odds.rename(columns={"casecrossoversampler__cause": "cause"}).query("term == 'treatment'")
+show("Case-crossover, adjusted and crude", odds.assign(truth=odds["cause"].map(RATE_RATIOS)))
 
 report = st.TrialReport(
     main,

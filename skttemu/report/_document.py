@@ -6,7 +6,7 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,17 @@ import pandas as pd
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
-body {font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem}
+body {font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem}
 h2 {margin-top: 2.2rem; border-bottom: 2px solid #0072b2}
 nav a {margin-right: 1em; color: #005a8c; display: inline-block}
-div.table {overflow-x: auto; margin: 1rem 0}
+div.table {overflow-x: auto; margin: .3rem 0 1rem}
 table {border-collapse: collapse; font-size: 14px}
-caption, summary {text-align: left; font-weight: 600; padding-bottom: .3rem}
+h3, summary {font-size: 15px; font-weight: 600; margin: 1.2rem 0 0}
 th, td {padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top}
 th {border-bottom-color: #555; vertical-align: bottom}
 td {overflow-wrap: break-word; max-width: 46rem}
 .number {text-align: right; font-variant-numeric: tabular-nums}
-img {max-width: 100%; display: block; margin: 1rem 0}
+img {max-width: 100%; margin: .5rem 0}
 p.warning {background: #fff4e5; border-left: 4px solid #d55e00; padding: .5rem .8rem}
 """
 _LONG_TABLE = 15
@@ -51,25 +51,16 @@ class Listing:
     folded: bool = False
 
     def html(self) -> str:
-        columns = [(str(name), column.tolist()) for name, column in self.rows.items()]
-        style = [' class="number"' * any(map(_is_number, values)) for _, values in columns]
-        head = "".join(
-            f'<th scope="col"{s}>{escape(name.replace("__", " ").replace("_", " "))}</th>'
-            for s, (name, _) in zip(style, columns, strict=True)
-        )
-        body = "\n".join(
-            "<tr>"
-            + "".join(f"<td{s}>{escape(_cell(value))}</td>" for s, value in zip(style, row, strict=True))
-            + "</tr>"
-            for row in zip(*(values for _, values in columns), strict=True)
-        )
-        table, caption = (
-            f"<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table></div>",
-            escape(self.caption),
-        )
+        head, columns = "", []
+        for name, column in self.rows.items():
+            style = ' class="number"' * any(map(_is_number, column))
+            head += f'<th scope="col"{style}>{escape(str(name).replace("_", " "))}</th>'
+            columns.append([f"<td{style}>{escape(text)}</td>" for text in _cells(column.tolist())])
+        body = "".join(f"<tr>{''.join(row)}</tr>\n" for row in zip(*columns, strict=True))
+        table = f'<div class="table"><table><thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody></table></div>'
         if self.folded and len(self.rows) > _LONG_TABLE:
-            return f'<details><summary>{caption}</summary><div class="table"><table>{table}</details>'
-        return f'<div class="table"><table><caption>{caption}</caption>{table}'
+            return f"<details><summary>{escape(self.caption)}</summary>{table}</details>"
+        return f"<h3>{escape(self.caption)}</h3>{table}"
 
 
 @dataclass
@@ -88,7 +79,7 @@ class Picture:
             figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
         finally:
             plt.close(figure)
-        source, width = base64.b64encode(image.getvalue()).decode(), round(90 * figure.get_figwidth())
+        source, width = base64.b64encode(image.getvalue()).decode(), round(80 * figure.get_figwidth())
         return f'<img alt="{escape(self.description)}" width="{width}" src="data:image/png;base64,{source}">'
 
 
@@ -99,16 +90,17 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not _is_number(value):
-        return "" if value is None else str(value)
-    if np.isnan(value):
-        return ""
-    if isinstance(value, Integral) or (np.isfinite(value) and (abs(value) >= 1000 or value == round(value))):
-        return f"{value:,.0f}"
-    return f"{value:.1f}" if abs(value) >= 100 else f"{value:#.3g}"
+def _cells(values: list[Any]) -> list[str]:
+    whole = all(value % 1 == 0 for value in values if _is_number(value) and np.isfinite(value))
+
+    def cell(value: Any) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if not _is_number(value) or np.isnan(value):
+            return "" if value is None or _is_number(value) else str(value)
+        return f"{value:,.0f}" if whole or abs(value) >= 1000 else f"{value:#.{3 + (abs(value) >= 100)}g}"
+
+    return list(map(cell, values))
 
 
 def page(title: str, opening: list[Part], sections: dict[str, list[Part]]) -> str:
@@ -125,7 +117,7 @@ def page(title: str, opening: list[Part], sections: dict[str, list[Part]]) -> st
 
 def _inert(value: Any) -> Any:
     """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
-    if value is None or isinstance(value, Real):
+    if value is None or _is_number(value):
         return "" if pd.isna(value) else value
     text = str(value)
     return f"'{text}" if text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@")) else text

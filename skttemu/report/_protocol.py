@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..models.pooled_logit import PooledLogitHazard
 from ..trial.strategies import Initiate, Never
 from ._fitted_trial import FittedTrial
 from ._text import changed_parameters, value_text
@@ -59,6 +60,16 @@ def _weights(step: Any) -> str:
     return " ".join(sentences)
 
 
+def _model(model: Any) -> str:
+    if not isinstance(model, PooledLogitHazard):
+        return value_text(model)
+    time = "a natural spline of time" if model.time_basis == "spline" else "a level for each period"
+    adjusted = (
+        "" if model.covariates is None else f", adjusted for and standardised over {value_text(model.covariates)}"
+    )
+    return f"Weighted pooled logistic regression on arm and {time}{adjusted}. For the curves, arm and time interact."
+
+
 def _intervals(boot: Any) -> str:
     if boot is None:
         return "95% intervals from the outcome model, which treat the weights as known."
@@ -69,7 +80,7 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     cloning, builder = trial.cloning, trial.builder
     rows = {"Eligibility": "Everyone in the table that was given."}
     if builder is not None:
-        rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"])) + "."
+        rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"][1:])) + "."
     for number, (arm, strategy) in enumerate(cloning.strategies_.items()):
         rows[f"Strategy: {arm}" + " (reference)" * (number == 0)] = _strategy(strategy, cloning)
     rows["Assignment"] = "Each person is cloned into every arm at time zero. A clone is censored when it deviates."
@@ -81,7 +92,7 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     )
     rows["Outcome"] = _outcomes(trial.model)
     rows["Contrast"] = "The per-protocol effect: what would happen if everyone followed each strategy."
-    rows |= {"Censoring weights": _weights(trial.weighter), "Outcome model": value_text(trial.model)}
+    rows |= {"Censoring weights": _weights(trial.weighter), "Outcome model": _model(trial.model)}
     rows |= {"Intervals": _intervals(trial.bootstrap), "Assumptions": _ASSUMPTIONS, **additions}
     return pd.DataFrame(rows.items(), columns=["component", "specification"])
 

@@ -41,7 +41,7 @@ def value_text(value: Any) -> str:
     if value is None or isinstance(value, (str, int, datetime.date)):
         return str(value)
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{value_text(key)}: {value_text(each)}" for key, each in value.items()) + "}"
+        return "{" + "; ".join(f"{value_text(key)}: {value_text(each)}" for key, each in value.items()) + "}"
     if isinstance(value, (list, tuple, range)) or (
         isinstance(value, np.ndarray) and value.ndim == 1 and len(value) < 20
     ):

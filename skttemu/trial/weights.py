@@ -17,7 +17,8 @@ from .._core.table import Table, as_list, check_choice, plain
 from .._core.types import Array, Columns
 from . import diagnostics
 from ._clones import DEADLINE, LOSS, POOLED, Clones, Mechanism, RiskRows
-from ._external import external_model, person_folds
+from ._cross_fitting import person_folds
+from ._external import external_model, is_own_cox
 from ._logistic import PERIOD_TERM, ConstantStay, LogisticStay
 from ._replicates import WeightReplicator
 
@@ -203,13 +204,20 @@ class IPCWeighter(TableTransformer):
     def _formula(self, mechanism: Mechanism) -> Formula:
         if mechanism.numerator:
             return self._numerator().with_terms(PERIOD_TERM)
-        return Formula(self.loss_formula if mechanism.rule == LOSS and self.loss_formula is not None else self.formula)
+        return Formula(self.loss_formula if mechanism.rule == LOSS and self.loss_formula is not None else self._main)
+
+    @property
+    def _main(self) -> Columns:
+        """A Cox model's own formula comes first."""
+        return self.model.formula if is_own_cox(self.model) and self.model.formula is not None else self.formula
 
     def _numerator(self) -> Formula:
         return Formula(None if isinstance(self.stabilize, (bool, np.bool_)) else self.stabilize)
 
     def _covariates(self, table: Table) -> list[str]:
-        names = Formula(self.formula).columns(table) + Formula(self.loss_formula).columns(table)
+        names = [
+            name for spec in (self.formula, self._main, self.loss_formula) for name in Formula(spec).columns(table)
+        ]
         return [name for name in dict.fromkeys(names) if name not in ("start", "stop", "arm", "rule")]
 
     def _check_columns(self, clones: Clones) -> None:

@@ -1,0 +1,111 @@
+"""Bias and coverage of 95% intervals over many simulated studies, with and without an effect."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.pipeline import make_pipeline
+
+import skttemu as st
+from skttemu import datasets
+
+
+def judged(table, truth, interval, **where):
+    """One estimate beside its truth; a ratio on the log scale."""
+    for name, wanted in where.items():
+        table = table[table[name] == wanted]
+    ((estimate, lower, upper),) = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+    error = np.log(estimate / truth) if where["measure"].endswith("_ratio") else estimate - truth
+    return {
+        "measure": where["measure"],
+        "interval": interval,
+        "truth": truth,
+        "error": error,
+        "covered": lower <= truth <= upper,
+    }
+
+
+def trial(seed, effect, resamples):
+    world = datasets.make_trial_cohort(5000, effect=0.5 if effect else 1, random_state=seed)
+    weights = st.IPCWeighter("age + frail + sick + treated_before")
+    steps = make_pipeline(st.CloneCensorTransformer(grace_period=90), weights, st.PooledLogitHazard())
+    boot = st.Bootstrap(steps, n_resamples=resamples, times=[360], random_state=seed).fit(world.data)
+    tables = {"bootstrap": boot.summary(), "weights known": boot.estimator_[-1].summary()}
+    return [
+        judged(table, world.truth[measure, "initiate"], interval, measure=measure)
+        for measure in ("risk_difference", "risk_ratio")
+        for interval, table in tables.items()
+    ]
+
+
+def within_person_cox(seed, effect, resamples):
+    world = datasets.make_recurrent_events(1000, effect=0.7 if effect else 1, random_state=seed)
+    rows = st.EpisodeSplitter().fit_transform(world.data)
+    models = {"model": None, "clustered": "id"}
+    return [
+        judged(
+            st.StratifiedCox("treatment", strata="id", cluster=cluster).fit(rows).summary(),
+            world.truth,
+            name,
+            measure="hazard_ratio",
+        )
+        for name, cluster in models.items()
+    ]
+
+
+def case_crossover(seed, effect, resamples, spell=5):
+    world = datasets.make_case_crossover(5000, effect=2 if effect else 1, spell=spell, random_state=seed)
+    table = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment")).fit(world.data)[-1].summary()
+    return [judged(table, world.truth, "model", measure=name) for name in ("odds_ratio", "mantel_haenszel_odds_ratio")]
+
+
+def case_crossover_long_spells(seed, effect, resamples):
+    return case_crossover(seed, effect, resamples, spell=120)
+
+
+def life_years_lost(seed, effect, resamples):
+    ratios = {} if effect else {"natural_ratio": 1, "external_ratio": 1}
+    world = datasets.make_population(20_000, n_disorders=1, random_state=seed, **ratios)
+    boot = st.Bootstrap(st.LifeYearsLost(match_on="sex"), n_resamples=resamples, times=None, random_state=seed)
+    table = boot.fit(world.data).summary()
+    return [
+        judged(table, truth, f"bootstrap, {cause} causes", measure="excess_life_years_lost", term=cause)
+        for cause, truth in world.truth.iloc[0].items()
+    ]
+
+
+DESIGNS = [trial, within_person_cox, case_crossover, case_crossover_long_spells, life_years_lost]
+
+
+def study(design, seed, effect, resamples):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", st.SkttemuWarning)  # a study that warns still counts
+        return [{"effect": "yes" if effect else "no", **row} for row in design(seed, effect, resamples)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--resamples", type=int, default=500)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", nargs="+", choices=[design.__name__ for design in DESIGNS])
+    given = parser.parse_args()
+    for design in DESIGNS:
+        if given.only and design.__name__ not in given.only:
+            continue
+        tasks = [(design, 2 * k + effect, effect, given.resamples) for effect in (0, 1) for k in range(given.studies)]
+        rows = pd.DataFrame(
+            [row for rows in Parallel(given.jobs)(delayed(study)(*task) for task in tasks) for row in rows]
+        )
+        table = rows.groupby(["measure", "interval", "effect"], sort=False).agg(
+            truth=("truth", "mean"), bias=("error", "mean"), bias_mc=("error", "sem"), sd=("error", "std"),
+            coverage=("covered", "mean"), coverage_mc=("covered", "sem"),
+        )  # fmt: skip
+        print(f"\n{design.__name__}: {given.studies} simulated studies each; a ratio's bias is that of its log")
+        print(table.round(4).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""Cross-fitting by person."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import KFold
+
+from .._core.formula import Formula
+from .._core.runs import Runs
+from .._core.table import check_positive
+from .._core.types import Array
+from ._clones import RiskRows
+from ._logistic import ConstantStay
+
+
+def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFrame:
+    """Each id's fold, and the person that it is a bootstrap copy of."""
+    source = np.arange(len(people)) if origin is None else origin[people.to_numpy().astype(int)]
+    distinct, source = np.unique(source, return_inverse=True)
+    fold = np.full(len(distinct), -1)
+    if hasattr(cv, "split"):
+        splits = cv.split(distinct, groups=distinct) if "Group" in type(cv).__name__ else cv.split(distinct)
+    else:
+        check_positive("cv", cv, whole=True)
+        if cv < 2:
+            raise ValueError("cv must be at least 2. Leave it None to fit on everyone.")
+        splits = KFold(cv, shuffle=True, random_state=0).split(distinct)
+    held_out = [test for _, test in splits]
+    if not np.array_equal(np.sort(np.concatenate(held_out)), np.arange(len(distinct))):
+        raise ValueError("cv must hold out every person exactly once, as KFold and GroupKFold do.")
+    for number, test in enumerate(held_out):
+        fold[test] = number
+    return pd.DataFrame({"fold": fold[source], "source": source}, index=people)
+
+
+def _subset(risk: RiskRows, chosen: Array) -> RiskRows:
+    arrays = {
+        name: getattr(risk, name)[chosen] for name in ("rows", "at", "person", "period", "stay", "weight", "target")
+    }
+    return replace(risk, runs=Runs(risk.person[chosen]), **arrays)
+
+
+class CrossFitted:
+    """Known people get the model that never saw them; new people, the mean of all the models."""
+
+    def __init__(self, template: Any, formula: Formula, folds: pd.DataFrame) -> None:
+        self.template, self.formula, self.folds = template, formula, folds
+
+    def fit_predict(self, risk: RiskRows) -> Array:
+        self.formula.terms(risk.table, risk.rows)  # knots and levels are common to the folds
+        fold = self.folds["fold"].to_numpy()[risk.person]
+        self.models = []
+        for number in range(self.folds["fold"].max() + 1):
+            train = _subset(risk, fold != number)
+            train.person = self.folds["source"].to_numpy()[train.person]
+            constant = train.stay.all() or not train.stay.any()
+            self.models.append(ConstantStay(float(train.stay.all())) if constant else copy.copy(self.template))
+            self.models[-1].fit_predict(train)
+        return self.predict(risk)
+
+    def predict(self, risk: RiskRows) -> Array:
+        fold = self.folds["fold"].reindex(risk.table.people, fill_value=-1).to_numpy()[risk.person]
+        total = np.zeros(len(fold))
+        for number, model in enumerate(self.models):
+            chosen = (fold == number) | (fold < 0)
+            if chosen.any():
+                total[chosen] += model.predict(_subset(risk, chosen))
+        return total / np.where(fold < 0, len(self.models), 1)

@@ -1,0 +1,167 @@
+"""Models of time to censoring, put on the grid of periods."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from .._core.formula import Formula
+from .._core.newton import independent_columns
+from .._core.outcomes import structured_outcome
+from .._core.types import Array
+from ._classifier import fit_arguments
+from ._clones import Mechanism, RiskRows
+from ._logistic import LogisticStay
+
+
+def is_lifelines_regression(model: Any) -> bool:
+    """Some of them show their methods only once fitted. Asking by name saves importing the library."""
+    names = {kind.__name__ for kind in type(model).__mro__ if kind.__module__.startswith("lifelines")}
+    if "CoxTimeVaryingFitter" in names:
+        raise ValueError("CoxTimeVaryingFitter predicts no survival. For time-varying covariates use StratifiedCox().")
+    return "RegressionFitter" in names
+
+
+class _Features:
+    """The formula's columns, less those that are constant or aliased in the training rows."""
+
+    def __init__(self, formula: Formula, risk: RiskRows, rows: Array) -> None:
+        self.formula = formula
+        formula.terms(risk.table, risk.rows)
+        matrix, names = formula.matrix(risk.table, rows)
+        matrix -= matrix[0].copy()
+        matrix -= matrix.mean(axis=0)
+        self.kept = independent_columns(matrix.T @ matrix)
+        self.names = [name for name, kept in zip(names, self.kept, strict=True) if kept]
+
+    def __call__(self, risk: RiskRows, rows: Array) -> pd.DataFrame:
+        return pd.DataFrame(self.formula.matrix(risk.table, rows)[0][:, self.kept], columns=self.names)
+
+
+def _survival_curves(fitted: Any, features: Any) -> Any:
+    while not hasattr(fitted, "predict_survival_function") or isinstance(fitted, Pipeline):
+        if isinstance(fitted, Pipeline) and len(fitted) > 1:
+            features = fitted[:-1].transform(features)
+        fitted = fitted[-1] if isinstance(fitted, Pipeline) else fitted.best_estimator_
+    return fitted.predict_survival_function(features)
+
+
+class _HazardStay:
+    """A continuous-time model, put on the grid of periods.
+
+    Censoring times are heavily tied there, and exp(-hazard) would overstate the chance of staying. So the
+    model gives each row's relative hazard, and each period's level is fitted by maximum likelihood. A rule
+    that applies in one period only has no time to model, and gets logistic regression.
+    """
+
+    def __init__(self, model: Any, formula: Formula, mechanism: Mechanism) -> None:
+        self.model, self.formula, self.mechanism = model, formula, mechanism
+
+    def fit_predict(self, risk: RiskRows) -> Array:
+        self.logistic = LogisticStay(self.formula, self.mechanism) if risk.runs.sizes.max() == 1 else None
+        if self.logistic is not None:
+            return self.logistic.fit_predict(risk)
+        self._fit(risk)
+        hazard, step = self._hazard(risk), risk.runs.position()
+        self.level = np.array(
+            [_level(hazard[step == k], risk.stay[step == k], risk.weight[step == k]) for k in range(step.max() + 1)]
+        )
+        return self._stay(hazard, step)
+
+    def predict(self, risk: RiskRows) -> Array:
+        if self.logistic is not None:
+            return self.logistic.predict(risk)
+        return self._stay(self._hazard(risk), risk.runs.position())
+
+    def _stay(self, hazard: Array, step: Array) -> Array:
+        return np.exp(-hazard * np.append(self.level, 0.0)[np.minimum(step, len(self.level))])
+
+    def _fit(self, risk: RiskRows) -> None:
+        raise NotImplementedError
+
+    def _hazard(self, risk: RiskRows) -> Array:
+        raise NotImplementedError
+
+
+def _level(hazard: Array, stay: Array, weight: Array) -> float:
+    left = ~stay & (hazard > 0)
+    exposure, events = weight[stay] @ hazard[stay], weight[left].sum()
+    if events == 0 or exposure == 0:
+        return 0.0 if events == 0 else 1e300
+
+    def score(log_level: float) -> float:
+        total = np.exp(log_level) * hazard[left]
+        return float(weight[left] @ (hazard[left] * np.exp(-total) / -np.expm1(-total)) - exposure)
+
+    upper = np.log(events / exposure)
+    return float(np.exp(brentq(score, upper - 50, upper + 1, xtol=1e-13)))
+
+
+class CoxStay(_HazardStay):
+    def _fit(self, risk: RiskRows) -> None:
+        if self.model.strata is not None:
+            raise ValueError("A Cox model for the weights cannot have strata. Put those columns in its formula.")
+        self.features = _Features(self.formula, risk, risk.rows)
+        features = self.features(risk, risk.rows).set_axis(self._names(), axis=1)
+        step = risk.runs.position()
+        rows = features.assign(start=step, stop=step + 1, event=~risk.stay, sample_weight=risk.weight)
+        self.fitted = type(self.model)(self._names(), ties=self.model.ties).fit(rows) if self._names() else None
+
+    def _names(self) -> list[str]:
+        return [f"covariate {name}" for name in self.features.names]
+
+    def _hazard(self, risk: RiskRows) -> Array:
+        if self.fitted is None:
+            return np.ones(len(risk.rows))
+        return np.exp(self.fitted.predict(self.features(risk, risk.rows).set_axis(self._names(), axis=1)))
+
+
+class SurvivalStay(_HazardStay):
+    """Time counts the periods at risk of the rule; covariates are those of the person's time zero."""
+
+    def _baseline(self, risk: RiskRows) -> Array:
+        start = risk.table.numbers("start")
+        first = np.flatnonzero(start == start.min())
+        ids = risk.table.person
+        row_of = np.zeros(len(risk.table.people), int)
+        row_of[ids[first]] = first
+        return row_of[ids[risk.rows[risk.runs.first]]]
+
+    def _fit(self, risk: RiskRows) -> None:
+        baseline = self._baseline(risk)
+        self.formula.terms(risk.table, np.concatenate([risk.rows, baseline]))
+        self.features = _Features(self.formula, risk, baseline)
+        features, weight = self.features(risk, baseline), risk.weight[risk.runs.first]
+        time, event = risk.runs.sizes.astype(float), ~risk.stay[risk.runs.last]
+        self.times = np.arange(1.0, time.max() + 1)
+        if is_lifelines_regression(self.model):
+            rows = features.assign(**{"(time)": time, "(censored)": event})
+            options = {"weights_col": "(weight)"} if np.ptp(weight) > 0 else {}
+            rows = rows.assign(**{"(weight)": weight}) if options else rows
+            with warnings.catch_warnings():  # it concerns standard errors, which are not used
+                warnings.filterwarnings("ignore", ".*weights are not integers")
+                self.fitted = copy.deepcopy(self.model).fit(rows, "(time)", "(censored)", **options)
+        else:
+            y = structured_outcome(event, time)
+            arguments = fit_arguments(self.model, weight, risk.person[risk.runs.first])
+            self.fitted = clone(self.model).fit(features, y, **arguments)
+
+    def _hazard(self, risk: RiskRows) -> Array:
+        features = self.features(risk, self._baseline(risk))
+        if is_lifelines_regression(self.model):
+            survival = self.fitted.predict_survival_function(features, times=self.times).to_numpy().T
+        else:
+            curves = _survival_curves(self.fitted, features)
+            steps = np.searchsorted(curves[0].x, self.times, side="right")
+            survival = np.array([np.r_[1.0, curve.a * curve.y + curve.b][steps] for curve in curves])
+        with np.errstate(all="ignore"):
+            hazard = np.diff(-np.log(survival), axis=1, prepend=0.0)
+        step = np.minimum(risk.runs.position(), len(self.times) - 1)
+        hazard = hazard[risk.runs.spread(np.arange(len(risk.runs))), step]
+        # A curve that reaches zero says certain censoring; the positivity check reports who stayed anyway.
+        return np.nan_to_num(hazard, nan=1e6, posinf=1e6)
