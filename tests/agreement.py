@@ -1,0 +1,42 @@
+"""Print the largest disagreement with R in each test that compares with it: python -m tests.agreement"""
+
+import numpy as np
+import pytest
+
+from tests import helpers
+
+
+class Gaps:
+    def __init__(self):
+        self.largest, self.test = {}, None
+        compare, read = np.testing.assert_allclose, helpers.reference
+
+        def reference(case):
+            self.largest.setdefault(self.test, 0.0)
+            return read(case)
+
+        def assert_allclose(actual, expected, **options):
+            compare(actual, expected, **options)
+            if self.test in self.largest:
+                with np.errstate(invalid="ignore"):
+                    gaps = np.abs(np.asarray(actual) - expected) / np.maximum(np.abs(expected), 1e-3)
+                self.largest[self.test] = np.nanmax([self.largest[self.test], *np.ravel(gaps)])
+
+        np.testing.assert_allclose, helpers.reference = assert_allclose, reference
+
+    def pytest_runtest_call(self, item):
+        self.test = f"{item.path.name}::{item.originalname}"
+
+
+if __name__ == "__main__":
+    gaps = Gaps()
+    files = [
+        "trial/test_reference",
+        "models/test_reference",
+        "models/test_life_years_lost",
+        "models/test_mortality_metrics",
+    ]
+    status = pytest.main(["-q", *(str(helpers.ROOT / "tests" / f"{name}.py") for name in files)], plugins=[gaps])
+    for test, gap in gaps.largest.items():
+        print(f"{gap:.0e}  {test}")
+    raise SystemExit(status)

@@ -1,0 +1,37 @@
+"""The examples run as a user runs them: in a process of their own, with pandas' default options."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+# The arguments, words that the output must hold, and a file that must be written.
+EXAMPLES = {
+    "adhd_mortality": ("--people 5000 --resamples 10", "stimulants against others", "adhd_report.html"),
+    "mortality_atlas": ("--people 20000 --resamples 10", "Excess life years lost", "atlas_years_lost.png"),
+    "adhd_criminality": ("--people 3000", "within people, adjusted", "criminality_curves.png"),
+    "opioid_substitution": ("--people 4000", "breaks even", "opioid_average_ratio.png"),
+    "quickstart": ("", "truth", "quickstart.png"),
+    "stanford_heart": ("", "their weights pass 100", "stanford_weights.png"),
+    "boosted_weights": ("", "held-out log likelihood", None),
+    "validation": ("--studies 2 --resamples 5 --jobs 1", "life_years_lost: 2 simulated studies", None),
+    "benchmarks/registers": ("--people 500 --only", "records", None),
+}
+
+
+def test_every_example_is_listed():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - set(EXAMPLES) == {"simulated_files"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path):
+    arguments, words, file = EXAMPLES[name]
+    command = [sys.executable, "-W", "error::FutureWarning", ROOT / "examples" / f"{name}.py", *arguments.split()]
+    environment = os.environ | {"MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert words in " ".join(done.stdout.split())
+    assert file is None or (tmp_path / "output" / file).stat().st_size > 1000
