@@ -57,8 +57,13 @@ def within_person_cox(seed, effect, resamples):
 
 def case_crossover(seed, effect, resamples, spell=5):
     world = datasets.make_case_crossover(5000, effect=2 if effect else 1, spell=spell, random_state=seed)
-    table = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment")).fit(world.data)[-1].summary()
-    return [judged(table, world.truth, "model", measure=name) for name in ("odds_ratio", "mantel_haenszel_odds_ratio")]
+    sets = st.CaseCrossoverSampler().fit_transform(world.data)
+    plain, clustered = (st.CaseCrossoverCLR("treatment", cluster=name).fit(sets).summary() for name in (None, "id"))
+    return [
+        judged(plain, world.truth, "model", measure="odds_ratio"),
+        judged(clustered, world.truth, "clustered", measure="odds_ratio"),
+        judged(plain, world.truth, "between sets", measure="mantel_haenszel_odds_ratio"),
+    ]
 
 
 def case_crossover_long_spells(seed, effect, resamples):

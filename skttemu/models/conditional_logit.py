@@ -50,14 +50,21 @@ class _Sets:
         cells = [(self.case == case) & (self.exposed == exposed) for case in (1, 0) for exposed in (1, 0)]
         return np.add.reduceat(np.array(cells, dtype=float), self.runs.first, axis=1)
 
-    def mantel_haenszel(self, weights: Array) -> tuple[float, float]:
-        """The odds ratio, and the standard error of its log by Robins, Breslow and Greenland."""
+    def mantel_haenszel(self, weights: Array, cluster: Array | None = None) -> tuple[float, float]:
+        """The odds ratio, and the standard error of its log. `cluster` has a code for each set."""
         a, b, c, d = self.two_by_two()
         n = self.runs.sizes
-        r, s, p, q = weights * a * d / n, weights * b * c / n, (a + d) / n, (b + c) / n
+        r, s, p, q = a * d / n, b * c / n, weights * (a + d) / n, weights * (b + c) / n
+        above, below = weights @ r, weights @ s
         with np.errstate(all="ignore"):
-            variance = p @ r / r.sum() ** 2 + (p @ s + q @ r) / (r.sum() * s.sum()) + q @ s / s.sum() ** 2
-            return r.sum() / s.sum(), np.sqrt(variance / 2)
+            influence = r / above - s / below
+            if cluster is not None:
+                variance = (np.bincount(cluster, weights * influence) ** 2).sum()
+            elif (a + b).max() == 1:  # from the spread between sets, as a person's dates may be dependent
+                variance = weights @ influence**2
+            else:  # by Robins, Breslow and Greenland, which also suits a few large sets
+                variance = (p @ r / above**2 + (p @ s + q @ r) / (above * below) + q @ s / below**2) / 2
+            return above / below, np.sqrt(variance)
 
 
 class CaseCrossoverCLR(RegressionModel):
@@ -122,7 +129,8 @@ class CaseCrossoverCLR(RegressionModel):
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """``odds_ratio`` by term; the exposure's ``crude_odds_ratio`` and ``mantel_haenszel_odds_ratio``.
 
-        The crude ratio is given if there are other terms. The Mantel-Haenszel limits take dates as independent.
+        The crude ratio is given if there are other terms. With one case per set, or with ``cluster``, the
+        Mantel-Haenszel limits allow for dependence between a person's dates.
         """
         check_is_fitted(self)
         advise_cluster(self._needs_cluster)
@@ -201,7 +209,8 @@ class CaseCrossoverCLR(RegressionModel):
         varies = np.logical_or.reduceat(sets.X.any(axis=1), first)
         counts = {"sets": len(first), "cases": cases.sum(), "informative": (mixed & varies).sum()}
         if self._binary:
-            self._pooled, (a, b, c, d) = sets.mantel_haenszel(sets.weights), sets.two_by_two()
+            cluster = None if self.cluster is None else table.groups(as_list(self.cluster))[0][sets.rows[first]]
+            self._pooled, (a, b, c, d) = sets.mantel_haenszel(sets.weights, cluster), sets.two_by_two()
             counts |= {"discordant, case exposed": (a * d > 0).sum(), "discordant, case unexposed": (b * c > 0).sum()}
         self.sets_ = pd.Series(counts, name="count")
 

@@ -35,6 +35,8 @@ def test_many_cases_in_a_set_of_hundreds():
         np.repeat(range(4), np.ravel(counts))
     ]
     close(value(st.CaseCrossoverCLR("x").fit(rows), "odds_ratio"), odds_ratio(counts, kind="conditional").statistic)
+    pooled = st.CaseCrossoverCLR("I(x - 2015)").fit(rows).summary().iloc[-1]
+    close(pooled[["estimate", "std_error"]], [4.5, np.sqrt((1 / np.ravel(counts)).sum())])
 
 
 def test_pairs_by_hand():
@@ -61,6 +63,10 @@ def test_long_exposure_biases_the_model_but_not_mantel_haenszel():
     model = st.CaseCrossoverCLR("x").fit(rows)
     assert value(model, "odds_ratio", column="ci_lower") > 3
     assert value(model, "mantel_haenszel_odds_ratio") == pytest.approx(3, rel=0.08)
+    few = rows[rows["id"] < 3000]
+    spread = st.Bootstrap(st.CaseCrossoverCLR("x"), n_resamples=400, random_state=0).fit(few).summary()["std_error"]
+    close(st.CaseCrossoverCLR("x", cluster="id").fit(few).summary()["std_error"], spread, 0.08)
+    close(st.CaseCrossoverCLR("x").fit(few).summary()["std_error"][1], spread[1], 0.08)
 
 
 @pytest.mark.parametrize("strata", ["set", "id", "own"])
@@ -73,7 +79,7 @@ def test_order_weights_and_clusters():
     plain = st.CaseCrossoverCLR("x + z", strata="set", cluster="set").fit(ROWS).summary()
     changed = ROWS.sample(frac=1, random_state=0).assign(sample_weight=1000, set=lambda d: d["set"].astype(str))
     ours = st.CaseCrossoverCLR("x + z", strata="set", cluster="set").fit(changed).summary()
-    close(ours.iloc[:3, 3:], plain.iloc[:3, 3:])
+    close(ours.iloc[:, 3:], plain.iloc[:, 3:])
     with pytest.raises(ValueError, match="Give each set one weight"):
         st.CaseCrossoverCLR("x", weight_col="w").fit(ROWS)
     with pytest.raises(ValueError, match="No set has both"):
