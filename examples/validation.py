@@ -70,9 +70,9 @@ def case_crossover_long_spells(seed, effect, resamples):
     return case_crossover(seed, effect, resamples, spell=120)
 
 
-def life_years_lost(seed, effect, resamples):
+def life_years_lost(seed, effect, resamples, n_people=20_000):
     ratios = {} if effect else {"natural_ratio": 1, "external_ratio": 1}
-    world = datasets.make_population(20_000, n_disorders=1, random_state=seed, **ratios)
+    world = datasets.make_population(n_people, n_disorders=1, random_state=seed, **ratios)
     boot = st.Bootstrap(st.LifeYearsLost(match_on="sex"), n_resamples=resamples, times=None, random_state=seed)
     table = boot.fit(world.data).summary()
     return [
@@ -81,7 +81,18 @@ def life_years_lost(seed, effect, resamples):
     ]
 
 
-DESIGNS = [trial, within_person_cox, case_crossover, case_crossover_long_spells, life_years_lost]
+def life_years_lost_larger(seed, effect, resamples):
+    return life_years_lost(seed, effect, resamples, n_people=80_000)
+
+
+DESIGNS = [
+    trial,
+    within_person_cox,
+    case_crossover,
+    case_crossover_long_spells,
+    life_years_lost,
+    life_years_lost_larger,
+]
 
 
 def study(design, seed, effect, resamples):

@@ -54,6 +54,11 @@ def _encoding(path: Path, given: str | None) -> str:
                 block = file.read(_BLOCK)
         except UnicodeDecodeError as error:
             near = error.object[max(error.start - 12, 0) : error.start + 12].decode("cp1252", "replace")
+            text = error.object.decode("utf-8", "replace")
+            if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
+                raise ValueError(
+                    f"{path.name} is mostly UTF-8, but not at {near!r}. Mend that text, or set encoding=."
+                ) from None
             warn(
                 f"{path.name} is not UTF-8 and is read as Windows-1252, which gives {near!r}. If that looks "
                 "wrong, set encoding=; encoding='cp1252' confirms it.",

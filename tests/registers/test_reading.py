@@ -79,6 +79,8 @@ def test_a_code_page_is_never_guessed_in_silence(read):
     with pytest.warns(DataWarning, match="read as Windows-1252.*Malmö.*encoding="):
         assert cells(read(CLEAN.encode("cp1252"))) == EXPECTED
     assert cells(read(CLEAN.encode("cp850"), encoding="cp850")) == EXPECTED
+    with pytest.raises(ValueError, match="mostly UTF-8, but not at.*Malmö"):
+        read("Åäö éü\n".encode() + CLEAN.encode().replace("Malmö".encode(), "Malmö".encode("cp1252")))
 
 
 @pytest.mark.parametrize(
