@@ -17,6 +17,7 @@ study = make_pipeline(
         covariates={"hepatitis": Flag("diagnoses", "B18")},
         period_length=None,
         horizon=1826,
+        study_end="2020-12-31",
     ),
     st.RiskWindowSplitter(),
     st.LexisSplitter(

@@ -1,6 +1,7 @@
 """Target trial emulation and register-based survival analysis for scikit-learn."""
 
 from ._core.exceptions import (
+    BiasWarning,
     BootstrapError,
     ConvergenceWarning,
     DataWarning,
@@ -50,6 +51,7 @@ from .trial.weights import IPCWeighter
 
 __all__ = [
     "AverageRateRatio",
+    "BiasWarning",
     "Bootstrap",
     "BootstrapError",
     "CaseCrossoverCLR",

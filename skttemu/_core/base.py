@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .exceptions import Raised, collect_warnings
 from .outcomes import feature_frame, with_outcome
+from .pitfalls import check_id_is_named, check_start_is_named
 from .table import STANDARD, Table, as_frame, listing
 from .types import Array
 
@@ -65,6 +66,10 @@ class TableTransformer(TransformerMixin, Estimator):
         table = Table(X, self.id_col)
         self._begin_fit(table.frame)
         with collect_warnings(reissue=True) as self._raised:
+            if not self._is_replicate:
+                times = getattr(self, "start_col", None), getattr(self, "stop_col", None)
+                check_id_is_named(table, self.id_col, *times)
+                check_start_is_named(table, *times)
             result = self._fit_transform(table)
         self._columns_out = list(result.columns)
         return result
@@ -116,6 +121,8 @@ class TableModel(Estimator):
         self._begin_fit(table.frame if y is None else table.frame.iloc[:, :-2])
         self._has_y = y is not None
         with collect_warnings(reissue=True) as self._raised:
+            if y is None and not self._is_replicate:
+                check_start_is_named(table, getattr(self, "start_col", None), self.stop_col)
             self._fit(table, sample_weight)
         self._is_fitted = True
         return self

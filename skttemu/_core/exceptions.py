@@ -37,6 +37,10 @@ class DataWarning(SkttemuWarning):
     """Some records were left out or changed; the message counts them."""
 
 
+class BiasWarning(SkttemuWarning):
+    """The table or the settings are valid, but are a known way to a biased estimate."""
+
+
 class VarianceWarning(SkttemuWarning):
     """The standard errors do not suit the data, though the estimates do."""
 

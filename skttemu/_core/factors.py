@@ -62,7 +62,7 @@ def _vector(*values: Any) -> list[Any]:
     return list(values)
 
 
-FUNCTIONS = {**TRANSFORMS, "ns": _ns, "C": _categorical, "c": _vector}
+FUNCTIONS = {**TRANSFORMS, "ns": _ns, "C": _categorical, "factor": _categorical, "c": _vector}
 # A lag would run on from one person's rows into the next person's.
 del FUNCTIONS["lag"]
 
@@ -78,6 +78,8 @@ class Factor:
             return [self.text]
         quoted = re.findall(r"`([^`]*)`", self.text) + re.findall(r"""\bQ\(["'](.*?)["']\)""", self.text)
         tree = ast.parse(re.sub(r"`[^`]*`", "None", self.text), mode="eval")
+        if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+            raise ValueError(f"In the formula term {self.text!r}, ^ is not a power. Write **, as in I(age**2).")
         called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
         names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called]
         data = [n for n in names if n in available or not (n in FUNCTIONS or hasattr(builtins, n))]

@@ -40,7 +40,7 @@ class Solution:
             warn(
                 f"Separation in {model}: the coefficient of {listing(np.asarray(names)[self.infinite != 0])} "
                 "is infinite, because some rows' outcome is predicted perfectly. Merge rare categories or "
-                "remove the term.",
+                "remove the term; if it is one of time or arm, there are too few events for the model.",
                 SeparationWarning,
             )
         if not self.converged:

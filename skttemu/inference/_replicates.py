@@ -123,14 +123,19 @@ def row_keys(table: pd.DataFrame, names: list[str] | None = None) -> list[tuple[
 
 @dataclass
 class RowPath:
-    """Resample the rows and refit. `id_cols` are renumbered, so a person drawn twice is two people."""
+    """Resample the rows and refit.
+
+    Ids are renumbered, so a person drawn twice is two people: those of the units drawn in `unit_col`, and those of
+    people within such units in `nested_col`.
+    """
 
     template: Any
     fitted: Any
     X: Any
     y: Any
     person: Array
-    id_cols: list[str]
+    unit_col: str | None
+    nested_col: str | None
     statistic: Callable[[Any], Any] | None
     times: Times
     table: pd.DataFrame
@@ -148,9 +153,12 @@ class RowPath:
         copy, step = expand(self.sizes[origin])
         rows = self.rows[(np.cumsum(self.sizes) - self.sizes)[origin][copy] + step]
         X = take_rows(self.X, rows) if isinstance(self.X, pd.DataFrame) else self.X[rows]
-        for number, name in enumerate(self.id_cols):
-            # The first is the unit drawn; any other is nested in it.
-            X[name] = copy if number == 0 else pd.factorize(pd.MultiIndex.from_arrays([copy, X[name]]))[0]
+        if self.unit_col is not None:
+            X[self.unit_col] = copy
+        if self.nested_col is not None:
+            source, distinct = pd.factorize(X[self.nested_col])
+            X[self.nested_col], pairs = pd.factorize(copy.astype(np.int64) * len(distinct) + source)
+            origin = pairs % len(distinct)
         estimator = replicate_of(self.template, self.fitted, origin)
         if self.y is None:
             estimator.fit(X)

@@ -14,7 +14,7 @@ from .._core.exceptions import Raised, collect_warnings, describe
 from ._steps import pipelines_in, steps_of
 
 
-def _fingerprint(step: Any) -> Any:
+def fingerprint(step: Any) -> Any:
     """Equal for unfitted steps that are alike. Where that cannot be told, it is unique."""
     for digest in (joblib.hash, cloudpickle.dumps):
         try:
@@ -31,7 +31,7 @@ class Setting:
         self.number, self.estimator = number, estimator
         self.opened = all(type(pipeline) is Pipeline for pipeline in pipelines_in(estimator))
         self.steps = steps_of(estimator) if self.opened else [estimator]
-        self.keys = [_fingerprint(step) for step in self.steps[:-1]]
+        self.keys = [fingerprint(step) for step in self.steps[:-1]]
 
     def assemble(self, fitted: list[Any]) -> Any:
         return _with_steps(self.estimator, iter(fitted)) if self.opened else fitted[0]

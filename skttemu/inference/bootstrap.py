@@ -13,6 +13,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.exceptions import BootstrapError, FailedFitWarning, VarianceWarning, collect_warnings, warn
+from .._core.formula import Formula
+from .._core.pitfalls import check_id_is_named
 from .._core.resampling import Replicator, draw_counts
 from .._core.summary import PROBABILITIES, key_columns, steps_taken
 from .._core.table import Table, as_frame, check_choice, check_positive
@@ -174,6 +176,14 @@ class Bootstrap(BaseEstimator):
         with collect_warnings():  # the steps have given theirs already
             self._table = report(fitted, self.statistic, self.times)
             stages = self._choose_path(X, y, inputs, prepared)
+        if (
+            isinstance(X, pd.DataFrame)
+            and self.id_col is None
+            and _own_id_col(fitted, X) is None
+            and len(steps_of(fitted)) == 1
+        ):
+            names = [getattr(steps_of(fitted)[0], name, None) for name in ("id_col", "start_col", "stop_col")]
+            check_id_is_named(Table(X, names[0]), *names)  # a transformer looks for itself
         self.path_ = "fast" if self.path_reason_ is None else "general"
         return stages
 
@@ -202,9 +212,11 @@ class Bootstrap(BaseEstimator):
             elif own is None and _made_ids(fitted):
                 raise ValueError("The id column is made inside the Pipeline. Name yours with Bootstrap(id_col=).")
             person, self.people_ = table.person, table.people
-            id_cols = [name for name in dict.fromkeys([table.id_col, own]) if name is not None]
+            unit, nested = table.id_col, None if own == table.id_col else own
+            if unit != own and unit in _covariates(fitted, table):
+                unit = None
         else:
-            X, own, id_cols = X if hasattr(X, "shape") else np.asarray(X), None, []
+            X, own, unit, nested = X if hasattr(X, "shape") else np.asarray(X), None, None, None
             person, self.people_ = np.arange(X.shape[0]), pd.RangeIndex(X.shape[0])
 
         if self.path == "general":
@@ -223,7 +235,7 @@ class Bootstrap(BaseEstimator):
         y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
         if self.statistic is not None and fitted is not self.estimator_:
             raise ValueError("With statistic=, build the table from the registers first and bootstrap the rest.")
-        return [RowPath(template, fitted, X, y, person, id_cols, self.statistic, self.times, self._table)]
+        return [RowPath(template, fitted, X, y, person, unit, nested, self.statistic, self.times, self._table)]
 
     def _keep(self, outcomes: list[Outcome]) -> None:
         self.failures_ = {number: o.error for number, o in enumerate(outcomes) if o.error is not None}
@@ -289,6 +301,12 @@ def _own_id_col(estimator: Any, X: pd.DataFrame) -> str | None:
     step = next((step for step in steps_of(estimator) if hasattr(step, "id_col")), None)
     name = "id" if step is None else step._unit_col(X) if hasattr(step, "_unit_col") else step.id_col
     return name if name in X.columns else None
+
+
+def _covariates(estimator: Any, table: Table) -> set[str]:
+    """The columns in the fitted steps' formulas, whose values a replicate must keep."""
+    learnt = [choice for step in steps_of(estimator) for choice in getattr(step, "_learnt", {}).values()]
+    return {name for choice in learnt if isinstance(choice, Formula) for name in choice.columns(table)}
 
 
 def _made_ids(estimator: Any) -> bool:

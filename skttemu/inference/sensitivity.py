@@ -104,12 +104,18 @@ class SensitivityAnalysis(BaseEstimator):
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """The result tables of the settings that did not fail, with a column per parameter."""
         check_is_fitted(self, "estimators_")
-        tables, numbers, raised = [], [], {}
+        tables, numbers, raised, refusal = [], [], {}, None
         for number, fitted in enumerate(self.estimators_):
             if fitted is not None:
                 with collect_warnings() as raised[number]:
-                    tables.append(summary_of(fitted, times, level))
-                numbers += [number] * len(tables[-1])
+                    try:
+                        tables.append(summary_of(fitted, times, level))
+                        numbers += [number] * len(tables[-1])
+                    except ValueError as error:  # as for a time beyond this setting's horizon
+                        refusal = error
+                        warn(f"It is left out of this summary, because {error}", FailedFitWarning)
+        if refusal is not None and not tables:
+            raise refusal
         self._warn_once(raised)
         table = stack(tables)
         _check_names(self.settings_.columns, table.columns)

@@ -10,6 +10,7 @@ from .._core.base import TableModel
 from .._core.exceptions import VarianceWarning, warn
 from .._core.formula import Formula
 from .._core.newton import Solution
+from .._core.pitfalls import STABILISED_COL, check_numerator_is_adjusted, check_treatment_is_exact
 from .._core.summary import result_rows
 from .._core.table import Table, as_list
 from .._core.treatment import with_untreated_level
@@ -51,13 +52,20 @@ def ratio_rows(measure: str, names: list[str], solution: Solution, covariance: A
 class RegressionModel(TableModel):
     formula: Columns | None
     cluster: Columns | None
+    _formula: Formula
 
     def _table(self, X: Any, y: Any = None) -> Table:
         return with_untreated_level(super()._table(X, y))
 
     def _choose_formula(self, *reserved: Any) -> Formula:
-        implied = self._features(*reserved, *as_list(self.cluster))
+        implied = self._features(STABILISED_COL, *reserved, *as_list(self.cluster))
         return self._learn("formula", lambda: Formula(implied if self.formula is None else self.formula))
+
+    def _check_design(self, table: Table, *strata: Any) -> None:
+        used = self._formula.columns(table)
+        if "treatment" in used:
+            check_treatment_is_exact(table)
+        check_numerator_is_adjusted(table, [*used, *strata])
 
     def _publish(self, names: list[str], solution: Solution, robust: Array | None) -> None:
         self._names, self._solution = names, solution

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.exceptions import SparseDataWarning, warn
 from .._core.kernels.cox import centre_runs, count_informative
 from .._core.outcomes import events_of
 from .._core.resampling import Replicator, Resampling, row_positions
@@ -166,6 +167,7 @@ class StratifiedCox(RegressionModel):
     def _fit(self, table: Table, sample_weight: Any) -> None:
         check_choice("ties", self.ties, ["efron", "breslow"])
         self._formula = self._choose_formula(*as_list(self.strata), self.offset_col)
+        self._check_design(table, *as_list(self.strata))
         self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_people(table))
         problem = self._problem(table, sample_weight, check=not self._is_replicate)
         sets, likelihood = problem.sets, problem.likelihood()
@@ -174,6 +176,12 @@ class StratifiedCox(RegressionModel):
             raise ValueError(f"There are no events: column {self.event_col!r} marks none on a row with weight.")
         solution = likelihood.solve()
         solution.warn(self._names, "the Cox model")
+        if self._names and not solution.kept.any() and self._own_strata:
+            warn(
+                "No covariate varies among a person's rows at risk at any event, so nothing can be estimated. "
+                "To compare people with themselves, restart the clock at each event with EpisodeSplitter.",
+                SparseDataWarning,
+            )
         robust = None
         if self.cluster is not None and not self._is_replicate:
             cluster, n_clusters = table.groups(as_list(self.cluster))

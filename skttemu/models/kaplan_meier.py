@@ -12,6 +12,7 @@ from .._core.base import TableModel
 from .._core.clones import recode
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.outcomes import read_causes
+from .._core.pitfalls import check_numerator_is_adjusted, check_treatment_is_exact
 from .._core.resampling import Replicator, Resampling, row_positions
 from .._core.summary import chosen_times, label_column, log_log_limits, result_rows, steps_taken, z_value
 from .._core.table import Intervals, Table, as_list, stack
@@ -166,6 +167,9 @@ class ExtendedKaplanMeier(TableModel):
         return given, parts
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
+        if self.group == "treatment":
+            check_treatment_is_exact(table)
+        check_numerator_is_adjusted(table, [])
         given, parts = self._read(table)
         weights = table.weights(self.weight_col, sample_weight)
         robust = self.cluster is not None or self.by_cause

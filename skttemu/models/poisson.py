@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.design import BlockDesign
-from .._core.formula import INTERCEPT, Formula
+from .._core.formula import INTERCEPT
 from .._core.glm import fit_poisson, typical
 from .._core.newton import Solution
 from .._core.outcomes import events_of
@@ -187,7 +187,8 @@ class PoissonRateRatio(RegressionModel):
         return _Problem(rows, design, events[rows], time[rows], weights, term_of)
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
-        self._formula: Formula = self._choose_formula(self.person_time_col)
+        self._formula = self._choose_formula(self.person_time_col)
+        self._check_design(table)
         problem = self._problem(table, sample_weight, check=not self._is_replicate)
         names, weights = problem.design.names, problem.weights[problem.rows]
         solution = problem.solve(problem.weights)

@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import TableModel
 from .._core.clones import INCOMING_COL, read_arms, recode
-from .._core.exceptions import SparseDataWarning, warn
+from .._core.exceptions import BiasWarning, SparseDataWarning, warn
 from .._core.formula import Formula
 from .._core.outcomes import events_of
 from .._core.periods import Grid, Periods, find_grid, read_periods
+from .._core.pitfalls import check_numerator_is_adjusted
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.spline import NaturalSpline
 from .._core.summary import chosen_times, result_rows
@@ -205,6 +206,7 @@ class PooledLogitHazard(TableModel):
         at_risk = weights > 0
         self._columns = self._learn("columns", lambda: self._choose_columns(periods, at_risk))
         self._ends = self._learn("ends", lambda: _period_ends(periods))
+        self._check_design(table)
         lived = periods.lived[periods.event & at_risk]
         self._lived = self._learn("lived", lambda: float(lived.mean()) if len(lived) else 1.0)
         self._centre: Array | None = None
@@ -216,6 +218,16 @@ class PooledLogitHazard(TableModel):
             if not result.risk.any():
                 warn(f"There are no events{suffix}: risks are zero and ratios undefined.", SparseDataWarning)
         self._publish(problem, arm)
+
+    def _check_design(self, table: Table) -> None:
+        check_numerator_is_adjusted(table, self._formula.columns(table))
+        length, last = self._grid.length, np.diff(self._ends, prepend=0.0)[-1]
+        if self.time_basis == "spline" and len(self._ends) > 1 and last < 0.9 * length and not self._has_y:
+            warn(
+                f"The horizon leaves a last period of {last:g}, not {length:g}. Its low risk bends the fitted curve "
+                f"before it. Use a horizon of {self._ends[-2]:g}, or time_basis='categorical'.",
+                BiasWarning,
+            )
 
     def _is_unsplit(self, table: Table) -> bool:
         return self.stop_col is not None and table.optional(self.start_col, "start") is None

@@ -37,7 +37,7 @@ def rate_table(
     X: Any,
     *,
     by: Columns | None = None,
-    units_per_year: float = 1.0,
+    units_per_year: float,
     per: float = 1.0,
     cause: Any = None,
     level: float = 0.95,
@@ -57,7 +57,7 @@ def rate_table(
     by : str or list of str, optional
         The columns to tabulate by.
     units_per_year : float
-        365.25 for a table in days.
+        365.25 for a table in days, 1 for one in years.
     per : float
         Give rates per this many person-years.
     cause : label or list, optional
@@ -71,7 +71,7 @@ def rate_table(
     --------
     >>> import pandas as pd
     >>> from skttemu import rate_table
-    >>> rate_table(pd.DataFrame({"stop": [1, 3], "event": [1, 0]}), per=100).round(1)
+    >>> rate_table(pd.DataFrame({"stop": [1, 3], "event": [1, 0]}), units_per_year=1, per=100).round(1)
        events  person_years  rate  ci_lower  ci_upper
     0     1.0           4.0  25.0       0.6     139.3
     """

@@ -13,7 +13,7 @@ from .._core.exceptions import DataWarning, warn
 from .._core.runs import Runs
 from .._core.table import Table, as_frame, as_list, check_choice, listing, stack, take_rows
 from .._core.types import Array
-from .codes import CodeList, classify_codes, tidy_codes
+from .codes import CodeList, classify_codes, code_lists, first_match, tidy_codes
 from .records import Records, has_type
 
 KINDS = ["repeated", "unknown_id", "before_birth", "after_death", "death_before_index"]
@@ -64,6 +64,7 @@ class Linkage:
         self._found: list[tuple[str, str, Array, Any]] = []
         self._codes: dict[tuple[str, bool], pd.Categorical] = {}
         self.records: dict[str, Dated] = {}
+        self.unmatched: dict[str, None] = {}  # code lists that found nothing, in order
         naming("people", self._read_people)
         for name in [name for name in self.frames if name != "people"]:
             self.records[name] = naming(name, lambda: self._link(name))  # noqa: B023
@@ -104,7 +105,9 @@ class Linkage:
         if len(first) < len(person):
             self._note("repeated", name, np.delete(person, first))
             shared = np.bincount(person)[person] > 1
-            distinct = ~self.frames[name].iloc[rows[shared]].duplicated().to_numpy()
+            # Several causes on one day leave no doubt about the death itself.
+            compared = self.frames[name][["id", "date"]] if name == "deaths" else self.frames[name]
+            distinct = ~compared.iloc[rows[shared]].duplicated().to_numpy()
             self.excluded |= np.bincount(person[shared][distinct], minlength=len(self.ids)) > 1
         return rows[first]
 
@@ -146,7 +149,12 @@ class Linkage:
             "a value other than 'in' or 'out'",
             "Recode it.",
         )
-        moves = moves[np.lexsort((~arrives[moves.rows], moves.day, moves.person))]
+        moves = moves[np.lexsort((moves.day, moves.person))]
+        dates = Runs(moves.person * 2.0**23 + moves.day)
+        # Leaving and arriving on one day, in either order, changes nothing.
+        moves = moves[dates.spread(np.add.reduceat(2 * arrives[moves.rows] - 1, dates.first)) != 0]
+        if not len(moves.rows):
+            return everyone, self.birth, np.full(len(everyone), np.inf)
         again = ~Runs(moves.person).is_first & (arrives[moves.rows] == np.roll(arrives[moves.rows], 1))
         moves = self._without("repeated", "migrations", moves, again)
         runs, arrives = Runs(moves.person), arrives[moves.rows]
@@ -217,7 +225,9 @@ class Linkage:
             return records
         if wanted.codes is not None:
             codes = CodeList(wanted.codes, danish_prefix=self.danish_prefix)
-            records = records[codes._matches(self.codes(wanted.table, codes.danish_prefix))[records.rows]]
+            if not (matches := codes._matches(self.codes(wanted.table, codes.danish_prefix))).any():
+                self.unmatched[f"{codes} in {wanted.table!r}"] = None
+            records = records[matches[records.rows]]
         for name, values in (wanted.where or {}).items():
             column = naming(wanted.table, lambda: Table(self.frames[wanted.table]).column(name))  # noqa: B023
             if not (found := column.isin(as_list(values)).to_numpy(dtype=bool)).any():
@@ -229,6 +239,15 @@ class Linkage:
         return records
 
     def causes_of_death(self, person: Array, groups: Mapping[Any, Any]) -> pd.Categorical:
+        deaths = self.records["deaths"]
+        further = deaths[np.isin(deaths.person, person) & (deaths.rows != self.death_row[deaths.person])]
+        if len(further.rows):
+            lists, codes = code_lists(groups, self.danish_prefix, "causes"), self.codes("deaths")
+            group = first_match(codes, lists)
+            naming("deaths", lambda: Table(self.frames["deaths"]).reject(
+                group[further.rows] != group[self.death_row[further.person]], "code",
+                "a cause unlike that in the person's other row", "Keep the underlying cause alone.", further.rows,
+            ))  # fmt: skip
         codes = (
             naming("deaths", lambda: Table(self.frames["deaths"]).column("code").take(self.death_row[person]))
             if len(person)

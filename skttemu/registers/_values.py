@@ -14,6 +14,7 @@ from .._core.table import plain
 from ._text_files import END_OF_FILE
 
 NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "nat", "null", "none", ".", "-"}
+_MARKERS = {"NA", "N/A", "#N/A", "NaN", "NULL", "."}
 _MONTHS = ["january", "february", "march", "april", "may", "june"]
 _MONTHS += ["july", "august", "september", "october", "november", "december"]
 _TIME = re.compile(
@@ -48,6 +49,17 @@ class Column:
     def known(self) -> list[Any]:
         """The values, less the words for a missing one."""
         return [None if isinstance(v, str) and v.lower() in NOT_AVAILABLE else v for v in self.values]
+
+    def drop_markers(self) -> None:
+        """Take what R, SQL and spreadsheets write for a missing value as one. Among numbers it is never in doubt."""
+        if found := [value for value in self.values if value in _MARKERS]:
+            if not all(value is None or _NUMBER.fullmatch(_GROUPING.sub("", value)) for value in self.known()):
+                warn(
+                    f"Column {self.name!r}: {found[0]!r} is read as missing. missing={found!r} confirms it, and "
+                    "missing=[] keeps it as text.",
+                    DataWarning,
+                )
+            self.values = [None if value in _MARKERS else value for value in self.values]
 
     def reject(self, bad: list[bool], problem: str, remedy: str) -> None:
         rows = np.flatnonzero(np.append(bad, False)[self.position])

@@ -65,8 +65,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         The days in a period. None gives a new row wherever treatment or a covariate changes.
     horizon : int, optional
         The longest follow-up, in days.
-    study_end : date, optional
-        The last day that the registers cover.
+    study_end : date
+        The last day that the registers cover. It must be given.
     contradictions : {"raise", "drop_records", "drop_people"} or dict
         What to do about them. A dict chooses for each of ``repeated``, ``unknown_id``, ``before_birth``,
         ``after_death`` and ``death_before_index``.
@@ -93,7 +93,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
     ...     "diagnoses": pd.DataFrame({"id": [1], "date": "2010-01-01", "code": "F90.0"}),
     ...     "dispensings": pd.DataFrame({"id": [1], "date": "2010-01-31", "code": "N06BA04"}),
     ... }
-    >>> builder = CohortBuilder(Eligibility("F90"), treatment=Treatment("N06BA", supply=30), horizon=720)
+    >>> builder = CohortBuilder(Eligibility("F90"), treatment=Treatment("N06BA", supply=30), study_end="2020-12-31")
     >>> builder.fit_transform(registers)[["id", "start", "stop", "event", "treatment"]]
        id  start  stop  event  treatment
     0   1      0    30      0          0
@@ -159,9 +159,10 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         for name in ("period_length", "horizon"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name), whole=True)
-        if self.horizon is None and self.study_end is None:
+        if self.study_end is None:
             raise ValueError(
-                "Follow-up needs an end. Set study_end, the last day that the registers cover, or horizon."
+                "Follow-up needs an end. Set study_end, the last day that the registers cover; after it, people "
+                "would seem to live on untreated."
             )
         if self.recurrent and (self.outcome is None or self.period_length is not None):
             raise ValueError("recurrent=True needs an outcome, and period_length=None.")
@@ -181,7 +182,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             )
         linkage.leave_out_types(entry.exclude_types)
         report = linkage.settle(self.contradictions, entry._records())
-        study_end = np.inf if self.study_end is None else day_of("study_end", self.study_end)
+        study_end = day_of("study_end", self.study_end)
         drugs = (
             None if self.treatment is None else Records(self.treatment.table, list(self.treatment._lists().values()))
         )
@@ -205,6 +206,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             columns |= exposure.columns(rows, labels, self.period_length is not None)
         columns |= {name: baseline[name].array.take(rows.member) for name in baseline}
         columns |= {name: covariate._at(cohort, rows.keys, self.period_length) for name, covariate in varying.items()}
+        if linkage.unmatched:
+            warn(f"No record has the codes {'; '.join(linkage.unmatched)}. Check for a typing error.", DataWarning)
         ended = pd.Series(np.bincount(reason, minlength=len(_ENDS)), _ENDS, name="people")[int(self.outcome is None) :]
         return pd.DataFrame({"id": columns.pop("id"), **columns}), (flow.table(), report, ended)
 

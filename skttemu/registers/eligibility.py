@@ -100,10 +100,9 @@ class Eligibility(BaseEstimator):
             flow.keep("No contradiction in the records", ~linkage.excluded)
         flow.keep(f"An index record in {records.table}", np.isfinite(index[flow.people]))
         first, last = (-np.inf, np.inf) if self.between is None else date_window(self.between)
-        if np.isfinite(last := min(last, study_end)):
-            since, until = as_dates(np.array([first, last]))
-            text = f"The first by {until}" if self.between is None else f"The first from {since} to {until}"
-            flow.keep(text, (index[flow.people] >= first) & (index[flow.people] <= last))
+        since, until = as_dates(np.array([first, last := min(last, study_end)]))
+        text = f"The first by {until}" if self.between is None else f"The first from {since} to {until}"
+        flow.keep(text, (index[flow.people] >= first) & (index[flow.people] <= last))
         if self.ages is not None:
             if np.shape(self.ages) != (2,):
                 raise ValueError(f"ages must be the lowest and the highest age; got {self.ages!r}.")

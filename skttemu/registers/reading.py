@@ -66,7 +66,7 @@ def read_register(
     decimal : {".", ","}, optional
         The decimal mark.
     missing : list, optional
-        Further values that mean missing.
+        Further values that mean missing. By default, NA, NULL and the like do in a text column, with a warning.
     encoding, sep : str, optional
         The file's encoding and separator.
 
@@ -114,6 +114,8 @@ def read_register(
     result = {}
     for name, column in found.items():
         required = kinds.get(name) == "number"
+        if isinstance(file, TextFile) and missing is None and name not in kinds:
+            column.drop_markers()
         if name in dated:
             result[name] = dated[name].read(dayfirst, orders)
         elif kinds.get(name) == "label":

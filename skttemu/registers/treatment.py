@@ -12,7 +12,7 @@ from .._core.dates import as_dates, days
 from .._core.exceptions import DataWarning, warn
 from .._core.kernels.supply import supply_ends
 from .._core.runs import Runs
-from .._core.table import Table, check_choice, check_positive
+from .._core.table import Table, check_choice, check_positive, listing
 from .._core.types import Array
 from ._linkage import Dated
 from .codes import CodeList, code_lists, first_match, tidy_codes
@@ -128,6 +128,8 @@ class Treatment(BaseEstimator):
         if not len(drug):
             warn(f"Nobody is treated: no dispensing has any of the codes {self.drugs!r}.", DataWarning)
             return Spells(records.person, drug, records.day, records.day, drug > 0)
+        if unused := [name for name, own in self._lists().items() if not own._covers(codes.categories).any()]:
+            warn(f"No dispensing has the codes of {listing(unused)}. Check for a typing error.", DataWarning)
         order = np.lexsort((drug, records.day, records.person))
         records, drug = records[order], drug[order]
         dates = Runs(records.person * 2.0**23 + records.day)

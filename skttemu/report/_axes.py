@@ -67,6 +67,15 @@ def need_step(result: Any, attribute: str, name: str) -> Any:
     return step
 
 
+def diagnostic_table(result: Any, attribute: str, name: str, column: str) -> pd.DataFrame:
+    """A step's table, given as it is or within a fit. `column` tells it from other tables."""
+    if not isinstance(result, pd.DataFrame):
+        return getattr(need_step(result, attribute, name), attribute)
+    if column not in result.columns:
+        raise ValueError(f"This plot needs a fitted {name} or its {attribute}, not another table.")
+    return result
+
+
 def rows_of(table: pd.DataFrame, measure: str) -> pd.DataFrame:
     rows = table[table["measure"] == measure]
     if rows.empty:

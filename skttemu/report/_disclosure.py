@@ -14,7 +14,8 @@ import pandas as pd
 from .._core.types import Array
 
 HIDDEN = "hidden"
-_WHOLE_NUMBER = re.compile(r"(?<![\w.,=\[(-])\d+(?![\w\])%-]|[.,]\d)")
+_COUNT = re.compile(r"\d+(?= (?:people|of its people|censored))")
+_LARGEST_WEIGHT = re.compile(r" and reach \d+")
 
 
 @dataclass(frozen=True)
@@ -52,5 +53,11 @@ class Disclosure:
         return table
 
     def text(self, message: str) -> str:
-        """Any small whole number in a message may be a count."""
-        return _WHOLE_NUMBER.sub(lambda n: f"<{self.min_count}" if self.is_small(int(n[0])) else n[0], message)
+        """One of this package's warnings, with its counts treated as those in the tables."""
+        if self.min_count is None:
+            return message
+
+        def shown(found: re.Match[str]) -> str:
+            return f"<{self.min_count}" if self.is_small(int(found[0])) else f"{self.rounded(int(found[0])):.0f}"
+
+        return _COUNT.sub(shown, _LARGEST_WEIGHT.sub("", message))

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.exceptions import (
+    BiasWarning,
     ConvergenceWarning,
     EmptyArmWarning,
     PositivityWarning,
@@ -24,20 +25,20 @@ from ._axes import find_step
 from ._disclosure import Disclosure
 
 # Other warnings, and errors, may quote ids.
-_QUOTABLE = (PositivityWarning, SeparationWarning, ConvergenceWarning, EmptyArmWarning, SparseDataWarning)
+_QUOTABLE = (BiasWarning, PositivityWarning, SeparationWarning, ConvergenceWarning, EmptyArmWarning, SparseDataWarning)
 _RARE_RISK = 0.15
 FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value", "e_value", "e_value_limit"]
 
 
 class FittedTrial:
-    def __init__(self, result: Any, disclosure: Disclosure) -> None:
+    def __init__(self, result: Any, disclosure: Disclosure, *, needs_weights: bool = True) -> None:
         self.result, self.disclosure = result, disclosure
         self.bootstrap = result if isinstance(result, Bootstrap) else None
         self.steps = steps_of(getattr(result, "estimator_", result))
         self.builder, self.cloning, self.weighter = (
             find_step(result, name) for name in ("attrition_", "flow_", "weight_summary_")
         )
-        if self.cloning is None or self.weighter is None or not hasattr(self.steps[-1], "summary"):
+        if self.cloning is None or (self.weighter is None and needs_weights) or not hasattr(self.steps[-1], "summary"):
             raise ValueError(
                 "A report needs a fitted Pipeline of CloneCensorTransformer, IPCWeighter and an outcome model, "
                 "or a fitted Bootstrap of one."
@@ -48,7 +49,13 @@ class FittedTrial:
         by_cause = getattr(self.model, "cause", None) is not None or getattr(self.model, "by_cause", False)
         if disclosure.min_count is not None and by_cause and not self.counts_outcome:
             raise ValueError("min_count needs each arm's events by cause. End the trial with PooledLogitHazard.")
-        self.totals = (self.model.totals_ if self.counts_outcome else self.weighter._totals).reset_index()
+        totals = self.model.totals_ if self.counts_outcome else getattr(self.weighter, "_totals", None)
+        self.totals: Any = None if totals is None else totals.reset_index()
+        self.shows_single_events = (
+            disclosure.min_count is not None and getattr(self.model, "time_basis", "") != "spline"
+        )
+        with collect_warnings():
+            self.at_horizon = summary_of(self.model)
         self.n_people = int(self.cloning.flow_["clones"].max())
 
     def summary(self, times: Times = None) -> pd.DataFrame:
@@ -63,21 +70,29 @@ class FittedTrial:
         messages = [message for kind, message in raised if issubclass(kind, kinds)]
         return [self.disclosure.text(message) for message in dict.fromkeys(messages)]
 
-    def has_few_events(self, table: pd.DataFrame) -> Array:
-        """The rows of a result table whose outcome has a small count in some arm."""
+    def is_hidden(self, table: pd.DataFrame) -> Array:
+        """The rows of a result table that would give away a small count of events."""
+        early = (table["time"] < self.at_horizon["time"].max()).to_numpy() & self.shows_single_events
+        if self.totals is None:
+            return np.full(len(table), self.disclosure.min_count is not None)
         small = self.disclosure.is_small(self.totals["events"])
-        if "outcome" in self.totals.columns and "outcome" in table.columns:
-            return table["outcome"].isin(self.totals["outcome"][small]).to_numpy()
-        return np.full(len(table), small.any())
+        if "outcome" not in self.totals.columns or "outcome" not in table.columns:
+            return early | small.any()
+        hidden = self.totals["outcome"][small].unique().tolist()
+        others = self.totals[~self.totals["outcome"].isin(hidden)].groupby("outcome", sort=False)["events"].sum()
+        if len(hidden) == 1 and len(others) > 1:  # it would be the total less the rest
+            hidden.append(others.idxmin())
+        return early | table["outcome"].isin(hidden).to_numpy()
 
     def effects(self) -> pd.DataFrame:
         """The summary with E-values, unsuppressed. Each outcome's own risks say whether it is rare."""
         table = self.summary().assign(e_value=np.nan, e_value_limit=np.nan)
-        outcomes = pd.factorize(table["outcome"])[0] if "outcome" in table.columns else np.zeros(len(table))
-        for _, rows in table.groupby(outcomes):
-            if len(ratios := rows[rows["measure"].map(is_ratio).to_numpy(dtype=bool)]):
-                rare = bool(rows.loc[rows["measure"] == "risk", "estimate"].max() < _RARE_RISK)
-                table.loc[ratios.index, FIGURES[-2:]] = e_values(ratios, rare=rare)[FIGURES[-2:]].to_numpy()
+        risks = self.at_horizon[self.at_horizon["measure"] == "risk"]
+        ratios = table[table["measure"].map(is_ratio).to_numpy(dtype=bool)]
+        for outcome, rows in ratios.groupby(ratios.get("outcome", np.zeros(len(ratios))), sort=False):
+            own = risks[risks["outcome"] == outcome] if "outcome" in table.columns else risks
+            found = e_values(rows, rare=bool(own["estimate"].max() < _RARE_RISK))
+            table.loc[rows.index, FIGURES[-2:]] = found[FIGURES[-2:]].to_numpy()
         return table[sorted(table.columns, key=lambda name: name != "outcome")]
 
     def baseline(self) -> pd.DataFrame:
@@ -99,7 +114,10 @@ class FittedTrial:
     def weights(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The table, and the rows of it that may be plotted."""
         table, disclosure = self.weighter.weight_summary_, self.disclosure
-        hidden, sizes = disclosure.is_small(table["n_at_risk"]), ["sum", "effective_size"]
+        censoring, sizes = self.weighter.censoring_, ["sum", "effective_size"]
+        # Where a few stand in for the rest, their weight tells how few.
+        thin = censoring["arm"][disclosure.is_small(censoring["rows"] - censoring["censored"])]
+        hidden = disclosure.is_small(table["n_at_risk"]) | table["arm"].isin(thin).to_numpy()
         shown = table.assign(**{name: disclosure.rounded(table[name]) for name in sizes})
         return disclosure.counts(disclosure.hide(shown, [*sizes, "largest"], hidden), ["n_at_risk"]), table[~hidden]
 
@@ -115,6 +133,7 @@ class FittedTrial:
             table[f"{kind}rate"] = 10_000 * table[f"{kind}events"] / table[kind + time]
         table["events"] = self.totals["events"]
         small = disclosure.is_small(table["events"])
-        return disclosure.counts(
+        table = disclosure.counts(
             disclosure.hide(table, ["rate", "weighted_events", "weighted_rate"], small), ["events"]
         )
+        return table.rename(columns={name: f"{name}_per_10000" for name in ("rate", "weighted_rate")})

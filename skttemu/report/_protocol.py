@@ -8,7 +8,7 @@ import pandas as pd
 from ..models.pooled_logit import PooledLogitHazard
 from ..trial.strategies import Initiate, Never
 from ._fitted_trial import FittedTrial
-from ._text import changed_parameters, value_text
+from ._text import changed_parameters, is_own, value_text
 
 _ORDERS = {
     "deviation_first": "A clone that deviates in a period is not at risk in it.",
@@ -33,11 +33,13 @@ def _strategy(strategy: Any, cloning: Any) -> str:
     return f"Start {drugs} {when}, then {staying if cloning.sustained else 'take it or not'}."
 
 
-def _outcomes(model: Any) -> str:
-    cause = getattr(model, "cause", None)
+def _outcomes(model: Any, builder: Any) -> str:
+    cause, event = getattr(model, "cause", None), "any event"
+    if builder is not None:
+        event = "death" if builder.outcome is None else f"the first of {value_text(builder.outcome)}"
     named = cause.items() if isinstance(cause, Mapping) else [(None, cause)]
     parts = [
-        ("" if name is None else f"{name}: ") + ("any event" if each is None else f"cause {value_text(each)}")
+        ("" if name is None else f"{name}: ") + (event if each is None else f"cause {value_text(each)}")
         for name, each in named
     ]
     total = getattr(model, "competing", None) == "total"
@@ -50,12 +52,12 @@ def _outcomes(model: Any) -> str:
 
 def _weights(step: Any) -> str:
     model = "Logistic regression" if step.model is None else value_text(step.model)
-    sentences = [f"{model} on {value_text(step.formula)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."]
+    sentences = [f"{model} on {value_text(step._main)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."]
     sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
     sentences += ["Stabilised."] * bool(step.stabilize)
-    capped = f"Truncated at quantile {value_text(step.truncate)}, which is {step.cap_:.3g}."
+    capped = f"Truncated at quantile {value_text(step.truncate)}."
     sentences.append("Not truncated." if step.truncate is None else capped)
-    loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step.formula)}."
+    loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step._main)}."
     sentences.append("Loss to follow-up is taken as uninformative." if step.loss_col is None else loss)
     return " ".join(sentences)
 
@@ -81,6 +83,7 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     rows = {"Eligibility": "Everyone in the table that was given."}
     if builder is not None:
         rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"][1:])) + "."
+        rows["Index record"] = value_text(builder.eligibility.index)
     for number, (arm, strategy) in enumerate(cloning.strategies_.items()):
         rows[f"Strategy: {arm}" + " (reference)" * (number == 0)] = _strategy(strategy, cloning)
     rows["Assignment"] = "Each person is cloned into every arm at time zero. A clone is censored when it deviates."
@@ -90,7 +93,7 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
         f"{cloning.period_length_:g}, to time {min(horizon, cloning.horizon or horizon):g} at most. "
         + _ORDERS[cloning.order_]
     )
-    rows["Outcome"] = _outcomes(trial.model)
+    rows["Outcome"] = _outcomes(trial.model, builder)
     rows["Contrast"] = "The per-protocol effect: what would happen if everyone followed each strategy."
     rows |= {"Censoring weights": _weights(trial.weighter), "Outcome model": _model(trial.model)}
     rows |= {"Intervals": _intervals(trial.bootstrap), "Assumptions": _ASSUMPTIONS, **additions}
@@ -101,7 +104,7 @@ def parameters(trial: FittedTrial) -> pd.DataFrame:
     """Those that differ from their defaults. Other libraries' steps may hold data, and are only named."""
     rows = []
     for step in trial.steps:
-        given = changed_parameters(step) if type(step).__module__.startswith("skttemu.") else {}
+        given = changed_parameters(step) if is_own(step) else {}
         for name, value in given.items() or [("", "")]:
             items = value.items() if name == "covariates" and isinstance(value, Mapping) else [(None, value)]
             rows += [(type(step).__name__, name if k is None else f"{name}: {k}", value_text(v)) for k, v in items]

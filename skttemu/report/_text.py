@@ -3,13 +3,15 @@
 import dataclasses
 import datetime
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.summary import KEYS, VALUES
 from .._core.table import plain
+from ..inference._shared_steps import fingerprint
+from ..registers.codes import CodeList
 
 
 def short_names(names: Sequence[str]) -> dict[str, str]:
@@ -33,13 +35,33 @@ def changed_parameters(thing: Any) -> dict[str, Any]:
     }
 
 
-def value_text(value: Any) -> str:
-    """A parameter's value. Tables, functions and unknown objects may hold data, so only their name is given."""
+def is_own(thing: Any) -> bool:
+    return type(thing).__module__.startswith("skttemu.")
+
+
+def value_texts(values: Any, *, foreign: bool = False) -> list[str]:
+    """The text of each value, numbered where different values would read alike."""
+    texts = [value_text(value, foreign=foreign) for value in values]
+    keys = [text if np.isscalar(v) or v is None else fingerprint(v) for text, v in zip(texts, values, strict=True)]
+    alike: dict[str, list[Any]] = {}
+    for text, key in dict.fromkeys(zip(texts, keys, strict=True)):
+        alike.setdefault(text, []).append(key)
+    return [t if len(alike[t]) == 1 else f"{t} ({alike[t].index(key) + 1})" for t, key in zip(texts, keys, strict=True)]
+
+
+def value_text(value: Any, *, foreign: bool = False) -> str:
+    """A parameter's value.
+
+    Tables, functions and unknown objects may hold data, so only their name is given. So may any collection in a
+    `foreign` parameter, one of another library's.
+    """
     value = plain(value)
     if isinstance(value, float):
         return f"{value:g}"
-    if value is None or isinstance(value, (str, int, datetime.date)):
+    if value is None or isinstance(value, (str, int, datetime.date, CodeList)):
         return str(value)
+    if foreign and isinstance(value, Collection):
+        return f"a {type(value).__name__}"
     if isinstance(value, Mapping):
         return "{" + "; ".join(f"{value_text(key)}: {value_text(each)}" for key, each in value.items()) + "}"
     if isinstance(value, (list, tuple, range)) or (
@@ -49,6 +71,8 @@ def value_text(value: Any) -> str:
     if isinstance(value, (set, frozenset)):
         return value_text(sorted(map(value_text, value)))
     if not isinstance(value, type) and (dataclasses.is_dataclass(value) or hasattr(value, "get_params")):
-        arguments = [f"{name}={value_text(each)}" for name, each in changed_parameters(value).items()]
+        arguments = [
+            f"{name}={value_text(each, foreign=not is_own(value))}" for name, each in changed_parameters(value).items()
+        ]
         return f"{type(value).__name__}({', '.join(arguments)})"
     return getattr(value, "__name__" if callable(value) else "", type(value).__name__)

@@ -2,9 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from ._axes import axes, literal, need_step
+from ._axes import axes, diagnostic_table, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +20,7 @@ def plot_flow(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     result : fitted CohortBuilder, Pipeline or Bootstrap, or its ``attrition_``
     ax : matplotlib Axes, optional
     """
-    table = result if isinstance(result, pd.DataFrame) else need_step(result, "attrition_", "CohortBuilder").attrition_
+    table = diagnostic_table(result, "attrition_", "CohortBuilder", "criterion")
     ax = axes(ax, 0.3 + 0.85 * len(table), 4.5 + 0.08 * max(len(str(text)) for text in table["criterion"]))
     arrow, text = {"arrowstyle": "-|>", "color": "#555555"}, {"va": "center", "fontsize": 9}
     above = None

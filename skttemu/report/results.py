@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._core.summary import PROBABILITIES, is_contrast, is_ratio, key_columns
 from ._axes import axes, colour, find_step, literal, log_axis, need_step, result_table, rows_of, title
-from ._text import short_names, value_text
+from ._text import short_names, value_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def _choices(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[list[str]]:
     """For each key column that differs between rows, the rows' values as text."""
-    text = {name: list(map(value_text, rows[name])) for name in key_columns(rows) if name not in leave_out}
+    text = {name: value_texts(rows[name]) for name in key_columns(rows) if name not in leave_out}
     varying = [name for name in text if len(set(text[name])) > 1] or ["term"]
     prefixes = ["" if name in ("term", "outcome") else f"{short}=" for name, short in short_names(varying).items()]
     return [[prefix + value for value in text[name]] for name, prefix in zip(varying, prefixes, strict=True)]

@@ -17,7 +17,7 @@ from ._disclosure import Disclosure
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
 from ._protocol import parameters, protocol
-from ._text import short_names, value_text
+from ._text import is_own, short_names, value_texts
 from .flow import plot_flow
 from .results import plot_curves, plot_forest, plot_specifications
 from .weights import plot_balance, plot_weights
@@ -190,7 +190,7 @@ def _rates(trial: FittedTrial, units_per_year: float | None) -> list[Part]:
 
 def _effects(trial: FittedTrial) -> list[Part]:
     table = trial.effects()
-    shown = trial.disclosure.hide(table, FIGURES, trial.has_few_events(table))
+    shown = trial.disclosure.hide(table, FIGURES, trial.is_hidden(table))
     parts: list[Part] = [
         Listing("effects", "Estimates with 95% intervals; contrasts are against the reference arm", shown),
         Text(
@@ -200,9 +200,9 @@ def _effects(trial: FittedTrial) -> list[Part]:
         ),
     ]
     curves = trial.summary("all").query("measure == 'risk'")
-    if trial.disclosure.min_count is not None and getattr(trial.model, "time_basis", None) != "spline":
+    if trial.shows_single_events:
         return parts + [Text("The curves are left out: their steps would show single events.")] * bool(len(curves))
-    curves = curves[~trial.has_few_events(curves)]
+    curves = curves[~trial.is_hidden(curves)]
     for outcome, rows in curves.groupby("outcome", sort=False) if "outcome" in curves else [(None, curves)]:
         if len(rows):
             parts.append(Picture("Risk curves with 95% bands", partial(_curves, rows, outcome)))
@@ -219,18 +219,18 @@ def _curves(rows: pd.DataFrame, outcome: Any) -> Any:
 
 def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
     names = short_names(list(grid.settings_.columns))
-    text = {short: list(map(value_text, grid.settings_[name])) for name, short in names.items()}
+    text = {short: value_texts(grid.settings_[name], foreign=_is_foreign(grid, name)) for name, short in names.items()}
     settings, tables, hidden, remarks = pd.DataFrame(text, grid.settings_.index), [], [], []
     for number, fitted in enumerate(grid.estimators_):
         own = settings.loc[number].to_dict()
         if fitted is None:
             remarks.append({**own, "remark": f"Failed with a {grid.failures_[number].split(':')[0]}."})
             continue
-        trial = FittedTrial(fitted, disclosure)
+        trial = FittedTrial(fitted, disclosure, needs_weights=False)
         table = trial.effects()
         table = table[table["measure"].map(is_contrast) | ~table["measure"].map(is_contrast).any()]
         tables.append(pd.concat([pd.DataFrame(own, table.index), table], axis=1))
-        hidden += list(trial.has_few_events(table))
+        hidden += list(trial.is_hidden(table))
         remarks += [{**own, "remark": message} for message in trial.warnings()]
     table, hide = stack(tables), pd.Series(hidden).to_numpy()
     parts: list[Part] = [Text(f"{len(settings)} settings, of which {len(grid.failures_)} failed. None is preferred.")]
@@ -242,6 +242,11 @@ def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
     if remarks:
         parts.append(Listing("sensitivity_remarks", "Settings that failed or warned", pd.DataFrame(remarks), True))
     return parts
+
+
+def _is_foreign(grid: Any, name: str) -> bool:
+    parameters, owner = grid.estimator.get_params(), name.rpartition("__")[0]
+    return bool(owner) and not is_own(parameters.get(owner, parameters.get(f"estimator__{owner}")))
 
 
 def _software(trial: FittedTrial, sensitivity: Any) -> list[Part]:

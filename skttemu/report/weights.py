@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.table import check_choice
-from ._axes import axes, colour, literal, log_axis, need_step
+from ._axes import axes, colour, diagnostic_table, literal, log_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
         Where to draw the guide lines.
     ax : matplotlib Axes, optional
     """
-    table = result if isinstance(result, pd.DataFrame) else need_step(result, "balance_", "IPCWeighter").balance_
+    table = diagnostic_table(result, "balance_", "IPCWeighter", "smd_before")
     names = pd.Index(table["smd_before"].abs().groupby(table["covariate"]).max().sort_values().index)
     ax = axes(ax, 1.6 + 0.22 * len(names))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -50,9 +50,7 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
     ax : matplotlib Axes, optional
     """
     check_choice("show", show, ["weights", "size"])
-    table = result
-    if not isinstance(table, pd.DataFrame):
-        table = need_step(result, "weight_summary_", "IPCWeighter").weight_summary_
+    table = diagnostic_table(result, "weight_summary_", "IPCWeighter", "n_at_risk")
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
     ax = axes(ax)
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -64,5 +62,6 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
             )
     ax.set(xlabel="Time", ylabel="Weight" if show == "weights" else "People", yscale="log")
     log_axis(ax.yaxis)
-    ax.legend(frameon=False)
+    if len(table):
+        ax.legend(frameon=False)
     return ax

@@ -8,6 +8,7 @@ import pandas as pd
 from .._core.base import TableTransformer
 from .._core.exceptions import DataWarning, warn
 from .._core.outcomes import events_of
+from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import expand, latest_before, read_timelines
 from .._core.table import Table, check_positive, take_rows
 from ._pieces import keep_at_end, like
@@ -90,6 +91,7 @@ class CaseCrossoverSampler(TableTransformer):
         check_positive("n_controls", self.n_controls, whole=True)
         check_positive("spacing", self.spacing)
         check_positive("washout", self.washout, zero=True)
+        check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
         wanted = events_of(table, self.cause_col, table.flags(self.event_col), self.cause, check=check)
         cases, person = np.flatnonzero(wanted[lines.rows]), table.person[lines.rows]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import read_timelines
 from .._core.table import Table, check_choice, check_positive, take_rows
 from .._core.treatment import read_treatment
@@ -72,6 +73,7 @@ class EpisodeSplitter(TableTransformer):
         check_choice("clock", self.clock, ["reset", "running"])
         if self.max_count is not None:
             check_positive("max_count", self.max_count, whole=True)
+        check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
         runs, drug = lines.runs, read_treatment(table, self.treatment_col)[0][lines.rows]
         result = take_rows(table.standardised(self._column_names(), _ADDED), lines.rows)

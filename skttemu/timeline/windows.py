@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import read_timelines
 from .._core.table import Table
 from .._core.treatment import read_treatment
@@ -83,6 +84,7 @@ class RiskWindowSplitter(TableTransformer):
 
     def _transform(self, table: Table) -> pd.DataFrame:
         on, off = increasing("on", self.on, above=0), increasing("off", self.off, above=0)
+        check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
         runs, treated = lines.runs, read_treatment(table, self.treatment_col)[0][lines.rows] > 0
         changed = runs.is_first | (treated != np.roll(treated, 1))

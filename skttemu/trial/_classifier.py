@@ -15,24 +15,27 @@ from .._core.types import Array
 from ._clones import RiskRows
 
 
-def innermost(model: Any) -> tuple[Any, str]:
-    """The estimator inside any pipelines and searches, and the prefix of its fit arguments."""
-    prefix = ""
-    while isinstance(model, Pipeline) or hasattr(model, "refit"):
-        prefix += f"{model.steps[-1][0]}__" if isinstance(model, Pipeline) else ""
-        model = model.steps[-1][1] if isinstance(model, Pipeline) else model.estimator
-    return model, prefix
+def _layers(model: Any, prefix: str = "") -> list[tuple[Any, str]]:
+    """The model and those inside any pipelines and searches, each with the prefix of its fit arguments."""
+    if isinstance(model, Pipeline):
+        return [(model, prefix), *_layers(model.steps[-1][1], f"{prefix}{model.steps[-1][0]}__")]
+    return [(model, prefix), *(_layers(model.estimator, prefix) if hasattr(model, "refit") else [])]
+
+
+def innermost(model: Any) -> Any:
+    return _layers(model)[-1][0]
 
 
 def fit_arguments(model: Any, weight: Array, person: Array) -> dict[str, Array]:
-    arguments = {"groups": person} if "Group" in type(getattr(model, "cv", None)).__name__ else {}
+    arguments, routed = {}, get_config()["enable_metadata_routing"]
+    for layer, prefix in _layers(model):
+        if "Group" in type(getattr(layer, "cv", None)).__name__:
+            arguments["groups" if routed else f"{prefix}groups"] = person
     if np.ptp(weight) > 0:
-        final, prefix = innermost(model)
+        final, prefix = _layers(model)[-1]
         if not has_fit_parameter(final, "sample_weight"):
             raise ValueError(f"The rows are weighted, but {type(final).__name__}.fit takes no sample_weight.")
-        arguments["sample_weight" if get_config()["enable_metadata_routing"] else f"{prefix}sample_weight"] = (
-            weight / weight.mean()
-        )
+        arguments["sample_weight" if routed else f"{prefix}sample_weight"] = weight / weight.mean()
     return arguments
 
 

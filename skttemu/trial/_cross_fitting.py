@@ -15,12 +15,16 @@ from .._core.types import Array
 from ._clones import RiskRows
 from ._logistic import ConstantStay
 
+_NO_CHANCE = 1e-6
+
 
 def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFrame:
     """Each id's fold, and the person that it is a bootstrap copy of."""
     source = np.arange(len(people)) if origin is None else origin[people.to_numpy().astype(int)]
     distinct, source = np.unique(source, return_inverse=True)
     fold = np.full(len(distinct), -1)
+    if "Stratified" in type(cv).__name__:
+        raise ValueError("cv splits people, who have no one class to stratify by. Give a number, KFold or GroupKFold.")
     if hasattr(cv, "split"):
         splits = cv.split(distinct, groups=distinct) if "Group" in type(cv).__name__ else cv.split(distinct)
     else:
@@ -59,7 +63,13 @@ class CrossFitted:
             constant = train.stay.all() or not train.stay.any()
             self.models.append(ConstantStay(float(train.stay.all())) if constant else copy.copy(self.template))
             self.models[-1].fit_predict(train)
-        return self.predict(risk)
+        stay = self.predict(risk)
+        risk.table.reject(
+            risk.stay & (stay < _NO_CHANCE) & (risk.weight > 0), "sample_weight",
+            "probability zero of staying uncensored, yet stayed",
+            "The other folds hold nobody like them: merge rare categories, or use a smoother model.", risk.rows,
+        )  # fmt: skip
+        return stay
 
     def predict(self, risk: RiskRows) -> Array:
         fold = self.folds["fold"].reindex(risk.table.people, fill_value=-1).to_numpy()[risk.person]

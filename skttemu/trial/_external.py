@@ -20,7 +20,7 @@ def is_own_cox(model: Any) -> bool:
 def external_model(model: Any, formula: Formula, mechanism: Mechanism, folds: pd.DataFrame | None) -> Any:
     if isinstance(model, type):
         raise ValueError(f"model is the class {model.__name__}. Pass an instance, {model.__name__}().")
-    if model is None:
+    if model is None or not any(formula.structure):  # with no covariates, every model is a share
         result: Any = LogisticStay(formula, mechanism)
     elif is_lifelines_regression(model):
         result = SurvivalStay(model, formula, mechanism)
@@ -28,7 +28,7 @@ def external_model(model: Any, formula: Formula, mechanism: Mechanism, folds: pd
         result = ClassifierStay(model, formula)
     elif is_own_cox(model):
         result = CoxStay(model, formula, mechanism)
-    elif hasattr(innermost(model)[0], "predict_survival_function"):
+    elif hasattr(innermost(model), "predict_survival_function"):
         result = SurvivalStay(model, formula, mechanism)
     else:
         raise ValueError(

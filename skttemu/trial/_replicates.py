@@ -1,5 +1,7 @@
 """Censoring weights for a bootstrap replicate, from person counts."""
 
+import threading
+
 import numpy as np
 
 from .._core.kernels import weights as kernels
@@ -37,16 +39,22 @@ class WeightReplicator:
         self.weight = clones.weight.astype(np.uint8) if marks else clones.weight
         self.order = None if clones.periods.in_order else np.argsort(clones.periods.rows)
         self.truncate, self.floor = truncate, 0.0
+        self.buffers: dict[int, Array] = {}
         if truncate is not None:
             # A replicate's cap is nearly always above this, so only the values above it need sorting.
             everyone = np.arange(len(self.person))
             factor = self._factors(np.ones(position.max() + 1), everyone)
             kernels.cumulative_product(factor, self.bounds, everyone)
             self.floor = float(np.quantile(factor[self.weight > 0], max(1 - 1.5 * (1 - truncate), 0)))
+            self.buffers.clear()
 
     def _factors(self, counts: Array, drawn: Array) -> Array:
         """Each row's own factor of the weight."""
-        factor = np.ones(len(self.weight) + 1)
+        # A buffer per thread: fresh pages for each replicate would have the threads queue in the kernel.
+        if (thread := threading.get_ident()) not in self.buffers:
+            self.buffers[thread] = np.empty(len(self.weight) + 1)
+        factor = self.buffers[thread]
+        factor[:] = 1.0
         adherence = None
         for refit in self.refits:
             own, weight = counts[refit.person], refit.weight

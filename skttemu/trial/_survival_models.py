@@ -154,7 +154,8 @@ class SurvivalStay(_HazardStay):
     def _hazard(self, risk: RiskRows) -> Array:
         features = self.features(risk, self._baseline(risk))
         if is_lifelines_regression(self.model):
-            survival = self.fitted.predict_survival_function(features, times=self.times).to_numpy().T
+            survival = self.fitted.predict_survival_function(features, times=self.times)
+            survival = survival[features.index].to_numpy().T  # a stratified model returns them by stratum
         else:
             curves = _survival_curves(self.fitted, features)
             steps = np.searchsorted(curves[0].x, self.times, side="right")

@@ -19,6 +19,7 @@ def to_xy(
     runs from its own ``start``, and ``start`` is a column of ``X``. A model then learns the hazard within a
     period, given when that period begins. For late entry, as in lifelines, a row ends at ``X["start"] +
     y["time"]``. Rows of one person are dependent: split folds and cluster errors by ``table.loc[X.index, "id"]``.
+    Each call finds its own knots and levels, so split the result, not the table.
 
     Parameters
     ----------

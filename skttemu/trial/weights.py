@@ -11,6 +11,7 @@ from .._core.exceptions import PositivityWarning, collect_warnings, warn
 from .._core.formula import Formula
 from .._core.kernels.weights import cumulative_product
 from .._core.periods import find_grid
+from .._core.pitfalls import STABILISED_COL
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.runs import Runs
 from .._core.table import Table, as_list, check_choice, plain
@@ -40,7 +41,7 @@ class IPCWeighter(TableTransformer):
     model : estimator, optional
         In place of logistic regression: a classifier with ``predict_proba``; a scikit-survival estimator or
         lifelines regression fitter, for time to censoring from baseline covariates; or a
-        :class:`StratifiedCox`, for time-varying ones.
+        :class:`StratifiedCox`, for time-varying ones; if it has a formula of its own, that is used.
     cv : int or splitter, optional
         Cross-fit the models, with each person in one fold.
     risk_set : {"at_risk", "pooled"}
@@ -50,7 +51,8 @@ class IPCWeighter(TableTransformer):
         Cap the inverse probabilities at this quantile of the rows at risk of the outcome, arms together.
     stabilize : bool, str or list of str
         Multiply by the probability of staying given arm and period and, if a formula is given, these
-        baseline covariates. The outcome model must then adjust for the same covariates.
+        baseline covariates. The outcome model must then adjust for the same covariates; a new column,
+        ``stabilized_on``, lets it check that.
     loss_col : str, optional
         A 0/1 column that marks the last row of those lost to follow-up. It adds a model per arm, on the rows
         at risk that have no event. The logistic one is weighted by the inverse probabilities of adherence.
@@ -187,11 +189,18 @@ class IPCWeighter(TableTransformer):
         names = self._covariates(clones.table)
         self.balance_ = diagnostics.balance(clones, weight, names, diagnostics.end_of_grace(clones), 0.1)
         self.baseline_, self._totals = diagnostics.baseline(clones, names), diagnostics.totals(clones, weight)
-        return clones.weighted_table(weight)
+        return self._weighted(clones, weight)
 
     def _transform(self, table: Table) -> pd.DataFrame:
         clones = self._clones(table, self._event_first)
-        return clones.weighted_table(self._weights(clones))
+        return self._weighted(clones, self._weights(clones))
+
+    def _weighted(self, clones: Clones, weight: Array) -> pd.DataFrame:
+        frame = clones.weighted_table(weight)
+        if names := [name for name in self._numerator().columns(clones.table) if name != "arm"]:
+            clones.table.standardised({}, adds=[STABILISED_COL])
+            frame[STABILISED_COL] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), names)
+        return frame
 
     def _clones(self, table: Table, event_first: bool | None) -> Clones:
         frame = self._grid.standardised(table, self._column_names())

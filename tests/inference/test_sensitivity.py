@@ -106,6 +106,12 @@ def test_a_failed_setting_is_reported_and_the_rest_kept(wrap):
     close(analysis.summary()["estimate"], trial().fit(DATA)[-1].summary()["estimate"])
 
 
+def test_a_time_beyond_one_settings_horizon():
+    analysis = st.SensitivityAnalysis(trial(), {"clonecensortransformer__horizon": [180, 360]}).fit(DATA)
+    with pytest.warns(st.FailedFitWarning, match="horizon=180.*left out of this summary"):
+        assert set(analysis.summary([360])["clonecensortransformer__horizon"]) == {360}
+
+
 def test_a_step_that_writes_to_its_input_spoils_no_other_setting():
     def age(rows, by):
         rows["age"] *= by

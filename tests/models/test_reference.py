@@ -99,8 +99,8 @@ def test_lexis_and_poisson():
     rows = pd.concat([before, data.assign(start=np.maximum(switch, data["start"]), insulin=1)]).query("stop > start")
     split = st.LexisSplitter({"age": 5, "period": 5}, origins={"age": "birth"}).fit_transform(rows)
     split["age_group"] = split["age"].clip(40, 90)
-    close(st.rate_table(split, by="male"), pd.DataFrame(expected["by_sex"]))
-    cells = st.rate_table(split, by=["male", "age", "period"])
+    close(st.rate_table(split, units_per_year=1, by="male"), pd.DataFrame(expected["by_sex"]))
+    cells = st.rate_table(split, units_per_year=1, by=["male", "age", "period"])
     close(cells, pd.DataFrame(expected["cells"]).drop(columns="age_group"))
     for name, terms in (("sex_age_period", "male"), ("insulin", "insulin + male")):
         fit, formula = expected["fits"][name], f"{terms} + C(age_group) + C(period)"
@@ -108,7 +108,7 @@ def test_lexis_and_poisson():
         close([model.coef_, np.sqrt(np.diag(model.covariance_))], [fit["coef"], fit["se"]])
         ratios = model.summary().query("measure == 'rate_ratio'")
         close(ratios[["estimate", "ci_lower", "ci_upper"]].T, [fit[k][1:] for k in ("rate_ratio", "lower", "upper")])
-        totals = st.rate_table(split, by=[*terms.split(" + "), "age_group", "age", "period"])
+        totals = st.rate_table(split, units_per_year=1, by=[*terms.split(" + "), "age_group", "age", "period"])
         with quiet():
             model.set_params(person_time_col="person_years", event_col="events").fit(totals)
         close([model.log_likelihood_, model.deviance_], [fit["loglik"], fit["deviance"]])

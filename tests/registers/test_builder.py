@@ -7,6 +7,9 @@ from skttemu import DataWarning
 from skttemu.registers import Count, Flag, Latest, Recent, Records, Treatment, follow_population
 from tests.registers.timelines import DRUGS, builder, date, one_person, records
 
+# A timeline rarely has both drugs.
+pytestmark = pytest.mark.filterwarnings("ignore:No dispensing has the codes")
+
 
 def moves(*rows):
     return records(*rows, columns=["direction"])
@@ -155,7 +158,7 @@ def test_contradictions(kind, registers, left):
         ({"migration": moves()}, {}, "'migration' would be ignored"),
         ({}, {"covariates": {"age": Flag("diagnoses")}}, "Name clash: 'age'"),
         ({}, {"covariates": {"x": Flag("visits")}}, "'visits' is not among the registers"),
-        ({}, {"horizon": None}, "Follow-up needs an end"),
+        ({}, {"study_end": None}, "Follow-up needs an end"),
     ],
 )
 def test_bad_registers(changes, options, message):

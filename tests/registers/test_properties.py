@@ -101,7 +101,11 @@ def test_the_true_ratios_are_recovered():
     crimes = study(covariates=None, causes=None, outcome=Records("convictions"), recurrent=True, period_length=None)
     crimes.set_params(treatment=Treatment(list(adhd.DRUGS.values())), horizon=1800)
     opioid = CohortBuilder(
-        Eligibility(Records("dispensings", "N07BC02")), treatment=Treatment("N07BC02"), period_length=None, horizon=1826
+        Eligibility(Records("dispensings", "N07BC02")),
+        treatment=Treatment("N07BC02"),
+        period_length=None,
+        horizon=1826,
+        study_end="2020-12-31",
     )
     with quiet(st.DataWarning):
         within = make_pipeline(crimes, st.EpisodeSplitter(), st.StratifiedCox("treatment", strata="id")).fit(

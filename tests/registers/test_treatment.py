@@ -5,6 +5,9 @@ from skttemu import DataWarning
 from skttemu.registers import Treatment
 from tests.registers.timelines import DRUGS, date, dispensings
 
+# A timeline rarely has both drugs.
+pytestmark = pytest.mark.filterwarnings("ignore:No dispensing has the codes")
+
 
 def spells(rows, **rules):
     found = Treatment(DRUGS, **rules).episodes(dispensings(*rows).iloc[::-1])

@@ -32,5 +32,7 @@ def one_person(birth="1990-01-01", death=None, drugs=(), diagnoses=(), **tables)
 
 
 def builder(entry=None, **options):
-    defaults = {"horizon": 120} | ({"treatment": Treatment(DRUGS)} if "washout" in (entry or {}) else {})
+    defaults = {"horizon": 120, "study_end": "2030-12-31"} | (
+        {"treatment": Treatment(DRUGS)} if "washout" in (entry or {}) else {}
+    )
     return CohortBuilder(Eligibility("F90", **(entry or {})), **defaults | options)

@@ -76,7 +76,9 @@ def test_no_id_appears_though_errors_warnings_and_steps_quote_them():
     steps = make_pipeline(builder, leave_out, *trial(weights={"formula": "age"}))
     with quiet():
         boot = st.Bootstrap(steps, n_resamples=2).fit(registers)
-        grid = st.SensitivityAnalysis(steps, {"ipcweighter__formula": ["age", "partly"]}).fit(registers)
+        others = [{"functiontransformer__kw_args": [{"ids": ["SECRET8"]}]}, {"functiontransformer": [leave_out]}]
+        settings = [{"ipcweighter__formula": ["age", "partly"]}, *others, {"ipcweighter": ["passthrough"]}]
+        grid = st.SensitivityAnalysis(steps, settings).fit(registers)
     assert "SECRET" in grid.failures_[1] and "SECRET" in str(boot.warnings_)
     report = st.TrialReport(boot, sensitivity=grid)
     assert "SECRET" not in report.to_html() + "".join(table.to_csv() for table in report.tables.values())
@@ -113,7 +115,19 @@ def test_positivity_warnings_are_shown_without_their_small_counts():
     with quiet():
         fitted = trial().fit(cohort(120, seed=3))
     assert re.search(r"initiate': \d+ people start", Page(st.TrialReport(fitted).to_html()).text)
-    assert "initiate': <20 people start" in Page(st.TrialReport(fitted, min_count=20).to_html()).text
+    report = st.TrialReport(fitted, min_count=20)
+    assert re.search(r"initiate': <20 people start.* for the \d*[02468]0 censored", Page(report.to_html()).text)
+    assert set(report.tables["weights"].query("arm == 'initiate'")["largest"]) == {"hidden"}
+
+
+def test_early_steps_and_the_complement_of_a_hidden_outcome_are_hidden():
+    few = DATA.query("event == 1 and start == 0 and treatment == 0")["id"][:3]
+    data = DATA.assign(cause=np.where(DATA["id"].isin(few), "rare", "other"))
+    steps = trial(outcome={"cause": {"all": None, "other": "other", "rare": "rare"}, "time_basis": "categorical"})
+    with quiet():
+        boot = st.Bootstrap(steps, n_resamples=2, times=[30, 360]).fit(data)
+    shown = st.TrialReport(boot, min_count=5).tables["effects"].query("estimate != 'hidden' and measure == 'risk'")
+    assert shown[["outcome", "time"]].to_numpy().tolist() == [["all", 360]] * 2
 
 
 @pytest.mark.parametrize("model", [st.ExtendedKaplanMeier("arm", cluster="id"), st.StratifiedCox("arm", cluster="id")])

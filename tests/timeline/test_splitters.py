@@ -75,7 +75,9 @@ def test_lexis():
 @pytest.mark.parametrize("step", [st.EpisodeSplitter(), st.RiskWindowSplitter(), st.LexisSplitter({"year": 365.25})])
 def test_time_and_events_are_conserved(step):
     rows = make_recurrent_events(100, random_state=0).data.sample(frac=1, random_state=0)
-    totals = [st.rate_table(table, by=["id", "treatment"]) for table in (rows, step.fit_transform(rows))]
+    totals = [
+        st.rate_table(table, units_per_year=1, by=["id", "treatment"]) for table in (rows, step.fit_transform(rows))
+    ]
     close(*totals)
 
 

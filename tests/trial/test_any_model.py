@@ -6,7 +6,7 @@ from lifelines import CoxPHFitter, KaplanMeierFitter, WeibullAFTFitter
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -129,6 +129,28 @@ def test_survival_models_under_the_bootstrap_and_in_a_report(model):
     assert type(model).__name__ in st.TrialReport(boot).tables["protocol"].to_csv()
 
 
+def test_a_stratified_lifelines_model_keeps_people_apart():
+    options = {"formula": "age + frail", "model": CoxPHFitter(strata=["frail"])}
+    close(weights(**options), weights(CLONES.assign(id=CLONES["id"] + 10**6 * CLONES["frail"]), **options), 1e-4)
+
+
+def test_no_covariates_and_a_search_inside_a_pipeline():
+    close(weights(formula="1", model=KNeighborsClassifier()), weights(formula="1"))
+    search = GridSearchCV(exact_logistic(), {"max_iter": [50]}, cv=GroupKFold(2))
+    close(weights(formula="age", model=make_pipeline(StandardScaler(), search)), weights(formula="age"), 1e-5)
+
+
+def test_a_cluster_bootstrap_keeps_covariates_and_folds():
+    data = DATA.assign(clinic=DATA["age"] // 6, copy=DATA["age"] // 6)
+    steps = trial(weights={"formula": "clinic + frail + sick", "cv": 2})
+    with quiet():
+        by_own, by_copy = (
+            st.Bootstrap(steps, n_resamples=3, id_col=name, random_state=0).fit(data) for name in ("clinic", "copy")
+        )
+    assert by_own.n_failed_ == 0
+    close(by_own.replicates_, by_copy.replicates_)
+
+
 def test_cox_weights_follow_time_varying_covariates():
     world = make_trial_cohort(60_000, random_state=0)
     with quiet(st.PositivityWarning):
@@ -158,6 +180,7 @@ def test_the_score_is_the_held_out_log_likelihood_and_tunes_the_model():
         ({"model": LogisticRegression}, "instance"),
         ({"cv": ShuffleSplit(2, random_state=0)}, "every person exactly once"),
         ({"cv": 1}, "at least 2"),
+        ({"cv": StratifiedKFold(2)}, "no one class"),
         ({"model": st.StratifiedCox(strata="frail")}, "cannot have strata"),
         ({"model": st.StratifiedCox("treatment")}, "'treatment' is decided in the period"),
         ({"model": KNeighborsClassifier(1), "cv": 2}, "probability zero of staying"),

@@ -111,5 +111,5 @@ def test_near_zero_probabilities_and_few_late_initiators():
         steps.fit(table)
     text = " ".join(str(warning.message) for warning in caught)
     assert "Few late initiators" in text
-    assert "near zero for 1 people" in text
+    assert "near zero for 1 of its people" in text
     assert "reach 151" in text
