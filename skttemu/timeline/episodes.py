@@ -17,9 +17,10 @@ class EpisodeSplitter(TableTransformer):
     """Prepare recurrent events for :class:`ExtendedKaplanMeier` and :class:`StratifiedCox`.
 
     Each event and each switch of treatment ends a row. The clock restarts at an event, so the row after a
-    switch enters late. It adds what was known at each row's start: ``n_prior_events``, ``n_prior_switches``,
-    ``prior_treated_time``, ``prior_treated_share`` (of the time observed), and ``follow_up_start``, the start
-    on the original clock. Gaps, such as time in prison, are allowed; the clock runs through them.
+    switch enters late. It adds ``n_prior_events`` and ``n_prior_switches`` at each row's start; the
+    ``prior_treated_time`` and ``prior_treated_share`` (of the time observed) before the latest switch; and
+    ``follow_up_start``, the start on the original clock. Gaps, such as time in prison, are allowed;
+    the clock runs through them.
 
     Parameters
     ----------
@@ -88,7 +89,9 @@ class EpisodeSplitter(TableTransformer):
         length, person = lines.stop - lines.start, table.person[lines.rows]
         # Summed within each person, so that other people's rows cannot add rounding error.
         totals = pd.DataFrame({"treated": length * (drug > 0), "all": length}).groupby(person).cumsum()
-        treated, observed = (runs.previous(totals[name].to_numpy(), 0.0) for name in totals)
+        # As of the last switch. Updated at each event too, these would tell who has had events.
+        spell = runs.latest(switched | runs.is_first)
+        treated, observed = (runs.previous(totals[name].to_numpy(), 0.0)[spell] for name in totals)
         result["prior_treated_time"] = treated
         result["prior_treated_share"] = treated / np.where(observed > 0, observed, 1)
         return result

@@ -6,6 +6,7 @@ from sklearn.pipeline import make_pipeline
 
 import skttemu as st
 from skttemu.datasets import make_recurrent_events
+from skttemu.datasets.episodes import alternate, with_recurrences
 from tests.helpers import both_paths, close, cohort, quiet, tied_rows, toy_example, trial, value
 
 ROWS = tied_rows()
@@ -145,9 +146,19 @@ def test_predicted_hazard_by_stratum():
         model.predict_survival_function(pd.DataFrame({"x": [1], "z": 0, "centre": 9}))
 
 
+def test_history_without_an_effect_is_not_found_among_people_of_unequal_risk():
+    rng, n = np.random.default_rng(0), 6000
+    spells = alternate(rng, rng.random(n) < 0.5, 700, 700, 1461)
+    rate = rng.gamma(1, 1 / 500, n)[spells["id"]]
+    rows = with_recurrences(rng, spells, lambda at: rng.exponential(1 / rate[at]))
+    model = st.StratifiedCox("treatment + prior_treated_share", cluster="id")
+    table = model.fit(st.EpisodeSplitter("running").fit_transform(rows)).summary()
+    assert (np.abs(np.log(table["estimate"])) < 2.5 * table["std_error"]).all()
+
+
 def test_within_person_removes_fixed_confounding():
     episodes = st.EpisodeSplitter().fit_transform(make_recurrent_events(8000, random_state=1).data)
-    within = st.StratifiedCox("treatment + prior_treated_share", strata="id").fit(episodes).summary()
+    within = st.StratifiedCox("treatment", strata="id").fit(episodes).summary()
     assert within["ci_lower"][0] < 0.7 < within["ci_upper"][0]
     assert st.StratifiedCox("treatment", cluster="id").fit(episodes).summary()["ci_lower"][0] > 0.8
 

@@ -29,9 +29,10 @@ def test_episodes():
         (0, 9, 0, 0, 0, 0),
         (0, 1, 1, 0, 0, 9),
         (1, 8, 1, 1, 0, 10),
-        (0, 15, 2, 1, 7, 17),
+        (0, 15, 2, 1, 0, 17),
     ]
-    close(episodes["prior_treated_share"], [0, 0, 0, 7 / 17])
+    spells = person((0, 10, 0, 0), (10, 14, 1, 1), (14, 20, 0, 1), (20, 25, 1, 0), (25, 30, 0, 0), (30, 35, 0, 1))
+    close(st.EpisodeSplitter().fit_transform(spells)["prior_treated_share"], [0, 0, 0, 1 / 2, 1 / 2, 1 / 3])
     running = st.EpisodeSplitter("running", max_count=1).fit_transform(toy_example())
     assert listed(running, "start", "stop") == listed(toy_example(), "start", "stop")
     assert running["n_prior_events"].max() == 1
