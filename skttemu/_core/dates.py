@@ -12,6 +12,7 @@ from .types import Array
 
 YEAR = 365.25
 _DAY_2000 = 10957
+KEY_SPAN = 2**23  # more days than lie between any two dates
 
 
 def _to_days(values: pd.Series) -> Array:
@@ -80,3 +81,8 @@ def completed_years(birth: Array, day: Array) -> Array:
     """Age by birthdays. Someone born on 29 February turns a year older on 1 March."""
     born, now = (pd.DatetimeIndex(as_dates(values)) for values in (birth, day))
     return np.asarray(now.year - born.year - (now.month * 32 + now.day < born.month * 32 + born.day))
+
+
+def time_keys(person: Array, day: Array) -> Array:
+    """One sortable number for a person's position and a whole day."""
+    return person.astype(np.int64) * KEY_SPAN + day.astype(np.int64)

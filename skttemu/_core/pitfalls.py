@@ -23,9 +23,10 @@ def check_id_is_named(table: Table, id_col: str | None, start_col: str | None, s
     for name in frame.columns.drop([start_col, stop_col]):
         if not pd.api.types.is_hashable(frame[name].iloc[0]):
             continue
+        if (later := frame[name].duplicated().sum()) < len(frame) / _ENOUGH_ROWS:
+            continue
         starts, stops = (pd.MultiIndex.from_frame(frame[[name, time]]) for time in (start_col, stop_col))
-        later = frame[name].duplicated().sum()
-        if starts.is_unique and later >= len(frame) / _ENOUGH_ROWS and starts.isin(stops).sum() > later / 2 > 1:
+        if starts.is_unique and starts.isin(stops).sum() > later / 2 > 1:
             warn(
                 f"There is no 'id' column, so each row counts as a person, but {name!r} looks like one. "
                 f"Set id_col={name!r}, or id_col=None if rows are people.",

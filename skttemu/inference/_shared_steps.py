@@ -11,7 +11,7 @@ import joblib
 from sklearn.pipeline import Pipeline
 
 from .._core.exceptions import Raised, collect_warnings, describe
-from ._steps import pipelines_in, steps_of
+from ._steps import is_own, pipelines_in, steps_of
 
 
 def fingerprint(step: Any) -> Any:
@@ -110,7 +110,7 @@ class Branch:
     def _data_for(self, step: Any) -> tuple[Any, Any]:
         """Other libraries' steps may write to their input, which other settings still need."""
         data = self.inputs[-1], self.y
-        return data if type(step).__module__.startswith("skttemu.") else copy.deepcopy(data)
+        return data if is_own(step) else copy.deepcopy(data)
 
 
 def spread(root: Branch, n_tasks: int) -> list[Branch]:

@@ -12,6 +12,10 @@ from .._core.base import Estimator
 from .._core.types import Array, Times
 
 
+def is_own(thing: Any) -> bool:
+    return type(thing).__module__.startswith("skttemu.")
+
+
 def steps_of(estimator: Any) -> list[Any]:
     """The steps in order, with nested pipelines opened and "passthrough" left out."""
     if not isinstance(estimator, Pipeline):

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.dates import time_keys
 from .._core.runs import Runs, expand
 from .._core.treatment import SWITCH_COL, switches_by_period
 from .._core.types import Array
-from .covariates import Cohort, time_keys
+from .covariates import Cohort
 from .treatment import Spells
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.dates import days
+from .._core.dates import days, time_keys
 from .._core.exceptions import DataWarning, warn
 from .._core.runs import Runs
 from .._core.table import Table, as_frame, as_list, check_choice, listing, stack, take_rows
@@ -150,7 +150,7 @@ class Linkage:
             "Recode it.",
         )
         moves = moves[np.lexsort((moves.day, moves.person))]
-        dates = Runs(moves.person * 2.0**23 + moves.day)
+        dates = Runs(time_keys(moves.person, moves.day))
         # Leaving and arriving on one day, in either order, changes nothing.
         moves = moves[dates.spread(np.add.reduceat(2 * arrives[moves.rows] - 1, dates.first)) != 0]
         if not len(moves.rows):
@@ -238,8 +238,9 @@ class Linkage:
             records = records[found[records.rows]]
         return records
 
-    def causes_of_death(self, person: Array, groups: Mapping[Any, Any]) -> pd.Categorical:
-        deaths = self.records["deaths"]
+    def causes_of_death(self, person: Array, died: Array, groups: Mapping[Any, Any]) -> pd.Categorical:
+        """For each of `person`, the cause where `died`, else a missing value."""
+        deaths, person = self.records["deaths"], person[died]
         further = deaths[np.isin(deaths.person, person) & (deaths.rows != self.death_row[deaths.person])]
         if len(further.rows):
             lists, codes = code_lists(groups, self.danish_prefix, "causes"), self.codes("deaths")
@@ -253,4 +254,5 @@ class Linkage:
             if len(person)
             else []
         )
-        return classify_codes(codes, groups, danish_prefix=self.danish_prefix)
+        causes = classify_codes(codes, groups, danish_prefix=self.danish_prefix)
+        return causes.take(np.where(died, np.cumsum(died) - 1, -1), allow_fill=True)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from .._core.dates import YEAR, as_dates, day_of, decimal_year
+from .._core.dates import YEAR, as_dates, day_of, decimal_year, time_keys
 from .._core.exceptions import DataWarning, warn
 from .._core.table import check_positive, listing, take_rows
 from .._core.treatment import SWITCH_COL
 from .._core.types import Array
 from ._follow_up import Exposure, Rows
 from ._linkage import Linkage, naming
-from .covariates import Cohort, Count, Flag, Latest, Recent, time_keys, varies
+from .covariates import Cohort, Count, Flag, Latest, Recent, varies
 from .eligibility import Eligibility
 from .records import Records
 from .treatment import Treatment
@@ -196,10 +196,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         columns: dict[str, Any] = {"start": rows.start, "stop": rows.stop}
         columns["event"] = np.isin(time_keys(rows.member, rows.stop), events).astype(np.int8)
         if self.causes is not None:
-            causes = linkage.causes_of_death(cohort.people[rows.member[columns["event"] == 1]], self.causes)
-            columns["cause"] = causes.take(
-                np.where(columns["event"], np.cumsum(columns["event"]) - 1, -1), allow_fill=True
-            )
+            columns["cause"] = linkage.causes_of_death(cohort.people[rows.member], columns["event"] == 1, self.causes)
         columns["lost"] = (rows.is_last & (reason == _ENDS.index("emigration"))[rows.member]).astype(np.int8)
         if self.treatment is not None and exposure is not None:
             labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None

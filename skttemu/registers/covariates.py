@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.dates import shifted
+from .._core.dates import KEY_SPAN, shifted, time_keys
 from .._core.table import Table, check_positive
 from .._core.types import Array
 from ._linkage import Dated, Linkage
 from .records import Records
-
-_SPAN = 2**23  # more days than lie between any two dates
-
-
-def time_keys(member: Array, time: Array) -> Array:
-    """One sortable number for a member of the cohort and a whole day from their time zero."""
-    return member.astype(np.int64) * _SPAN + time.astype(np.int64)
 
 
 @dataclass
@@ -230,7 +223,7 @@ class Latest(Records):
             "Keep one value per person and date, such as their mean.", found.rows[1:],
         )  # fmt: skip
         latest = np.searchsorted(dated, keys) - 1
-        chosen = np.where(np.append(found.person, -1)[latest] == keys // _SPAN, np.append(position, -1)[latest], -1)
+        chosen = np.where(np.append(found.person, -1)[latest] == keys // KEY_SPAN, np.append(position, -1)[latest], -1)
         choices = pd.Series([*values, np.nan if self.default is None else self.default])
         return choices.array.take(chosen)
 

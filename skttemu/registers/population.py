@@ -66,7 +66,6 @@ def follow_population(
         **{name: as_dates(day) for name, day in days.items()}, event=died * 1
     )
     if causes is not None:
-        of_dead = linkage.causes_of_death(person[died], causes)
-        people["cause"] = of_dead.take(np.where(died, np.cumsum(died) - 1, -1), allow_fill=True)
+        people["cause"] = linkage.causes_of_death(person, died, causes)
     records = linkage.records["diagnoses"]
     return people, take_rows(linkage.frames["diagnoses"], records.rows[np.isin(records.person, person)])

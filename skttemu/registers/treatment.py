@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from .._core.dates import as_dates, days
+from .._core.dates import as_dates, days, time_keys
 from .._core.exceptions import DataWarning, warn
 from .._core.kernels.supply import supply_ends
 from .._core.runs import Runs
@@ -132,7 +132,7 @@ class Treatment(BaseEstimator):
             warn(f"No dispensing has the codes of {listing(unused)}. Check for a typing error.", DataWarning)
         order = np.lexsort((drug, records.day, records.person))
         records, drug = records[order], drug[order]
-        dates = Runs(records.person * 2.0**23 + records.day)
+        dates = Runs(time_keys(records.person, records.day))
         other = drug != dates.spread(drug[dates.first])
         if count := int(np.logical_or.reduceat(other, dates.first).sum()):
             warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from ..inference._steps import is_own
 from ..models.pooled_logit import PooledLogitHazard
 from ..trial.strategies import Initiate, Never
 from ._fitted_trial import FittedTrial
-from ._text import changed_parameters, is_own, value_text
+from ._text import changed_parameters, value_text
 
 _ORDERS = {
     "deviation_first": "A clone that deviates in a period is not at risk in it.",

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.summary import KEYS, VALUES
 from .._core.table import plain
 from ..inference._shared_steps import fingerprint
+from ..inference._steps import is_own
 from ..registers.codes import CodeList
 
 
@@ -33,10 +34,6 @@ def changed_parameters(thing: Any) -> dict[str, Any]:
         for name, value in given.items()
         if name not in defaults or value_text(value) != value_text(defaults[name].default)
     }
-
-
-def is_own(thing: Any) -> bool:
-    return type(thing).__module__.startswith("skttemu.")
 
 
 def value_texts(values: Any, *, foreign: bool = False) -> list[str]:
@@ -75,4 +72,5 @@ def value_text(value: Any, *, foreign: bool = False) -> str:
             f"{name}={value_text(each, foreign=not is_own(value))}" for name, each in changed_parameters(value).items()
         ]
         return f"{type(value).__name__}({', '.join(arguments)})"
-    return getattr(value, "__name__" if callable(value) else "", type(value).__name__)
+    kind = type(value).__name__
+    return getattr(value, "__name__", kind) if callable(value) else kind

@@ -13,11 +13,12 @@ import pandas as pd
 from .._core.summary import is_contrast
 from .._core.table import check_positive, stack
 from .._core.version import __version__
+from ..inference._steps import is_own
 from ._disclosure import Disclosure
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
 from ._protocol import parameters, protocol
-from ._text import is_own, short_names, value_texts
+from ._text import short_names, value_texts
 from .flow import plot_flow
 from .results import plot_curves, plot_forest, plot_specifications
 from .weights import plot_balance, plot_weights
