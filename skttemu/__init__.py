@@ -46,7 +46,7 @@ from .timeline.windows import RiskWindowSplitter
 from .trial.cloning import CloneCensorTransformer
 from .trial.export import to_xy
 from .trial.history import History
-from .trial.strategies import Initiate, Never, Rule, Strategy
+from .trial.strategies import Defer, Initiate, Never, Rule, Strategy
 from .trial.weights import IPCWeighter
 
 __all__ = [
@@ -60,6 +60,7 @@ __all__ = [
     "ConvergenceWarning",
     "CountWeighted",
     "DataWarning",
+    "Defer",
     "DisorderProfile",
     "DisorderScan",
     "EmptyArmError",

@@ -55,3 +55,38 @@ def simulate(n_people, n_periods=24, n_continuous=0):
     columns |= {"treatment": treated[keep], "event": died[keep].astype(np.int8)}
     columns["cause"] = pd.Categorical.from_codes(cause, list(CAUSES))
     return pd.DataFrame(columns | {name: values[keep] for name, values in varying.items()})
+
+
+def dated(periods):
+    """The same people with a day for everything: a row lasts until treatment or a covariate changes.
+
+    Each time-varying flag comes from a record on a random day of its period, and holds for the 30 days after it.
+    Treatment changes on a random day too, but for half of the first period's starts, which are on day 1.
+    """
+    rng, span = np.random.default_rng(2), 10_000  # a person's number times span, plus the day, orders everything
+    key = periods["id"].to_numpy(np.int64) * span + periods["start"].to_numpy()
+    is_first = periods["start"].to_numpy() == 0
+    is_last = np.roll(is_first, -1)
+    end = key[is_last] + rng.integers(1, 31, is_last.sum())
+    end = np.where(periods["stop"][is_last] == periods["stop"].max(), key[is_last] + 30, end)
+    records = {name: (own := key[periods[name] == 1]) + rng.integers(30, size=len(own)) for name in VARYING}
+    treated = periods["treatment"].to_numpy()
+    changes = np.flatnonzero(is_first | (treated != np.roll(treated, 1)))
+    at_once = is_first[changes] & ((treated[changes] == 0) | (rng.random(len(changes)) < 0.5))
+    switches = key[changes] + rng.integers(30, size=len(changes)) * ~at_once
+
+    cuts = np.unique(np.concatenate([key[is_first], switches, *records.values(), *(r + 30 for r in records.values())]))
+    cuts = cuts[cuts < end[cuts // span]]
+    person = cuts // span
+    ends_follow_up = person != np.roll(person, -1)
+    rows = periods[is_last].take(person).reset_index(drop=True)
+    rows["start"] = (cuts % span).astype(np.int16)
+    rows["stop"] = (np.where(ends_follow_up, end[person], np.roll(cuts, -1)) % span).astype(np.int16)
+    rows["event"] *= ends_follow_up
+    rows["cause"] = rows["cause"].where(ends_follow_up)
+    latest = np.searchsorted(switches, cuts, side="right") - 1
+    rows["treatment"] = treated[changes][latest] * (switches[latest] // span == person)
+    for name, days in records.items():
+        in_window = np.searchsorted(days, cuts, side="right") - np.searchsorted(days, cuts - 30, side="right")
+        rows[name] = (in_window > 0).astype(np.int8)
+    return rows

@@ -6,8 +6,18 @@ import pandas as pd
 from .table import Table
 from .types import Array
 
-# The weights that the user gave before cloning. Deviating rows need them after their own weight is zeroed.
-INCOMING_COL = "incoming_weight"
+
+class DatedWeights(np.ndarray):
+    """A replicate's weights for clones censored at exact times.
+
+    `time_factor` is the replicate's `TIME_FACTOR_COL`, for the rows with an event, in the table's order.
+    """
+
+    time_factor: Array
+
+    def __array_finalize__(self, source: Array | None) -> None:
+        # A later step that rescales the weights keeps the factors, as it would keep their column.
+        self.time_factor = getattr(source, "time_factor", np.zeros(0))
 
 
 def read_arms(table: Table, arm_col: str | None) -> tuple[Array, pd.Index]:

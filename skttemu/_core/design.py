@@ -107,6 +107,13 @@ class BlockDesign:
             result += self.dense_block @ coef[self.dense_columns]
         return result
 
+    def rows(self, chosen: Array) -> sparse.csr_array:
+        """A few rows of the matrix."""
+        person = np.searchsorted(self.bounds, chosen, side="right") - 1
+        placing = sparse.eye_array(len(self.names), format="csr")[self.dense_columns]
+        dense = sparse.csr_array(self.dense_block[chosen]) @ placing
+        return self.person_block[person] + self.cell_block[self.cell[chosen]] + dense
+
     def transpose_dot(self, values: Array) -> Array:
         result = np.add.reduceat(values, self.bounds[:-1]) @ self.person_block
         result += np.bincount(self.cell, values, self.cell_block.shape[0]) @ self.cell_block

@@ -59,6 +59,12 @@ class Formula:
         names = [name for term in self.structure for f in term for name in f.columns(table.frame.columns)]
         return list(dict.fromkeys(names))
 
+    def learn_terms_of(self, names: list[str], table: Table, rows: Array) -> None:
+        """Take the knots, or the like, of the factors that read these columns alone from these rows."""
+        for factor in {factor for term in self.structure for factor in term}:
+            if not factor.is_column and set(factor.columns(table.frame.columns)) <= set(names):
+                factor.evaluate(table, rows, self.state)
+
     def terms(self, table: Table, rows: Array, *, intercept: bool = True) -> list[Term]:
         """The terms on the chosen rows. Without `intercept`, one is implied but not returned."""
         present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}

@@ -39,13 +39,24 @@ def fit_logistic(
 
 def fit_poisson(design: BlockDesign, events: Array, time: Array, unit: float, allowed: Array) -> Solution:
     """A fit on the `allowed` columns. Events and person-time come weighted. The likelihood omits its constant."""
+    kept = independent_columns(design.gram(time) * np.outer(allowed, allowed))
+    return _maximise_poisson(design, events, time, unit, kept)
+
+
+def fit_rate(design: BlockDesign, events: Array, time: Array, unit: float) -> Solution:
+    """The same for events on rows that may have no time. A column that marks only those has an infinite coefficient."""
+    typical_time = time.sum() / np.count_nonzero(time)
+    return _maximise_poisson(design, events, time, unit, independent_columns(design.gram(time + events * typical_time)))
+
+
+def _maximise_poisson(design: BlockDesign, events: Array, time: Array, unit: float, kept: Array) -> Solution:
+    observed = design.transpose_dot(events)
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
-        log_rate = design.dot(coef)
-        expected = time * np.exp(np.minimum(log_rate, 300))
-        return events @ log_rate - expected.sum(), design.transpose_dot(events - expected), design.gram(expected)
+        expected = design.dot(coef)
+        np.exp(np.minimum(expected, 300, out=expected), out=expected)
+        expected *= time
+        return observed @ coef - expected.sum(), observed - design.transpose_dot(expected), design.gram(expected)
 
     start = _start(design, np.log((events.sum() + unit / 2) / time.sum()))
-    return maximise(
-        objective, start, independent_columns(design.gram(time) * np.outer(allowed, allowed)), design.extent(), unit
-    )
+    return maximise(objective, start, kept, design.extent(), unit)

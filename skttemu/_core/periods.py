@@ -1,4 +1,4 @@
-"""Period tables: interval tables on one common grid from time zero."""
+"""Tables on one common grid of periods from time zero: a row per period, or dated rows cut at its ends."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .columns import DATED_COL
 from .runs import Runs, check_terminal, sort_order
 from .table import Table, check_positive
 from .types import Array
@@ -22,6 +23,16 @@ class Grid:
 
     length: float
     first: float = 0.0
+    dated: bool = False  # whether rows are parts of periods, as when clones are censored at exact times
+
+    @property
+    def slack(self) -> float:
+        """Times that are closer than this are one time."""
+        return GRID_TOLERANCE * self.length
+
+    def period_at(self, start: Array) -> Array:
+        """The period, from 0, in which a row with this start lies."""
+        return np.floor(start / self.length + GRID_TOLERANCE).astype(np.int32)
 
     def count(self, name: str, duration: Any, *, zero: bool = False) -> int:
         """A duration as a number of periods."""
@@ -77,8 +88,54 @@ class Periods:
         result[self.rows] = values
         return result
 
+    def sort(self, values: Array) -> Array:
+        """Values in the table's order, sorted. The result may be the same array."""
+        return values if self.in_order else values[self.rows]
+
+    def reached(self, rows: Array) -> Array:
+        """The share of its period that has passed as each of these sorted rows ends."""
+        return self.lived[rows]
+
+    @cached_property
+    def opens_period(self) -> Array:
+        """The first row that a clone has in each period."""
+        return np.ones(len(self.rows), bool)
+
+
+@dataclass
+class DatedPeriods(Periods):
+    """A clone may have several rows in a period. The row on which it deviates has no length."""
+
+    start: Array
+    stop: Array
+
+    def reached(self, rows: Array) -> Array:
+        share = self.stop[rows] / self.grid.length - self.period[rows]
+        return np.where(share > 1 - GRID_TOLERANCE, 1.0, share)
+
+    @cached_property
+    def opens_period(self) -> Array:
+        return self.runs.is_first | (self.period != np.roll(self.period, 1))
+
+
+def as_bytes_if_exact(lengths: Array) -> Array:
+    """Rows' lengths in one byte each if they are whole days, since replicates are bound by memory."""
+    small = np.minimum(lengths, 255).astype(np.uint8)
+    return small if np.array_equal(small, lengths) else lengths
+
+
+def time_step(grid: Grid, *times: Array) -> float:
+    """The resolution of the dates, such as one day: the least distance between two different times."""
+    distinct = np.unique(np.concatenate([[0.0, grid.length], *map(pd.unique, times)]))
+    gaps = np.diff(distinct)
+    return float(gaps[gaps > grid.slack].min(initial=grid.length))
+
 
 def find_grid(table: Table, start_col: str | None, stop_col: str | None) -> Grid:
+    if DATED_COL in table.frame.columns:
+        length = table.numbers(DATED_COL)
+        table.reject(length != length[0], DATED_COL, "another length than the first row", "Clone everyone alike.")
+        return Grid(float(length[0]), dated=True)
     if stop_col is None:
         return Grid(1.0, float(min(table.counter(start_col).min(), 1)))
     start = table.numbers(start_col) if table.optional(start_col, "start") else np.zeros(len(table))
@@ -99,9 +156,17 @@ def read_periods(
     table: Table, start_col: str | None, stop_col: str | None, event_col: str, grid: Grid, arm: Array | None = None
 ) -> Periods:
     """Sort and check a period table, in which each person has one run of rows per arm."""
+    if grid.dated:
+        return _read_dated(table, start_col, stop_col, event_col, grid, arm)
+    if DATED_COL in table.frame.columns:
+        raise ValueError("These clones were censored at exact times, but the fit was to a period table. Refit it.")
     event = table.flags(event_col)
     name = table.optional(start_col, "start") or stop_col
-    split = "Put PeriodSplitter first to make a period table."
+    split = (
+        "If the rows are dated records, give CloneCensorTransformer a period_length. If each row is one period of "
+        "unequal length, such as a calendar month, number them in a column and set start_col to it, with "
+        "stop_col=None. Otherwise put PeriodSplitter first."
+    )
     if stop_col is None:
         position, lived = table.counter(start_col) - grid.first, np.ones(len(table))
     else:
@@ -117,7 +182,7 @@ def read_periods(
     off_grid = (np.abs(position - period) > GRID_TOLERANCE) | (period < 0) | (lived > 1 + GRID_TOLERANCE)
     table.reject(off_grid, name, f"an interval off the common grid of {grid.length:g} from zero", split)
 
-    clone = table.person if arm is None else arm.astype(np.int64) * len(table.people) + table.person
+    clone = _clone_numbers(table, arm)
     rows = sort_order(clone, period)
     runs = Runs(clone[rows])
     period, lived = period.astype(np.int32)[rows], lived[rows]
@@ -133,3 +198,27 @@ def read_periods(
     )  # fmt: skip
     check_terminal(table, event_col, event[rows], runs, rows)
     return Periods(grid, rows, runs, table.person[rows], period, lived, event[rows])
+
+
+def _clone_numbers(table: Table, arm: Array | None) -> Array:
+    return table.person if arm is None else arm.astype(np.int64) * len(table.people) + table.person
+
+
+def _read_dated(
+    table: Table, start_col: str | None, stop_col: str | None, event_col: str, grid: Grid, arm: Array | None
+) -> DatedPeriods:
+    start, stop, event = table.numbers(start_col), table.numbers(stop_col), table.flags(event_col)
+    remedy = "Pass all the rows that CloneCensorTransformer returned, with their times unchanged."
+    clone = _clone_numbers(table, arm)
+    rows = sort_order(clone, start)
+    person = table.person
+    if (rows[1:] < rows[:-1]).any():
+        start, stop, event, clone, person = (values[rows] for values in (start, stop, event, clone, person))
+    runs, period = Runs(clone), grid.period_at(start)
+    table.reject(stop < start, stop_col, "stop < start", remedy, rows)
+    table.reject(event & (stop == start), event_col, "an event in an empty interval", remedy, rows)
+    table.reject(stop > (period + 1) * grid.length + 2 * grid.slack, stop_col, "time in two periods", remedy, rows)
+    apart = np.abs(start - runs.previous(stop, 0.0)) > grid.slack
+    table.reject(apart, start_col, "a gap before it, or overlaps the row before", remedy, rows)
+    check_terminal(table, event_col, event, runs, rows)
+    return DatedPeriods(grid, rows, runs, person, period, (stop - start) / grid.length, event, start, stop)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .exceptions import BiasWarning, warn
+from .runs import Timelines
 from .table import Table, listing
+from .treatment import read_treatment
 
 # The covariates of a stabilising numerator travel to the outcome model as this column's categories.
 STABILISED_COL = "stabilized_on"
@@ -66,6 +68,18 @@ def check_treatment_is_exact(table: Table) -> None:
         warn(
             f"Treatment is known here by periods of {length:g} days, so the days before a first dispensing count as "
             "treated, and nobody can die in them. Build the cohort with period_length=None for this design.",
+            BiasWarning,
+        )
+
+
+def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str) -> None:
+    """With a grace period, a treatment that nobody starts during follow-up is likely a flag for ever treated."""
+    treated = read_treatment(table, treatment_col)[0][lines.rows] > 0
+    if len(lines.runs) >= _ENOUGH_ROWS and treated.any() and lines.runs.is_constant(treated):
+        warn(
+            f"Column {treatment_col!r} never changes within a person, so the treated count as treated from time "
+            "zero. If it says who was ever treated, that gives them immortal time: name the column of the time of "
+            "starting with treatment_start_col=.",
             BiasWarning,
         )
 

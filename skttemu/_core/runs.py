@@ -113,6 +113,16 @@ def read_timelines(
     return lines
 
 
+def read_timelines_from_zero(table: Table, start_col: str | None, stop_col: str | None, event_col: str) -> Timelines:
+    """Unbroken follow-up from time zero to a first event at the latest."""
+    lines = read_timelines(table, start_col, stop_col, event_col, terminal=True, gaps=False)
+    table.reject(
+        lines.runs.is_first & (lines.start != 0), start_col, "a first interval that does not start at 0",
+        "Measure time from each person's time zero.", lines.rows,
+    )  # fmt: skip
+    return lines
+
+
 def check_terminal(table: Table, event_col: str, event: Array, runs: Runs, rows: Array) -> None:
     if (event & ~runs.is_last).any():
         table.reject(

@@ -1,13 +1,14 @@
-"""A block design rearranged for many logistic refits from person counts."""
+"""A block design rearranged for many refits from person counts."""
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from .design import BlockDesign, csr_arrays
-from .glm import fit_logistic
+from .glm import fit_logistic, fit_rate
 from .kernels import sweep as kernels
 from .newton import Solution, quasi_newton
+from .periods import as_bytes_if_exact
 from .runs import expand
 from .types import Array
 
@@ -62,6 +63,36 @@ class Sweep:
         solution = fit_logistic(self.design, outcome, repeated, start=near.coef, unit=unit)
         if not solution.converged:
             raise ArithmeticError("A logistic model did not converge.")
+        return solution.coef
+
+
+class RateSweep(Sweep):
+    """The same for Poisson regression, in which rates multiply."""
+
+    def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array) -> None:
+        super().__init__(design)
+        self.time = as_bytes_if_exact(time[self.rows])
+        self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
+        self.events = np.flatnonzero(event)
+        self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
+        self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
+
+    def refit_rates(self, counts: Array, near: Solution, unit: float) -> Array:
+        """The coefficients when each of `people` counts `counts` times."""
+        drawn, events = np.flatnonzero(counts > 0), self.event_weights * counts[self.event_person]
+        observed, times = events @ self.event_rows, counts[drawn]
+
+        def gradient(coef: Array) -> Array:
+            return observed - kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
+
+        if (coef := quasi_newton(gradient, near, unit)) is not None:
+            return coef
+        by_row, time = np.zeros((2, len(self.rows)))
+        by_row[self.events] = events
+        time[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * self.weighted_time
+        solution = fit_rate(self.design, by_row, time, unit)
+        if not solution.converged:
+            raise ArithmeticError("A rate model did not converge.")
         return solution.coef
 
 

@@ -113,6 +113,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def with_frame(self, frame: pd.DataFrame) -> "Table":
+        """The same people and rows with other columns, so that the ids need not be read again."""
+        table = Table(frame, self.id_col)
+        table._people = self._people
+        return table
+
     def optional(self, name: str | None, default: str) -> str | None:
         """The column's name, or None where the default is absent. A name that the user chose must exist."""
         if name is None or (name == default and name not in self.frame.columns):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.newton import Solution
+from .._core.pieces import cut
 from .._core.summary import result_rows
 from .._core.table import stack
 from .._core.types import Array
-from ..timeline._pieces import cut
 from ._lives import ALL, Cases, Lives
 from ._partial_likelihood import PartialLikelihood
 from ._risk_sets import RiskSets

@@ -11,9 +11,9 @@ from .._core.design import BlockDesign
 from .._core.exceptions import EmptyArmError, EmptyArmWarning, warn
 from .._core.glm import fit_logistic
 from .._core.kernels.glm import small_logistic
-from .._core.kernels.weights import sum_into_cells
+from .._core.kernels.weights import sum_into_cells, sum_time_into_cells
 from .._core.newton import TOLERANCE, Solution
-from .._core.periods import Periods
+from .._core.periods import DatedPeriods, Periods, as_bytes_if_exact
 from .._core.runs import expand
 from .._core.sweep import Sweep
 from .._core.types import Array
@@ -24,20 +24,33 @@ _MANY_CELLS = 5000
 
 @dataclass
 class Totals:
-    """The weight at risk in each cell, and the cells and weights of the event rows."""
+    """The weighted trials in each cell, and the cells and weights of the event rows.
+
+    A row of a period table is one trial. With exact times a clone is the share of a trial that it was at risk for,
+    and someone who has the event is at risk to the period's end, as in a life table.
+    """
 
     at_risk: Array
     event_cell: Array
     event_weight: Array
+    event_rest: Array | None  # with exact times, the share of its period that is left after each event
 
     def events(self, chosen: Array) -> Array:
         return np.bincount(self.event_cell[chosen], self.event_weight[chosen], len(self.at_risk))
+
+    def censoring(self, others: Array) -> "Totals":
+        """The totals when these events end the time at risk as they happen."""
+        if self.event_rest is None or not others.any():
+            return self
+        rest = np.bincount(self.event_cell[others], (self.event_weight * self.event_rest)[others], len(self.at_risk))
+        return replace(self, at_risk=self.at_risk - rest)
 
 
 @dataclass
 class HazardFit:
     solution: Solution
     fixed: Array  # by arm and period: a hazard of exactly 0 or 1, or NaN where the model gives it
+    offset: Array  # by period: the log of its length as a share of a whole one, where the model allows for that
 
 
 @dataclass
@@ -52,15 +65,16 @@ class HazardCells:
 
     def __init__(
         self, periods: Periods, arm: Array, columns: ArmTimeColumns, pattern: Array, covariates: Array,
-        covariate_names: list[str], total: bool,
+        covariate_names: list[str], total: bool, ends: Array,
     ) -> None:  # fmt: skip
         """`arm` and `pattern` have a value for each clone; `covariates`, a row for each pattern."""
         self.columns, self.covariates, self.total = columns, covariates, total
         n_arms, n_periods, runs = len(columns.arms), columns.n_periods, periods.runs
         self.bounds, self.pattern = runs.bounds, pattern
         group = pattern.astype(np.int64) * n_arms + arm
+        last_period = periods.period[runs.last]
         # Those who die of another cause stay in the subdistribution risk set to the end.
-        reach = np.where(periods.event[runs.last] & total, n_periods, runs.sizes)
+        reach = np.where(periods.event[runs.last] & total, n_periods, last_period + 1)
         self.length = np.zeros(len(covariates) * n_arms, np.int64)
         np.maximum.at(self.length, group, reach)
         offset = np.cumsum(self.length) - self.length
@@ -70,7 +84,18 @@ class HazardCells:
         self.arm_period = (owner % n_arms * n_periods + period).astype(np.int32)
         self.event_clone = np.flatnonzero(periods.event[runs.last])
         self.event_row = runs.last[self.event_clone]
-        self.event_cell = (self.first_cell + runs.sizes - 1)[self.event_clone]
+        self.event_cell = (self.first_cell + last_period)[self.event_clone]
+
+        self.event_rest: Array | None = None
+        self.period_share = np.ones(n_periods)
+        if isinstance(periods, DatedPeriods):
+            width = np.diff(ends, prepend=0.0)
+            self.period_share, self.cell_width = np.minimum(width / periods.grid.length, 1.0), width[period]
+            self.row_time = as_bytes_if_exact(periods.stop - periods.start)
+            self.row_period = periods.period.astype(np.min_scalar_type(n_periods))
+            event_period = last_period[self.event_clone]
+            self.event_rest = np.maximum(ends[event_period] - periods.stop[self.event_row], 0) / width[event_period]
+        self.cell_share = self.period_share[period]
 
         self.matrices, self.designs = {}, {}
         bounds = np.append(0, np.cumsum(self.length.reshape(-1, n_arms).sum(axis=1)))
@@ -90,11 +115,24 @@ class HazardCells:
         if len(self.arm_period) > _MANY_CELLS:
             self.sweeps = {interact: Sweep(design) for interact, design in self.designs.items()}
 
-    def totals(self, weights: Array, counts: Array) -> Totals:
-        """`weights` has a value for each sorted row, and `counts` for each clone."""
-        drawn = np.flatnonzero(counts > 0)
-        at_risk = sum_into_cells(weights, self.bounds, drawn, counts, self.first_cell, len(self.arm_period))
-        return Totals(at_risk, self.event_cell, weights[self.event_row] * counts[self.event_clone])
+    def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
+        """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""
+        drawn, size = np.flatnonzero(counts > 0), len(self.arm_period)
+        event_counts = counts[self.event_clone]
+        event_weight = np.where(event_counts > 0, weights[self.event_row], 0.0) * event_counts
+        if self.event_rest is None:
+            at_risk = sum_into_cells(weights, self.bounds, drawn, counts, self.first_cell, size)
+        else:
+            rows = (weights, self.row_time, self.row_period)
+            at_risk = sum_time_into_cells(*rows, self.bounds, drawn, counts, self.first_cell, size) / self.cell_width
+            further = np.where(event_counts > 0, self.further_trials(time_factor), 0.0)
+            at_risk += np.bincount(self.event_cell, event_weight * further, size)
+        return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
+
+    def further_trials(self, time_factor: Array) -> Array:
+        """What each event row adds to the trials, beyond its length times the event's weight, per unit of that."""
+        lived = self.row_time[self.event_row] / self.cell_width[self.event_cell]
+        return (time_factor - 1) * lived + self.event_rest
 
     def by_arm(self, per_cell: Array) -> Array:
         shape = (len(self.columns.arms), self.columns.n_periods)
@@ -119,12 +157,15 @@ class HazardCells:
     def fit(self, totals: Totals, chosen: Array, unit: float, near: OutcomeFit | None = None) -> OutcomeFit:
         """The models of one outcome, whose events are `chosen`. `near` is the full data's fit."""
         events = totals.events(chosen)
+        if not self.total:
+            totals = totals.censoring(~chosen)
         near_ratio, near_curve, near_competing = (near.ratio, near.curve, near.competing) if near else [None] * 3
         curve = self._fit(True, events, totals.at_risk, unit, near_curve)
         if not self.total or chosen.all():
             return OutcomeFit(self._fit(False, events, totals.at_risk, unit, near_ratio), curve, None)
         others = totals.events(~chosen)
         survivors = np.where(np.isclose(events, totals.at_risk, rtol=1e-12, atol=0), 0.0, totals.at_risk - events)
+        survivors = np.maximum(survivors, self._least_survivors(others))
         competing = self._fit(True, others, survivors, unit, near_competing)
         retained = self.retention(totals).ravel()[self.arm_period]
         carried = np.divide(others, retained, out=np.zeros(len(others)), where=retained > 0)
@@ -133,6 +174,10 @@ class HazardCells:
         count = np.cumsum(carried > 0) - (carried > 0)
         kept = (earlier - earlier[self.cell_start]) * (count > count[self.cell_start]) * retained
         return OutcomeFit(self._fit(False, events, totals.at_risk + kept, unit, near_ratio), curve, competing)
+
+    def _least_survivors(self, others: Array) -> Array | float:
+        """A weight that grows can make an event outweigh its cell's trials, which must not hide another event."""
+        return 0.0 if self.event_rest is None else others * 1e-6
 
     def retention(self, totals: Totals) -> Array:
         """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""
@@ -143,23 +188,36 @@ class HazardCells:
         return np.divide(at_risk, alive, out=np.zeros_like(alive), where=alive > 0)
 
     def _fit(self, interact: bool, events: Array, at_risk: Array, unit: float, near: HazardFit | None) -> HazardFit:
-        design = self.designs[interact]
         fixed = self._fixed_hazards(interact, events, at_risk)
-        weights = at_risk * np.isnan(fixed).ravel()[self.arm_period]
-        share = np.minimum(np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0), 1.0)
+        # A short period has shorter odds. Counting its non-events for less fits those of a whole period.
+        trials = at_risk - (at_risk - events) * (1 - self.cell_share)
+        weights = trials * np.isnan(fixed).ravel()[self.arm_period]
+        share = np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0)
+        if self.event_rest is None:
+            share = np.minimum(share, 1.0)  # with exact times it may truly pass 1, in a cell of few people
+        solution = self._solve(interact, share, weights, unit, near, self._is_regular(events, at_risk))
+        return HazardFit(solution, fixed, np.log(self.period_share))
+
+    def _is_regular(self, events: Array, at_risk: Array) -> bool:
+        """With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased."""
+        return bool(self.sweeps and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all())
+
+    def _solve(
+        self, interact: bool, share: Array, weights: Array, unit: float, near: HazardFit | None, is_regular: bool
+    ) -> Solution:
+        design = self.designs[interact]
         if near is None or near.solution.infinite.any():
-            return HazardFit(fit_logistic(design, share, weights, unit=unit), fixed)
-        # With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased.
-        if self.sweeps and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all():
+            return fit_logistic(design, share, weights, unit=unit)
+        if is_regular:
             sweep = self.sweeps[interact]
             coef = sweep.refit(share[sweep.rows], weights[sweep.rows], np.ones(len(sweep.people)), near.solution, unit)
-            return HazardFit(replace(near.solution, coef=coef), fixed)
+            return replace(near.solution, coef=coef)
         if not self.covariates.size and near.solution.kept.all():
             matrix = self.matrices[interact][self.arm_period]
             coef, settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * unit)
             if settled:
-                return HazardFit(replace(near.solution, coef=coef), fixed)
-        return HazardFit(fit_logistic(design, share, weights, start=near.solution.coef, unit=unit), fixed)
+                return replace(near.solution, coef=coef)
+        return fit_logistic(design, share, weights, start=near.solution.coef, unit=unit)
 
     def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:
         """Where a level of the model has no events, or nothing but, its hazard needs no fitting."""
@@ -172,6 +230,6 @@ class HazardCells:
 
 def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
     coef, width = fit.solution.coef, matrix.shape[1]
-    by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape)
+    by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape) + fit.offset
     by_cell = np.where(np.isnan(fit.fixed), by_cell, np.where(fit.fixed == 1, np.inf, -np.inf))
     return expit(by_cell + (covariates @ coef[width:])[:, None, None])

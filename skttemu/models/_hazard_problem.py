@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.clones import DatedWeights
 from .._core.glm import typical
 from .._core.periods import Periods
 from .._core.runs import expand
@@ -28,13 +29,14 @@ class HazardProblem:
     periods: Periods
     cells: HazardCells
     weights: Array  # sorted
+    time_factor: Array  # for each event row: the weight of its time over that of its event
     outcomes: dict[Any, Array]  # which of the event rows belong to each
     person_pattern: Array
     person_weight: Array  # in the population that risks are standardised over
 
     def solve(self) -> dict[Any, OutcomeResult]:
         cells, unit = self.cells, typical(self.weights)
-        totals = cells.totals(self.weights, np.ones(len(cells.pattern)))
+        totals = cells.totals(self.weights, self.time_factor, np.ones(len(cells.pattern)))
         cells.check_arms(totals)
         share = np.bincount(self.person_pattern, self.person_weight, len(cells.covariates))
         n_people = self.person_weight.sum() ** 2 / (self.person_weight**2).sum()
@@ -69,18 +71,27 @@ class _Scores:
 
     def influence(self, fit: OutcomeFit, chosen: Array) -> tuple[Array, Array]:
         cells, weights = self.problem.cells, self.problem.weights
-        y, others = np.zeros((2, len(weights)), bool)
-        y[cells.event_row[chosen]], others[cells.event_row[~chosen]] = True, True
-        everyone = np.arange(len(cells.pattern))
-        rows = (cells.bounds, everyone, self.cell)
-        ratio, curves = (
-            self._sums(False, fit.ratio, *rows, weights, y),
-            [self._sums(True, fit.curve, *rows, weights, y)],
-        )
+        events, others = np.zeros((2, len(weights)))
+        for values, rows in ((events, cells.event_row[chosen]), (others, cells.event_row[~chosen])):
+            values[rows] = weights[rows]
+        trials = self._trials(chosen)
+        rows = (cells.bounds, np.arange(len(cells.pattern)), self.cell)
+        ratio = self._sums(False, fit.ratio, *rows, trials, events)
+        curves = [self._sums(True, fit.curve, *rows, trials, events)]
         if fit.competing is not None:
-            curves.append(self._sums(True, fit.competing, *rows, weights * ~y, others))
+            curves.append(self._sums(True, fit.competing, *rows, trials - events, others))
             ratio += self._after_competing_event(fit, chosen)
         return ratio, np.hstack(curves)
+
+    def _trials(self, chosen: Array) -> Array:
+        """Each row's part of its cell's weighted trials."""
+        cells, weights = self.problem.cells, self.problem.weights
+        if cells.event_rest is None:
+            return weights
+        trials = weights * cells.row_time / cells.cell_width[self.cell]
+        further = cells.further_trials(self.problem.time_factor) - cells.event_rest * (~chosen & (not cells.total))
+        trials[cells.event_row] += weights[cells.event_row] * further
+        return trials
 
     def _after_competing_event(self, fit: OutcomeFit, chosen: Array) -> Array | float:
         cells, periods = self.problem.cells, self.problem.periods
@@ -93,16 +104,18 @@ class _Scores:
         retained = cells.retention(self.totals).ravel()[cells.arm_period]
         weights = self.totals.event_weight[died][source] * retained[last + step + 1] / retained[last]
         bounds = np.append(0, np.cumsum(remaining[died]))
-        return self._sums(False, fit.ratio, bounds, cells.event_clone[died], last + step + 1, weights, False)
+        return self._sums(False, fit.ratio, bounds, cells.event_clone[died], last + step + 1, weights, 0.0)
 
     def _sums(
-        self, interact: bool, fit: HazardFit, bounds: Array, clones: Array, cell: Array, weights: Array, y: Any
+        self, interact: bool, fit: HazardFit, bounds: Array, clones: Array, cell: Array, trials: Array, events: Any
     ) -> Array:
         cells = self.problem.cells
         design, fixed = cells.designs[interact], fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), np.exp(-np.logaddexp(0, -design.dot(fit.solution.coef))), fixed)
         by_row = design.regrouped(bounds, cells.pattern[clones], cells.arm_period[cell])
-        sums = by_row.sums_by(weights * (y - hazard[cell]), self.person[clones], len(self.problem.person_weight))
+        if (cells.period_share < 1).any():
+            trials = trials - (trials - events) * (1 - cells.cell_share[cell])
+        sums = by_row.sums_by(events - trials * hazard[cell], self.person[clones], len(self.problem.person_weight))
         return sums @ fit.solution.covariance
 
 
@@ -114,17 +127,20 @@ class HazardReplicator:
         self.outcomes = list(problem.outcomes.values())
         self.weights, self.unit = problem.weights, typical(problem.weights)
         self.order = None if periods.in_order else periods.rows
+        self.time_factor = problem.time_factor
+        self.event_rank = np.argsort(np.argsort(periods.rows[problem.cells.event_row]))
         self.position, self.clone_person = position, position[periods.person[periods.runs.first]]
         self.person_pattern, self.person_weight = problem.person_pattern, problem.person_weight
 
     def __call__(self, counts: Array, weights: Array | None) -> Array:
+        time_factor = weights.time_factor[self.event_rank] if isinstance(weights, DatedWeights) else self.time_factor
         if weights is None:
             weights = self.weights
         elif self.order is not None:
             weights = weights[self.order]
         cells = self.cells
         share: Array = np.ones(1)
-        totals = cells.totals(weights, counts[self.clone_person])
+        totals = cells.totals(np.asarray(weights), time_factor, counts[self.clone_person])
         cells.check_arms(totals)
         if len(cells.covariates) > 1:
             share = np.bincount(self.person_pattern, self.person_weight * counts[self.position])

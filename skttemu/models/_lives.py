@@ -10,9 +10,9 @@ from .._core.base import TableModel
 from .._core.exceptions import DataWarning, warn
 from .._core.kernels.lives import lexis_totals
 from .._core.outcomes import read_causes
+from .._core.pieces import increasing
 from .._core.table import Intervals, Table, check_positive, merge_close
 from .._core.types import Array
-from ..timeline._pieces import increasing
 
 ALL = "all"
 

@@ -9,10 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.formula import Formula
+from .._core.pieces import increasing
 from .._core.spline import NaturalSpline
 from .._core.table import Table, as_list, check_choice
 from .._core.types import Array, Columns, Times
-from ..timeline._pieces import increasing
 from ._exposure_cox import ExposureCox, ratio_table
 from ._lives import LivesModel, band_limits
 from ._regression import advise_cluster, needs_cluster

@@ -10,11 +10,12 @@ from scipy.special import xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import TableModel
-from .._core.clones import INCOMING_COL, read_arms, recode
+from .._core.clones import read_arms, recode
+from .._core.columns import INCOMING_COL, TIME_FACTOR_COL
 from .._core.exceptions import BiasWarning, SparseDataWarning, warn
 from .._core.formula import Formula
 from .._core.outcomes import events_of
-from .._core.periods import Grid, Periods, find_grid, read_periods
+from .._core.periods import GRID_TOLERANCE, Grid, Periods, find_grid, read_periods
 from .._core.pitfalls import check_numerator_is_adjusted
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.spline import NaturalSpline
@@ -34,6 +35,9 @@ class PooledLogitHazard(TableModel):
     The hazard ratio comes from ``arm + time`` and the curves from ``arm * time``. An arm's risk is
     :math:`1 - \prod_k (1 - h_k)`, averaged over everyone at time zero. The intervals of :meth:`summary` are
     clustered by person and **treat the weights as known**; :class:`Bootstrap` refits them.
+
+    For clones censored at exact times, a period's hazard is its weighted events over its weighted person-time in
+    periods, where those who have the event count to the period's end, as in a life table.
 
     Parameters
     ----------
@@ -153,8 +157,8 @@ class PooledLogitHazard(TableModel):
         """Each row's probability of the event in its period, given its arm, start and covariates."""
         table = self._new_rows(X)
         position = (table.numbers(self.start_col or "start") - self._grid.first) / self._grid.length
-        period = np.round(position).astype(int)
-        wrong = (np.abs(position - period) > 1e-5) | (period < 0)
+        period = np.floor(position + GRID_TOLERANCE).astype(int)
+        wrong = ((position - period > GRID_TOLERANCE) & (not self._grid.dated)) | (period < 0)
         table.reject(wrong, self.start_col, "a start off the fitted grid", "Use the periods of the fit.")
         return self._hazard(table, np.arange(len(table)), period, self._result(outcome).fit.curve)
 
@@ -177,7 +181,11 @@ class PooledLogitHazard(TableModel):
         rows, total = periods.rows[used], 0.0
         for name, event in self._events(table, periods, check=False).items():
             hazard = self._hazard(table, rows, periods.period[used], self._results[name].fit.curve)
-            total += np.average(xlogy(event[used], hazard) + xlogy(~event[used], 1 - hazard), weights=weights[used])
+            trials = np.ones(len(weights))
+            if self._grid.dated:
+                trials = periods.lived + event * (1 - periods.reached(np.arange(len(weights))))
+            parts = xlogy(event[used], hazard) + xlogy((trials - event)[used], 1 - hazard)
+            total += weights[used] @ parts / (weights @ trials)
         return float(total)
 
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
@@ -207,7 +215,7 @@ class PooledLogitHazard(TableModel):
         self._columns = self._learn("columns", lambda: self._choose_columns(periods, at_risk))
         self._ends = self._learn("ends", lambda: _period_ends(periods))
         self._check_design(table)
-        lived = periods.lived[periods.event & at_risk]
+        lived = periods.reached(np.flatnonzero(periods.event & at_risk))
         self._lived = self._learn("lived", lambda: float(lived.mean()) if len(lived) else 1.0)
         self._centre: Array | None = None
         problem = self._problem(table, periods, arm, weights)
@@ -222,7 +230,12 @@ class PooledLogitHazard(TableModel):
     def _check_design(self, table: Table) -> None:
         check_numerator_is_adjusted(table, self._formula.columns(table))
         length, last = self._grid.length, np.diff(self._ends, prepend=0.0)[-1]
-        if self.time_basis == "spline" and len(self._ends) > 1 and last < 0.9 * length and not self._has_y:
+        if (
+            self.time_basis == "spline"
+            and len(self._ends) > 1
+            and last < 0.9 * length
+            and not (self._has_y or self._grid.dated)
+        ):
             warn(
                 f"The horizon leaves a last period of {last:g}, not {length:g}. Its low risk bends the fitted curve "
                 f"before it. Use a horizon of {self._ends[-2]:g}, or time_basis='categorical'.",
@@ -234,9 +247,10 @@ class PooledLogitHazard(TableModel):
 
     def _choose_grid(self, table: Table) -> Grid:
         if not self._is_unsplit(table):
-            if self.period_length is not None:
+            grid = find_grid(table, self.start_col, self.stop_col)
+            if self.period_length is not None and not (grid.dated and self.period_length == grid.length):
                 raise ValueError("period_length is for data without a start column. Put PeriodSplitter first.")
-            return find_grid(table, self.start_col, self.stop_col)
+            return grid
         if self.period_length is not None:
             return Grid(self.period_length)
         stop = table.numbers(self.stop_col)
@@ -246,7 +260,7 @@ class PooledLogitHazard(TableModel):
     def _choose_columns(self, periods: Periods, at_risk: Array) -> ArmTimeColumns:
         spline = None
         if self.time_basis == "spline":
-            starts = self._grid.first + periods.period[at_risk] * self._grid.length
+            starts = self._grid.first + periods.period[at_risk & periods.opens_period] * self._grid.length
             spline = NaturalSpline.learn(starts, self.df, self.knots)
             if self.knots is not None and not all(spline.boundary[0] < k < spline.boundary[1] for k in spline.knots):
                 raise ValueError(f"knots must lie strictly between the first and last start, {spline.boundary}.")
@@ -268,7 +282,7 @@ class PooledLogitHazard(TableModel):
             table, weights = Table(frame, self.id_col or "(id)"), weights[source]
         arm = self._arms(table)
         periods = read_periods(table, start_col, self.stop_col, self.event_col, self._grid, arm)
-        return table, periods, arm[periods.rows], weights[periods.rows]
+        return table, periods, periods.sort(arm), periods.sort(weights)
 
     def _arms(self, table: Table) -> Array:
         return recode(table, self.arm_col, *read_arms(table, self.arm_col), self._arm_levels)
@@ -304,7 +318,7 @@ class PooledLogitHazard(TableModel):
             covariates = matrix[np.unique(pattern, return_index=True)[1]]
         cells = HazardCells(
             periods, arm[periods.runs.first], self._columns, pattern[clone_person], covariates,
-            self._covariate_names, self.competing == "total",
+            self._covariate_names, self.competing == "total", self._ends,
         )  # fmt: skip
         # Clones censored at once have no weight, yet belong to the population at time zero.
         if "deviated" in table.frame.columns:
@@ -313,7 +327,10 @@ class PooledLogitHazard(TableModel):
             population = (np.bincount(periods.person, weights) > 0).astype(float)
         events = self._events(table, periods, check=not self._is_replicate)
         outcomes = {name: event[cells.event_row] for name, event in events.items()}
-        return HazardProblem(periods, cells, weights, outcomes, pattern, population)
+        time_factor = np.ones(len(cells.event_row))
+        if self._grid.dated and TIME_FACTOR_COL in table.frame.columns:
+            time_factor = table.numbers(TIME_FACTOR_COL)[periods.rows[cells.event_row]]
+        return HazardProblem(periods, cells, weights, time_factor, outcomes, pattern, population)
 
     def _publish(self, problem: HazardProblem, arm: Array) -> None:
         def gather(tables: dict[Any, Any], axis: int = 0) -> Any:
@@ -333,8 +350,9 @@ class PooledLogitHazard(TableModel):
         weights, time = problem.weights, problem.periods.lived * self._grid.length
         kinds = {"": weights > 0, "weighted_": weights}
         common = pd.DataFrame({"rows": np.bincount(arm[weights > 0], minlength=len(arms))}, index=arms)
-        for kind, values in kinds.items():
-            common[f"{kind}person_time"] = np.bincount(arm, values * time, len(arms))
+        common["person_time"] = np.bincount(arm, (weights > 0) * time, len(arms))
+        time[problem.cells.event_row] *= problem.time_factor
+        common["weighted_person_time"] = np.bincount(arm, weights * time, len(arms))
         totals = {}
         for name, chosen in problem.outcomes.items():
             rows = problem.cells.event_row[chosen]
@@ -371,16 +389,20 @@ class PooledLogitHazard(TableModel):
                 period >= self._columns.n_periods, self.start_col, "a period after the fitted ones", remedy, rows
             )
         fixed = np.pad(fit.fixed, [(0, 0), (0, n_periods - fit.fixed.shape[1])], mode="edge")
+        offset = np.pad(fit.offset, (0, n_periods - len(fit.offset)))
         patterns, row = np.unique(self._covariate_matrix(table, rows), axis=0, return_inverse=True)
-        hazards = predict_hazards(self._columns.matrix(True, n_periods)[0], replace(fit, fixed=fixed), patterns)
+        hazards = predict_hazards(
+            self._columns.matrix(True, n_periods)[0], replace(fit, fixed=fixed, offset=offset), patterns
+        )
         return hazards[row.ravel(), self._arms(table)[rows], period]
 
 
 def _period_ends(periods: Periods) -> Array:
     """The grid's ends; the last one earlier if a horizon cuts it short for everyone."""
     ends = periods.grid.ends(int(periods.period.max()) + 1)
-    last = periods.period == periods.period.max()
-    longest = periods.lived[last].max()
-    if len(np.unique(periods.person[last & (periods.lived == longest) & ~periods.event])) > 1:
+    last = np.flatnonzero(periods.period == periods.period.max())
+    reached = periods.reached(last)
+    longest = reached.max()
+    if longest > 0 and len(np.unique(periods.person[last[(reached == longest) & ~periods.event[last]]])) > 1:
         ends[-1] -= (1 - longest) * periods.grid.length
     return ends.round(12)

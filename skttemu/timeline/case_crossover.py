@@ -8,10 +8,10 @@ import pandas as pd
 from .._core.base import TableTransformer
 from .._core.exceptions import DataWarning, warn
 from .._core.outcomes import events_of
+from .._core.pieces import keep_at_end, like
 from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import expand, latest_before, read_timelines
 from .._core.table import Table, check_positive, take_rows
-from ._pieces import keep_at_end, like
 
 
 class CaseCrossoverSampler(TableTransformer):

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.pieces import like
 from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import read_timelines
 from .._core.table import Table, check_choice, check_positive, take_rows
 from .._core.treatment import read_treatment
-from ._pieces import like
 
 _ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", "follow_up_start"]
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.pieces import cut, end_columns, increasing, pieces_of
 from .._core.table import Table, check_positive, listing
 from .._core.types import Array
-from ._pieces import cut, end_columns, increasing, pieces_of
 
 
 class LexisSplitter(TableTransformer):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
-from .._core.runs import Runs, expand, read_timelines
+from .._core.pieces import end_columns, keep_at_end, like
+from .._core.runs import Runs, expand, read_timelines_from_zero
 from .._core.table import Table, check_positive, take_rows
 from .._core.treatment import SWITCH_COL, is_binary, read_treatment, switches_by_period
 from .._core.types import Array
-from ._pieces import end_columns, keep_at_end, like
 
 
 class PeriodSplitter(TableTransformer):
@@ -75,11 +75,7 @@ class PeriodSplitter(TableTransformer):
 
     def _transform(self, table: Table) -> pd.DataFrame:
         check_positive("length", self.length)
-        lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=True, gaps=False)
-        table.reject(
-            lines.runs.is_first & (lines.start != 0), self.start_col, "a first interval that does not start at 0",
-            "Measure time from each person's time zero.", lines.rows,
-        )  # fmt: skip
+        lines = read_timelines_from_zero(table, self.start_col, self.stop_col, self.event_col)
         horizon = np.inf
         if self.horizon is not None:
             check_positive("horizon", self.horizon)

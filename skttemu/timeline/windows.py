@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.pieces import cut, end_columns, increasing, pieces_of
 from .._core.pitfalls import check_treatment_is_exact
 from .._core.runs import read_timelines
 from .._core.table import Table
 from .._core.treatment import read_treatment
 from .._core.types import Array
-from ._pieces import cut, end_columns, increasing, pieces_of
 
 BEFORE_TREATMENT = "before treatment"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.periods import Periods
+from .._core.periods import DatedPeriods, Periods
 from .._core.table import Table, as_list, encode, listing, take_rows
 from .._core.treatment import SWITCH_COL, SWITCH_SEPARATOR, drug_key, read_treatment
 from .._core.types import Array
@@ -16,14 +16,15 @@ from .._core.types import Array
 class History:
     """Everyone's periods, in order of person and time, as given to :meth:`Strategy.rules`.
 
-    Every array has one value per row. It is made by :class:`CloneCensorTransformer`.
+    Every array has one value per row. It is made by :class:`CloneCensorTransformer`. With dated records a row is
+    part of a period, so measure time with :attr:`period` and :meth:`since_first`, and never by counting rows.
 
     Attributes
     ----------
     period : ndarray of int
         The row's period, from 0.
     treated : ndarray of bool
-        Whether any drug was used in the period.
+        Whether any drug was used in the row.
     sustained : bool
         The transformer's setting.
 
@@ -77,26 +78,26 @@ class History:
         return self._periods.grid.count(name, duration, zero=name != "grace_period")
 
     def before(self, condition: Any) -> Array:
-        """Whether the condition held in an earlier period of the same person."""
+        """Whether the condition held in an earlier row of the same person."""
         return self._runs.sum_before(np.asarray(condition, dtype=bool)) > 0
 
     def since_first(self, condition: Any) -> Array:
-        """Periods since the condition first held: 0 in that period, and -1 before it."""
+        """Whole periods since the condition first held: 0 for one period from then, and -1 before it."""
         met = np.asarray(condition, dtype=bool) | self.before(condition)
         return np.where(met, self._runs.sum_before(met), -1)
 
     def starts_with(self, drugs: Any = None) -> Array:
-        """Whether the period's first drug is one of `drugs`; None means any."""
+        """Whether the row's first drug is one of `drugs`; None means any."""
         allowed = self._keys(drugs)
         return self._each(lambda used: bool(used) and used[0] in allowed)
 
     def uses_only(self, drugs: Any = None) -> Array:
-        """Whether the period is treated, and with nothing but `drugs`."""
+        """Whether the row is treated, and with nothing but `drugs`."""
         allowed = self._keys(drugs)
         return self._each(lambda used: bool(used) and all(drug in allowed for drug in used))
 
     def switched(self, drugs: Any = None) -> Array:
-        """Whether the period has a drug other than the last of `drugs` used before it."""
+        """Whether the row has a drug other than the last of `drugs` used before it."""
         allowed = self._keys(drugs)
         if len(self._keys(None)) <= 1:
             return np.zeros(len(self.period), bool)
@@ -121,3 +122,49 @@ class History:
                 f"Choose from {listing(seen)}."
             )
         return {key: number for number, key in enumerate(keys)}
+
+
+class DatedHistory(History):
+    """The history of dated rows, each cut so that it lies within one period."""
+
+    _periods: DatedPeriods
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # A rule is judged twice: as a row starts, and once it is under way and so counts as past.
+        self.under_way = False
+        self.looked_back = False
+        # Each row's time of origin, for every clock that a strategy has started. Rows must be cut as one ticks.
+        self.clocks: list[Array] = []
+        self.start_col: str | None = "start"
+        self.stop_col: str | None = "stop"
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        frame = take_rows(self._table.frame, self._periods.rows)
+        return frame.assign(**{name: times for name, times in self._times().items() if name in frame.columns})
+
+    def column(self, name: str) -> Array:
+        times = self._times()
+        return times[name] if name in times else super().column(name)
+
+    def before(self, condition: Any) -> Array:
+        self.looked_back = True
+        first = self._first_row(condition)
+        rows = np.arange(len(first))
+        return rows >= first if self.under_way else rows > first
+
+    def since_first(self, condition: Any) -> Array:
+        first = self._first_row(condition)
+        met = np.arange(len(first)) >= first
+        origin = np.where(met, np.append(self._periods.start, np.nan)[first], np.nan)
+        self.clocks.append(origin)
+        return np.where(met, self._periods.grid.period_at(np.where(met, self._periods.start - origin, 0)), -1)
+
+    def _first_row(self, condition: Any) -> Array:
+        """For each row, its person's first row that meets the condition; a row after their last if none does."""
+        found = np.append(np.flatnonzero(np.broadcast_to(condition, self.period.shape)), len(self.period))
+        return self._runs.spread(found[np.searchsorted(found, self._runs.first)])
+
+    def _times(self) -> dict[Any, Array]:
+        return {self.start_col: self._periods.start, self.stop_col: self._periods.stop}

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from .._core.columns import DEADLINE
+from .._core.table import check_choice
 from .history import History
 
 
@@ -15,11 +17,14 @@ class Rule:
     Parameters
     ----------
     name : str
-        It appears in the ``rule`` column. Call a rule that forces a start ``"deadline"``.
+        It appears in the ``rule`` column. Call a rule that forces a start ``"deadline"``. From when it
+        begins to apply, a clone has one period in which to reach a row that does not break it.
     applies : array of bool, or bool
         The rows that can break it. This may depend only on what is known before the row's treatment.
     broken : array of bool, or bool
         The rows that do, wherever it applies.
+    uniform_over : int, optional
+        For a deadline: allow this many periods, and weight the starts so that they spread evenly over them.
 
     Examples
     --------
@@ -31,6 +36,8 @@ class Rule:
     name: str
     applies: Any
     broken: Any
+    _: KW_ONLY
+    uniform_over: int | None = None
 
 
 class Strategy(ABC):
@@ -81,6 +88,27 @@ class Never(Strategy):
 
 
 @dataclass(frozen=True)
+class Defer(Strategy):
+    """Take no treatment during the grace period, and anything after it.
+
+    With ``sustained=False``, it is the comparator of a trial that checks adherence during grace alone.
+
+    Examples
+    --------
+    >>> from skttemu import CloneCensorTransformer, Defer, Initiate
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> step = CloneCensorTransformer({"defer": Defer(), "initiate": Initiate()}, grace_period=90, sustained=False)
+    >>> clones = step.fit_transform(make_trial_cohort(200, random_state=0).data)
+    >>> int(clones.loc[clones["deviated"], "stop"].max())
+    90
+    """
+
+    def rules(self, history: History) -> Sequence[Rule]:
+        """The rows of the grace period can break ``start``."""
+        return [Rule("start", history.period < history.grace_periods, history.treated)]
+
+
+@dataclass(frozen=True)
 class Initiate(Strategy):
     """Start treatment within the grace period and, if the trial is ``sustained``, stay on it.
 
@@ -93,6 +121,14 @@ class Initiate(Strategy):
         window is a deviation.
     allow_switching : bool
         Whether changing from one of ``drugs`` to another after grace counts as staying on treatment.
+    timing : {"natural", "uniform"}
+        When treatment starts: when it would have anyway, and in the last period of grace at the latest; or at a
+        random time within grace. Under ``"uniform"`` everyone who starts helps to stand in for those who do not.
+
+    References
+    ----------
+    Cain LE, Robins JM, Lanoy E, Logan R, Costagliola D, Hernan MA. When to start treatment? A systematic approach
+    to the comparison of dynamic regimes using observational data. Int J Biostat 2010;6(2):18.
 
     Examples
     --------
@@ -105,9 +141,11 @@ class Initiate(Strategy):
     _: KW_ONLY
     window: tuple[float, float] | None = None
     allow_switching: bool = False
+    timing: str = "natural"
 
     def rules(self, history: History) -> Sequence[Rule]:
         """``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it."""
+        check_choice("timing", self.timing, ["natural", "uniform"])
         if self.window is None:
             opens, closes = 0, history.grace_periods
         else:
@@ -116,7 +154,10 @@ class Initiate(Strategy):
                 raise ValueError(f"window={self.window!r} must end after it begins.")
         period, starts = history.period, history.starts_with(self.drugs)
         waiting = ~history.before(starts) & (period >= opens) & (period < closes)
-        rules = [Rule("deadline", waiting & (period == closes - 1), ~starts)]
+        if self.timing == "uniform":
+            rules = [Rule(DEADLINE, waiting, ~starts, uniform_over=closes - opens)]
+        else:
+            rules = [Rule(DEADLINE, waiting & (period == closes - 1), ~starts)]
         if self.drugs is not None:
             rules.append(Rule("start", waiting, history.treated & ~starts))
         if opens:

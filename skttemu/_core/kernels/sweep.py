@@ -1,4 +1,4 @@
-"""Logistic sweeps over the drawn people. The first eight arguments are `Sweep.arrays`."""
+"""Logistic and Poisson sweeps over the drawn people. The first eight arguments are `Sweep.arrays`."""
 
 import numpy as np
 
@@ -99,3 +99,62 @@ def apply_probabilities(
                     eta += dense[i, a] * dense_coef[a]
                 row_odds *= _odds_against(eta)
             out[target[i]] *= 1 + row_odds if divide else 1 / (1 + row_odds)
+
+
+@kernel
+def _dense_rate(dense: Array, row: int, dense_coef: Array) -> float:
+    eta = 0.0
+    for a in range(len(dense_coef)):
+        eta += dense[row, a] * dense_coef[a]
+    return _odds_against(-eta)
+
+
+@kernel
+def expected_totals(
+    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
+    coef: Array, time: Array, drawn: Array, counts: Array,
+) -> Array:  # fmt: skip
+    """Each column's sum over the rows, weighted by their expected events. `counts` has a value for each of `drawn`."""
+    table = _pattern_table(ptr, col, val, -coef)  # the odds against under -coef are the rate ratios
+    result, dense_coef = np.zeros(len(coef)), coef[dense_col]
+    for n in range(len(drawn)):
+        person, rate, total = np.uint64(drawn[n]), counts[n], 0.0
+        for g in range(codes.shape[1]):
+            rate *= table[codes[person, g], 0]
+        first, end = np.uint64(bounds[person]), np.uint64(bounds[person + np.uint64(1)])
+        if len(dense_col) == 0:
+            for i in range(first, end):
+                c = cell[i]
+                expected = rate * time[i] * table[c, 0]
+                table[c, 1] += expected
+                total += expected
+        else:
+            for i in range(first, end):
+                c = cell[i]
+                expected = rate * time[i] * table[c, 0] * _dense_rate(dense, i, dense_coef)
+                table[c, 1] += expected
+                total += expected
+                for a in range(len(dense_col)):
+                    result[dense_col[a]] += expected * dense[i, a]
+        for g in range(codes.shape[1]):
+            table[codes[person, g], 1] += total
+    for row in range(len(table)):
+        for k in range(ptr[row], ptr[row + 1]):
+            result[col[k]] += table[row, 1] * val[k]
+    return result
+
+
+@kernel
+def add_cumulative_rates(
+    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
+    coef: Array, drawn: Array, time: Array, target: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add each row's fitted rate, times its `time`, to `out[target]`."""
+    table, dense_coef = _pattern_table(ptr, col, val, -coef), coef[dense_col]
+    for person in drawn:
+        rate = 1.0
+        for g in range(codes.shape[1]):
+            rate *= table[codes[person, g], 0]
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            cumulative = rate * time[i] * table[cell[i], 0]
+            out[target[i]] += cumulative * _dense_rate(dense, i, dense_coef) if len(dense_col) else cumulative

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from .._core.formula import Formula
-from .._core.newton import independent_columns
-from .._core.outcomes import structured_outcome
-from .._core.types import Array
-from ._classifier import fit_arguments
-from ._clones import Mechanism, RiskRows
-from ._logistic import LogisticStay
+from ..._core.formula import Formula
+from ..._core.newton import independent_columns
+from ..._core.outcomes import structured_outcome
+from ..._core.types import Array
+from ._classifier import fit_copy
+from ._mechanisms import Mechanism, RiskRows
+from ._regression import Regression
+
+_MOMENT = 1e-4  # in periods
 
 
 def is_lifelines_regression(model: Any) -> bool:
@@ -51,35 +52,52 @@ def _survival_curves(fitted: Any, features: Any) -> Any:
     return fitted.predict_survival_function(features)
 
 
+def _steps(risk: RiskRows) -> Array:
+    """Each row's period, counted from its clone's first one at risk."""
+    return (
+        risk.runs.position() if risk.exposure is None else risk.period - risk.runs.spread(risk.period[risk.runs.first])
+    )
+
+
 class _HazardStay:
     """A continuous-time model, put on the grid of periods.
 
     Censoring times are heavily tied there, and exp(-hazard) would overstate the chance of staying. So the
     model gives each row's relative hazard, and each period's level is fitted by maximum likelihood. A rule
-    that applies in one period only has no time to model, and gets logistic regression.
+    that applies in one period only has no time to model, and gets the built-in regression.
     """
 
     def __init__(self, model: Any, formula: Formula, mechanism: Mechanism) -> None:
         self.model, self.formula, self.mechanism = model, formula, mechanism
 
     def fit_predict(self, risk: RiskRows) -> Array:
-        self.logistic = LogisticStay(self.formula, self.mechanism) if risk.runs.sizes.max() == 1 else None
-        if self.logistic is not None:
-            return self.logistic.fit_predict(risk)
+        step = _steps(risk)
+        self.regression = Regression(self.formula, self.mechanism) if step.max() == 0 else None
+        if self.regression is not None:
+            return self.regression.fit_predict(risk)
         self._fit(risk)
-        hazard, step = self._hazard(risk), risk.runs.position()
-        self.level = np.array(
-            [_level(hazard[step == k], risk.stay[step == k], risk.weight[step == k]) for k in range(step.max() + 1)]
-        )
-        return self._stay(hazard, step)
+        hazard = self._hazard(risk)
+        if risk.exposure is None:
+            levels = [
+                _level(hazard[step == k], risk.stay[step == k], risk.weight[step == k]) for k in range(step.max() + 1)
+            ]
+            self.level = np.array(levels)
+        else:
+            events, expected = (
+                np.bincount(step, risk.weight * ~risk.stay),
+                np.bincount(step, risk.weight * hazard * risk.exposure),
+            )
+            self.level = np.divide(events, expected, out=np.where(events > 0, 1e300, 0.0), where=expected > 0)
+        return self._respond(hazard, risk)
 
     def predict(self, risk: RiskRows) -> Array:
-        if self.logistic is not None:
-            return self.logistic.predict(risk)
-        return self._stay(self._hazard(risk), risk.runs.position())
+        if self.regression is not None:
+            return self.regression.predict(risk)
+        return self._respond(self._hazard(risk), risk)
 
-    def _stay(self, hazard: Array, step: Array) -> Array:
-        return np.exp(-hazard * np.append(self.level, 0.0)[np.minimum(step, len(self.level))])
+    def _respond(self, hazard: Array, risk: RiskRows) -> Array:
+        rate = hazard * np.append(self.level, 0.0)[np.minimum(_steps(risk), len(self.level))]
+        return np.exp(-rate) if risk.exposure is None else rate
 
     def _fit(self, risk: RiskRows) -> None:
         raise NotImplementedError
@@ -108,8 +126,14 @@ class CoxStay(_HazardStay):
             raise ValueError("A Cox model for the weights cannot have strata. Put those columns in its formula.")
         self.features = _Features(self.formula, risk, risk.rows)
         features = self.features(risk, risk.rows).set_axis(self._names(), axis=1)
-        step = risk.runs.position()
-        rows = features.assign(start=step, stop=step + 1, event=~risk.stay, sample_weight=risk.weight)
+        if risk.start is None or risk.exposure is None:
+            start = risk.runs.position()
+            stop = start + 1
+        else:
+            # A deviation comes a moment into its row, when the others' rows of that day are in force too.
+            start = risk.start
+            stop = start + np.maximum(risk.exposure, _MOMENT * risk.period_length)
+        rows = features.assign(start=start, stop=stop, event=~risk.stay, sample_weight=risk.weight)
         self.fitted = type(self.model)(self._names(), ties=self.model.ties).fit(rows) if self._names() else None
 
     def _names(self) -> list[str]:
@@ -125,20 +149,15 @@ class SurvivalStay(_HazardStay):
     """Time counts the periods at risk of the rule; covariates are those of the person's time zero."""
 
     def _baseline(self, risk: RiskRows) -> Array:
-        start = risk.table.numbers("start")
-        first = np.flatnonzero(start == start.min())
-        ids = risk.table.person
-        row_of = np.zeros(len(risk.table.people), int)
-        row_of[ids[first]] = first
-        return row_of[ids[risk.rows[risk.runs.first]]]
+        return risk.time_zero_row[risk.person[risk.runs.first]]
 
     def _fit(self, risk: RiskRows) -> None:
         baseline = self._baseline(risk)
         self.formula.terms(risk.table, np.concatenate([risk.rows, baseline]))
         self.features = _Features(self.formula, risk, baseline)
         features, weight = self.features(risk, baseline), risk.weight[risk.runs.first]
-        time, event = risk.runs.sizes.astype(float), ~risk.stay[risk.runs.last]
-        self.times = np.arange(1.0, time.max() + 1)
+        time, event = _steps(risk)[risk.runs.last] + 1.0, ~risk.stay[risk.runs.last]
+        self.times, self.first_time = np.arange(1.0, time.max() + 1), time.min()
         if is_lifelines_regression(self.model):
             rows = features.assign(**{"(time)": time, "(censored)": event})
             options = {"weights_col": "(weight)"} if np.ptp(weight) > 0 else {}
@@ -148,21 +167,22 @@ class SurvivalStay(_HazardStay):
                 self.fitted = copy.deepcopy(self.model).fit(rows, "(time)", "(censored)", **options)
         else:
             y = structured_outcome(event, time)
-            arguments = fit_arguments(self.model, weight, risk.person[risk.runs.first])
-            self.fitted = clone(self.model).fit(features, y, **arguments)
+            self.fitted = fit_copy(self.model, features, y, weight, risk.group[risk.runs.first])
 
     def _hazard(self, risk: RiskRows) -> Array:
         features = self.features(risk, self._baseline(risk))
         if is_lifelines_regression(self.model):
             survival = self.fitted.predict_survival_function(features, times=self.times)
             survival = survival[features.index].to_numpy().T  # a stratified model returns them by stratum
+            # Before the first time that it saw, lifelines repeats the value at that time.
+            survival = np.where(self.times < self.first_time, 1.0, survival)
         else:
             curves = _survival_curves(self.fitted, features)
             steps = np.searchsorted(curves[0].x, self.times, side="right")
             survival = np.array([np.r_[1.0, curve.a * curve.y + curve.b][steps] for curve in curves])
         with np.errstate(all="ignore"):
             hazard = np.diff(-np.log(survival), axis=1, prepend=0.0)
-        step = np.minimum(risk.runs.position(), len(self.times) - 1)
+        step = np.minimum(_steps(risk), len(self.times) - 1)
         hazard = hazard[risk.runs.spread(np.arange(len(risk.runs))), step]
         # A curve that reaches zero says certain censoring; the positivity check reports who stayed anyway.
         return np.nan_to_num(hazard, nan=1e6, posinf=1e6)

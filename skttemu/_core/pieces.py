@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.runs import Runs, expand
-from .._core.table import Table, as_list, take_rows
-from .._core.types import Array
+from .runs import Runs, expand
+from .table import Table, as_list, take_rows
+from .types import Array
 
 
 def like(times: Array, column: pd.Series) -> Array:

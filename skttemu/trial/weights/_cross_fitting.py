@@ -1,19 +1,17 @@
 """Cross-fitting by person."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from .._core.formula import Formula
-from .._core.runs import Runs
-from .._core.table import check_positive
-from .._core.types import Array
-from ._clones import RiskRows
-from ._logistic import ConstantStay
+from ..._core.formula import Formula
+from ..._core.table import check_positive
+from ..._core.types import Array
+from ._mechanisms import RiskRows
+from ._regression import Constant
 
 _NO_CHANCE = 1e-6
 
@@ -40,13 +38,6 @@ def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFram
     return pd.DataFrame({"fold": fold[source], "source": source}, index=people)
 
 
-def _subset(risk: RiskRows, chosen: Array) -> RiskRows:
-    arrays = {
-        name: getattr(risk, name)[chosen] for name in ("rows", "at", "person", "period", "stay", "weight", "target")
-    }
-    return replace(risk, runs=Runs(risk.person[chosen]), **arrays)
-
-
 class CrossFitted:
     """Known people get the model that never saw them; new people, the mean of all the models."""
 
@@ -58,18 +49,19 @@ class CrossFitted:
         fold = self.folds["fold"].to_numpy()[risk.person]
         self.models = []
         for number in range(self.folds["fold"].max() + 1):
-            train = _subset(risk, fold != number)
-            train.person = self.folds["source"].to_numpy()[train.person]
-            constant = train.stay.all() or not train.stay.any()
-            self.models.append(ConstantStay(float(train.stay.all())) if constant else copy.copy(self.template))
+            train = risk.take(fold != number)
+            train.group = self.folds["source"].to_numpy()[train.person]
+            constant = train.constant()
+            self.models.append(copy.copy(self.template) if constant is None else Constant(constant))
             self.models[-1].fit_predict(train)
-        stay = self.predict(risk)
+        fitted = self.predict(risk)
+        stay = fitted if risk.exposure is None else np.exp(-np.where(risk.exposure > 0, fitted, 0) * risk.exposure)
         risk.table.reject(
             risk.stay & (stay < _NO_CHANCE) & (risk.weight > 0), "sample_weight",
             "probability zero of staying uncensored, yet stayed",
             "The other folds hold nobody like them: merge rare categories, or use a smoother model.", risk.rows,
         )  # fmt: skip
-        return stay
+        return fitted
 
     def predict(self, risk: RiskRows) -> Array:
         fold = self.folds["fold"].reindex(risk.table.people, fill_value=-1).to_numpy()[risk.person]
@@ -77,5 +69,5 @@ class CrossFitted:
         for number, model in enumerate(self.models):
             chosen = (fold == number) | (fold < 0)
             if chosen.any():
-                total[chosen] += model.predict(_subset(risk, chosen))
+                total[chosen] += model.predict(risk.take(chosen))
         return total / np.where(fold < 0, len(self.models), 1)

@@ -3,13 +3,14 @@
 from typing import Any
 
 import pandas as pd
+from sklearn.ensemble import StackingClassifier
 
-from .._core.base import TableModel
-from .._core.formula import Formula
+from ..._core.base import TableModel
+from ..._core.formula import Formula
 from ._classifier import ClassifierStay, innermost
-from ._clones import Mechanism
 from ._cross_fitting import CrossFitted
-from ._logistic import LogisticStay
+from ._mechanisms import Mechanism
+from ._regression import Regression
 from ._survival_models import CoxStay, SurvivalStay, is_lifelines_regression
 
 
@@ -21,10 +22,10 @@ def external_model(model: Any, formula: Formula, mechanism: Mechanism, folds: pd
     if isinstance(model, type):
         raise ValueError(f"model is the class {model.__name__}. Pass an instance, {model.__name__}().")
     if model is None or not any(formula.structure):  # with no covariates, every model is a share
-        result: Any = LogisticStay(formula, mechanism)
+        result: Any = Regression(formula, mechanism)
     elif is_lifelines_regression(model):
         result = SurvivalStay(model, formula, mechanism)
-    elif hasattr(model, "predict_proba"):
+    elif hasattr(model, "predict_proba") or isinstance(innermost(model), StackingClassifier):  # shows it once fitted
         result = ClassifierStay(model, formula)
     elif is_own_cox(model):
         result = CoxStay(model, formula, mechanism)

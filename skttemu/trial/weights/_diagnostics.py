@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.table import Table, encode
-from .._core.types import Array
-from ._clones import DEADLINE, Clones
+from ..._core.columns import DEADLINE
+from ..._core.table import Table, encode
+from ..._core.types import Array
+from ._clones import Clones
+from ._dated_clones import DatedClones
+from ._mechanisms import LOSS, POOLED, Mechanism
 
 _BALANCE_COLUMNS = [
     "covariate",
@@ -25,8 +28,10 @@ _BALANCE_COLUMNS = [
 
 
 def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
-    n_periods = int(clones.period.max()) + 1
-    cell, size = clones.arm * n_periods + clones.period, len(clones.arms) * n_periods
+    """`weight` is that of each row as it ends."""
+    n_periods, rows = int(clones.period.max()) + 1, clones.closes_period
+    cell, size = clones.arm[rows] * n_periods + clones.period[rows], len(clones.arms) * n_periods
+    weight = weight[rows]
     largest = np.zeros(size)
     np.maximum.at(largest, cell, weight)
     total, squares = np.bincount(cell, weight, size), np.bincount(cell, weight**2, size)
@@ -42,15 +47,35 @@ def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
     )
 
 
-def totals(clones: Clones, weight: Array) -> pd.DataFrame:
+def totals(clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataFrame:
     """Crude and weighted events, of any cause, and person-time by arm."""
     periods, columns = clones.periods, {}
+    time = periods.lived * periods.grid.length
+    weighted_time = time.copy()
+    weighted_time[periods.event] *= 1.0 if time_factor is None else time_factor
     edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1))
-    for kind, values in {"": weight > 0, "weighted_": weight}.items():
-        arms = [slice(*pair) for pair in pairwise(edges)]
+    arms = [slice(*pair) for pair in pairwise(edges)]
+    for kind, values, lived in (("", weight > 0, time), ("weighted_", weight, weighted_time)):
         columns[f"{kind}events"] = [values[arm][periods.event[arm]].sum() for arm in arms]
-        columns[f"{kind}person_time"] = [values[arm] @ periods.lived[arm] * periods.grid.length for arm in arms]
+        columns[f"{kind}person_time"] = [values[arm] @ lived[arm] for arm in arms]
     return pd.DataFrame(columns, clones.arms.rename("arm"))
+
+
+def censoring(clones: Clones, counts: dict[Mechanism, tuple[int, int]]) -> pd.DataFrame:
+    """By arm and rule, the rows at risk and those censored. `counts` holds the same for each model."""
+    records = []
+    for arm in clones.arms.tolist():
+        own = {mechanism: pair for mechanism, pair in counts.items() if mechanism.arm == arm}
+        rules = [mechanism.rule for mechanism in own]
+        for rule in dict.fromkeys(rules if POOLED in rules else clones.rules_in(arm) + [LOSS] * (LOSS in rules)):
+            pairs = [pair for mechanism, pair in own.items() if mechanism.rule == rule]
+            if rule == DEADLINE:
+                started, missed = clones.deadline_counts(arm)
+                records.append((arm, rule, started + missed, missed))
+            elif pairs:
+                # With exact times a rule has two models, and most rows of the first are in the second too.
+                records.append((arm, rule, max(rows for rows, _ in pairs), sum(censored for _, censored in pairs)))
+    return pd.DataFrame(records, columns=["arm", "rule", "rows", "censored"])
 
 
 def _rarest(values: Array) -> int:
@@ -68,13 +93,6 @@ def baseline(clones: Clones, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["covariate", "people", "mean", "sd", "rarest"])
 
 
-def end_of_grace(clones: Clones) -> int:
-    """The period of the latest arm's usual deadline, or the first period if there is none."""
-    due = clones.under(DEADLINE)
-    usual = [np.bincount(clones.period[due & (clones.arm == a)]).argmax() for a in np.unique(clones.arm[due])]
-    return int(max(usual, default=0))
-
-
 def numeric_columns(table: Table, names: list[str], rows: Array) -> Iterator[tuple[str, Array]]:
     """Each covariate on the chosen rows, a categorical one as an indicator per level."""
     for name in names:
@@ -86,17 +104,33 @@ def numeric_columns(table: Table, names: list[str], rows: Array) -> Iterator[tup
             yield from ((f"{name}[{level}]", (codes == j).astype(float)) for j, level in enumerate(levels))
 
 
+def _survivors(clones: Clones, weight: Array, period: int) -> tuple[Array, Array, Array]:
+    """The rows of the clones that are uncensored once `period` is checked, and their weights before and after."""
+    is_last = clones.runs.is_last
+    if isinstance(clones, DatedClones):
+        # What is checked as the next period begins counts too, such as being on treatment as grace ends.
+        at = np.flatnonzero((clones.period == period) & clones.closes_period & ~clones.periods.event)
+        going_on = at[~is_last[at]]
+        at = going_on if len(going_on) else at
+        following = at + ~is_last[at]
+    else:
+        at = np.flatnonzero((clones.period == period) & ~(clones.event_first & is_last))
+        following = at + clones.event_first  # under event_first, a period's check shows in the next row's weight
+    return at, clones.weight[following], weight[following]
+
+
 def balance(clones: Clones, weight: Array, names: list[str], period: int, threshold: float) -> pd.DataFrame:
-    """Standardised mean differences among the clones that are uncensored once `period` is checked."""
-    at = np.flatnonzero((clones.period == period) & ~(clones.event_first & clones.runs.is_last))
-    # Under event_first a period's check shows in the next row's weight.
-    before, after = clones.weight[at + clones.event_first], weight[at + clones.event_first]
+    """Standardised mean differences among the clones that are uncensored once `period` is checked.
+
+    `weight` is that of each row as it starts.
+    """
+    at, before, after = _survivors(clones, weight, period)
     arm = clones.arm[at]
     members = [np.flatnonzero((arm == a) & (before > 0)) for a in range(len(clones.arms))]
     time = (period + 1) * clones.periods.grid.length
 
     def moments(values: Array, weights: Array, rows: Array) -> tuple[Any, Any]:
-        if not len(rows):
+        if not weights[rows].any():
             return np.nan, np.nan
         share, centred = weights[rows] / weights[rows].sum(), values[rows] - values[rows[0]]
         mean = share @ centred

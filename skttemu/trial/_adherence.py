@@ -1,0 +1,209 @@
+"""One strategy applied to everyone's history: the rows that each clone keeps, and the rule that each can break."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._core.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
+from .._core.periods import GRID_TOLERANCE, DatedPeriods, Periods
+from .._core.runs import Runs, expand
+from .._core.table import check_positive
+from .._core.types import Array
+from .history import DatedHistory
+from .strategies import Rule, Strategy
+
+# While a clone waits to start, its weight falls to zero. Kaplan-Meier and Cox take a weight to be constant within a
+# row, so the wait is cut into this many rows.
+_WAITING_ROWS = 6
+
+
+@dataclass
+class Adherence:
+    """An arm's rows. Rules are numbered by their place in the list of all arms' rule names, 0 for none."""
+
+    kept: Array  # positions in the history
+    rule: Array
+    deviated: Array
+    opening: Array
+    status: Array
+    timing: Array
+    due: Array
+    start: Array
+    stop: Array
+
+    @classmethod
+    def blank(cls, start: Array, stop: Array) -> "Adherence":
+        size = len(start)
+        rule, opening, status, timing = np.zeros((4, size), np.int8)
+        return cls(
+            np.arange(size), rule, np.zeros(size, bool), opening, status, timing, np.full(size, np.nan), start, stop
+        )
+
+    @classmethod
+    def joined(cls, arms: Sequence["Adherence"]) -> "Adherence":
+        return cls(*(np.concatenate([getattr(arm, field.name) for arm in arms]) for field in fields(cls)))
+
+    def take(self, rows: Array) -> "Adherence":
+        return Adherence(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def until_deviation(self, runs: Runs, within: Array | bool = True) -> "Adherence":
+        deviations = np.append(np.flatnonzero(self.deviated), len(self.kept))
+        last = deviations[np.searchsorted(deviations, runs.first)]
+        return self.take(np.flatnonzero(within & (self.kept <= runs.spread(last))))
+
+
+def checked_rules(rules: Sequence[Rule], size: int, arm: Any) -> list[Rule]:
+    """The rules, with an array of True or False for both conditions."""
+    result = []
+    for rule in rules:
+        masks = [np.asarray(values) for values in (rule.applies, rule.broken)]
+        if not rule.name or any(mask.dtype != bool or mask.shape not in ((), (size,)) for mask in masks):
+            raise ValueError(
+                f"Rule {rule.name!r} of arm {arm!r} needs a name, and one True or False per row of the history."
+            )
+        if rule.uniform_over is not None:
+            check_positive("uniform_over", rule.uniform_over, whole=True)
+            if rule.name != DEADLINE:
+                raise ValueError(f"Rule {rule.name!r} of arm {arm!r} has uniform_over, so name it {DEADLINE!r}.")
+        applies, broken = (np.broadcast_to(mask, size) for mask in masks)
+        result.append(Rule(rule.name, applies, broken, uniform_over=rule.uniform_over))
+    return result
+
+
+def _first_to_apply(rules: Sequence[Rule], names: list[str], size: int, checked: Any = True) -> tuple[Array, Array]:
+    """Each row's rule, and whether it breaks any that applies."""
+    number, broken = np.zeros(size, np.int8), np.zeros(size, bool)
+    for rule in rules:
+        applies = rule.applies & checked
+        number[applies & (number == 0)] = names.index(rule.name)
+        broken |= applies & rule.broken
+    return number, broken
+
+
+def _stretches(applies: Array, runs: Runs) -> tuple[Array, Runs]:
+    """The rows on which a rule applies, and their unbroken stretches."""
+    rows = np.flatnonzero(applies)
+    begins = runs.is_first[rows] | ~applies[rows - 1]
+    return rows, Runs(np.cumsum(begins))
+
+
+def _mark_waiting(result: Adherence, deadline: Rule, applies: Array, periods: Periods) -> None:
+    """Fill in the status and due time of the rows up to, and including, that on which a clone starts."""
+    rows, stretches = _stretches(applies, periods.runs)
+    allowed = (deadline.uniform_over or 1) * periods.grid.length
+    origin = stretches.spread(result.start[rows[stretches.first]])
+    # A deadline that goes on applying after it falls due begins anew.
+    round_number = np.floor((result.start[rows] - origin) / allowed + GRID_TOLERANCE)
+    rounds = Runs(np.cumsum(stretches.is_first | (round_number != np.roll(round_number, 1))))
+    starts = ~deadline.broken[rows]
+    pending = rounds.sum_before(starts) == 0
+    rows = rows[pending]
+    result.status[rows] = np.where(starts[pending], STARTED, WAITING)
+    result.due[rows] = (origin + (round_number + 1) * allowed)[pending]
+    result.timing[rows] = NATURAL if deadline.uniform_over is None else UNIFORM
+
+
+def _end_waiting(result: Adherence, rows: Array) -> None:
+    result.status[rows], result.timing[rows], result.due[rows] = 0, 0, np.nan
+
+
+def follow_periods(rules: list[Rule], names: list[str], periods: Periods, within: Array, checked: Array) -> Adherence:
+    """For a period table. `checked` marks the rows on which adherence is judged."""
+    grid, size = periods.grid, len(periods.rows)
+    result = Adherence.blank(periods.period * grid.length, (periods.period + 1) * grid.length)
+    spread_out = [rule for rule in rules if (rule.uniform_over or 1) > 1]
+    others = [rule for rule in rules if (rule.uniform_over or 1) == 1]
+    result.rule, result.deviated = _first_to_apply(others, names, size, checked)
+    for deadline in spread_out:
+        _mark_waiting(result, deadline, deadline.applies & checked, periods)
+    if spread_out:
+        _end_waiting(result, result.deviated)
+        missed = (result.status == WAITING) & (result.stop > result.due - grid.slack)
+        result.status[missed] = MISSED
+        result.deviated |= missed
+        result.rule[(result.status > 0) & (result.rule == 0)] = names.index(DEADLINE)
+    return result.until_deviation(periods.runs, within)
+
+
+@dataclass
+class DatedRules:
+    """A strategy's rules as each row starts, and while it lasts.
+
+    They differ on the row that changes what has happened: someone who starts the right drug could have started a
+    wrong one at that moment, but not afterwards.
+    """
+
+    at_start: list[Rule]
+    under_way: list[Rule]
+
+    @classmethod
+    def of(cls, strategy: Strategy, arm: Any, history: DatedHistory) -> "DatedRules":
+        history.under_way = history.looked_back = False
+        at_start = checked_rules(strategy.rules(history), len(history.period), arm)
+        if not history.looked_back:
+            return cls(at_start, at_start)
+        history.under_way = True
+        return cls(at_start, checked_rules(strategy.rules(history), len(history.period), arm))
+
+    def clocks(self, pieces: DatedPeriods) -> list[Array]:
+        """For each deadline, the time from which it has applied to each row; NaN where it does not."""
+        clocks = []
+        for rule in self.at_start:
+            if rule.name == DEADLINE:
+                rows, stretches = _stretches(rule.applies, pieces.runs)
+                clocks.append(np.full(len(pieces.rows), np.nan))
+                clocks[-1][rows] = stretches.spread(pieces.start[rows[stretches.first]])
+        return clocks
+
+
+def follow_dates(rules: DatedRules, names: list[str], pieces: DatedPeriods, time_step: float) -> Adherence:
+    """For dated rows. A clone ends as the first row that breaks a rule starts."""
+    runs, size = pieces.runs, len(pieces.rows)
+    result = Adherence.blank(pieces.start, pieces.stop)
+    at_start, broken = _first_to_apply([rule for rule in rules.at_start if rule.name != DEADLINE], names, size)
+    under_way, broken_later = _first_to_apply([rule for rule in rules.under_way if rule.name != DEADLINE], names, size)
+    result.deviated = broken | broken_later
+    at_start = np.where(result.deviated & (at_start == 0), under_way, at_start)
+    result.rule = np.where(result.deviated, at_start, under_way)
+    result.opening = at_start * (at_start != runs.previous(under_way, 0))
+
+    deadlines = [rule for rule in rules.at_start if rule.name == DEADLINE]
+    for deadline in deadlines:
+        _mark_waiting(result, deadline, deadline.applies, pieces)
+    if deadlines:
+        # Whoever is still waiting when time is up deviates as their next row starts, whatever that row holds.
+        waiting = np.flatnonzero((result.status == WAITING) & ~runs.is_last)
+        overdue = waiting[result.stop[waiting] > result.due[waiting] - pieces.grid.slack]
+        timing, due, missed = result.timing[overdue], result.due[overdue], overdue + 1
+        _end_waiting(result, result.deviated)
+        result.status[missed], result.timing[missed], result.due[missed] = MISSED, timing, due
+        result.deviated[missed] = True
+        result.rule[missed] = result.opening[missed] = 0
+        result.rule[(result.status > 0) & (result.rule == 0)] = names.index(DEADLINE)
+
+    result = result.until_deviation(runs)
+    result.stop = np.where(result.deviated, result.start, result.stop)
+    if not deadlines:
+        return result
+    allowed = min(deadline.uniform_over or 1 for deadline in deadlines) * pieces.grid.length
+    whole_steps = max(round(allowed / _WAITING_ROWS / time_step), 1)
+    return _cut_waiting_rows(result, whole_steps * time_step, pieces.grid.slack)
+
+
+def _cut_waiting_rows(arm: Adherence, length: float, slack: float) -> Adherence:
+    """Cut them at every `length` before the due time."""
+    waiting = np.flatnonzero(arm.status == WAITING)
+    steps_left_at_start = np.ceil((arm.due[waiting] - arm.start[waiting] - slack) / length)
+    steps_left_at_stop = np.floor((arm.due[waiting] - arm.stop[waiting] + slack) / length)
+    n_parts, steps_left = np.ones(len(arm.kept), np.int64), np.zeros(len(arm.kept))
+    n_parts[waiting] = np.maximum(steps_left_at_start - steps_left_at_stop, 1)
+    steps_left[waiting] = steps_left_at_start
+    row, part = expand(n_parts)
+    result = arm.take(row)
+    later = np.flatnonzero(part)
+    result.start[later] = result.due[later] - (steps_left[row[later]] - part[later]) * length
+    result.stop[later - 1] = result.start[later]
+    result.opening[later] = 0
+    return result

@@ -1,0 +1,56 @@
+"""Dated records, cut so that each row lies within one period."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._core.periods import GRID_TOLERANCE, DatedPeriods, Grid
+from .._core.runs import Runs, Timelines, expand
+from .._core.table import Table
+from .._core.types import Array
+
+
+def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> DatedPeriods:
+    """The pieces up to the horizon. In the result, `rows` repeats the position of a row that has several."""
+    first = grid.period_at(lines.start)
+    stop = np.where(lines.stop > horizon + grid.slack, horizon, lines.stop)
+    end = np.ceil(stop / grid.length - GRID_TOLERANCE).astype(np.int64)
+    within = (lines.start < horizon - grid.slack) | (lines.stop <= horizon)
+    line, step = expand(np.maximum(end - first, 1) * within)
+    period = first[line] + step.astype(np.int32)
+    is_last_piece = np.append(step[1:] == 0, True)
+    start = np.where(step == 0, lines.start[line], period * grid.length)
+    event = (lines.event & (stop == lines.stop))[line] & is_last_piece
+    stop = np.where(is_last_piece, stop[line], (period + 1) * grid.length)
+    rows = lines.rows[line]
+    person = table.person[rows]
+    return DatedPeriods(grid, rows, Runs(person), person, period, (stop - start) / grid.length, event, start, stop)
+
+
+def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
+    """Cut each piece where a whole number of periods has passed since its `origin`, which is NaN for none."""
+    grid = pieces.grid
+    # No piece is longer than a period, so it holds one such time at most.
+    tick = origin + (np.floor((pieces.start - origin) / grid.length + GRID_TOLERANCE) + 1) * grid.length
+    is_cut = tick < pieces.stop - grid.slack
+    if not is_cut.any():
+        return pieces
+    piece, half = expand(1 + is_cut)
+    is_first_half = is_cut[piece] & (half == 0)
+    start = np.where(half == 1, tick[piece], pieces.start[piece])
+    stop = np.where(is_first_half, tick[piece], pieces.stop[piece])
+    person = pieces.person[piece]
+    return replace(
+        pieces, rows=pieces.rows[piece], runs=Runs(person), person=person, period=pieces.period[piece],
+        lived=(stop - start) / grid.length, event=pieces.event[piece] & ~is_first_half, start=start, stop=stop,
+    )  # fmt: skip
+
+
+def compact_times(times: Array, like: pd.Series) -> Array:
+    """Whole times as integers if the user's were, and no wider than theirs need be."""
+    if like.dtype.kind not in "iu":
+        return times
+    narrow = like.dtype.itemsize <= 4 and times.max() < 2**31
+    whole = times.astype(np.int32 if narrow else np.int64)
+    return whole if np.array_equal(whole, times) else times

@@ -1,0 +1,110 @@
+"""Signs that the weights cannot do their job."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.columns import DEADLINE, UNIFORM
+from ..._core.exceptions import BiasWarning, PositivityWarning, warn
+from ..._core.table import plain
+from ..._core.types import Array
+from ._clones import Clones
+from ._dated_clones import DatedClones
+from ._mechanisms import POOLED, Mechanism
+
+_LARGE_WEIGHT = 100
+_FEW_LATE_INITIATORS = 20
+# A sum of weights is off when it is this many standard errors, and this share, from the number of people.
+_SUM_ERRORS, _SUM_SHARE = 4.0, 0.1
+
+
+def check_positivity(clones: Clones, inverse: Array) -> None:
+    at_risk = clones.weight > 0
+    clones.table.reject(
+        at_risk & ~np.isfinite(inverse), "sample_weight", "probability zero of staying uncensored, yet stayed",
+        "Use a smoother censoring model, or fit it on more people.", clones.periods.rows,
+    )  # fmt: skip
+    large = np.flatnonzero(at_risk & (inverse > _LARGE_WEIGHT))
+    for code in np.unique(clones.arm[large]):
+        rows = large[clones.arm[large] == code]
+        time = (clones.period[rows].min() + 1) * clones.periods.grid.length
+        warn(
+            f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for "
+            f"{len(np.unique(clones.periods.person[rows]))} of its people, from time {time:g}: their weights pass "
+            f"{_LARGE_WEIGHT} before any truncation and reach {inverse[rows].max():.0f}. A few people then "
+            "stand in for many. Look at weight_summary_; shorten the horizon, restrict the cohort to people "
+            "who could follow either strategy, or set truncate= and report both results.",
+            PositivityWarning,
+        )
+
+
+def check_arm(clones: Clones, arm: Any, counts: dict[Mechanism, tuple[int, int]]) -> bool:
+    """Returns whether someone stands in for all who are censored. `counts` has each model's rows and censored."""
+    own = {mechanism: pair for mechanism, pair in counts.items() if mechanism.arm == arm}
+    if any(mechanism.rule == POOLED for mechanism in own):
+        return True
+    hopeless = [each for each, (rows, censored) in own.items() if each.rule != DEADLINE and 0 < rows == censored]
+    for mechanism in hopeless:
+        warn(f"Nobody stays uncensored in {mechanism}, so weights cannot replace them.", PositivityWarning)
+    return _check_late_initiators(clones, arm) and not hopeless
+
+
+def _check_late_initiators(clones: Clones, arm: Any) -> bool:
+    started, missed = clones.deadline_counts(arm)
+    if not missed or started >= _FEW_LATE_INITIATORS:
+        return True
+    is_uniform = (clones.timing[clones.in_arm(arm)] == UNIFORM).any()
+    when = "within grace" if is_uniform else "in the last period of grace"
+    if started:
+        problem = f"{started} people start {when}, and must stand in for the {missed} censored then."
+    else:
+        problem = (
+            f"nobody starts {when}, so nobody stands in for the {missed} censored then, and the arm is unadjusted: "
+            "it holds only those who chose to start, whatever the formula."
+        )
+    remedy = "Use longer periods, another grace period or fewer covariates."
+    if not is_uniform:
+        remedy = (
+            "Initiate(timing='uniform') lets everyone who starts stand in; so does IPCWeighter(risk_set='pooled'), "
+            "for a less clear strategy. Or use longer periods, or another grace period."
+        )
+    warn(f"Few late initiators in arm {arm!r}: {problem} {remedy}", PositivityWarning)
+    return started > 0
+
+
+def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
+    """Right weights hand on all the weight of the censored, so that it adds up to the number of people.
+
+    Someone whose follow-up has ended in another way keeps their last weight here. Each person's weight then has
+    mean 1 at every time, and their spread gives the standard error of the sum.
+    """
+    runs, n_periods = clones.runs, int(clones.period.max()) + 1
+    given = clones.fit_weight[runs.first]
+    in_sum = clones.closes_period & (clones.weight > 0)
+    last_weight = np.where((clones.deviated | clones.lost)[runs.last], 0.0, np.nan_to_num(inverse[runs.last]))
+    if not isinstance(clones, DatedClones):
+        last_weight *= clones.weight[runs.last] > 0
+    first_period_gone = clones.period[runs.last] + in_sum[runs.last]
+    for arm in arms:
+        here = clones.in_arm(arm)
+        rows, members = np.flatnonzero(here & in_sum), np.flatnonzero(here[runs.first])
+        own = given[np.searchsorted(runs.first, rows, side="right") - 1]
+        present, gone = own * (inverse[rows] - 1), given[members] * (last_weight[members] - 1)
+        excess, variance = (
+            np.bincount(clones.period[rows], present**power, n_periods)
+            + np.bincount(first_period_gone[members], gone**power, n_periods + 1).cumsum()[:-1]
+            for power in (1, 2)
+        )
+        total = np.bincount(clones.period[rows], own * inverse[rows], n_periods)
+        alive = total - excess
+        is_off = (np.abs(excess) > _SUM_ERRORS * np.sqrt(variance)) & (np.abs(excess) > _SUM_SHARE * alive)
+        is_off &= (total > 0) & (alive > 0)
+        if is_off.any():
+            worst = int(np.where(is_off, np.abs(excess), 0).argmax())
+            warn(
+                f"In arm {arm!r} the weights do not add up to the people alive: at time "
+                f"{(worst + 1) * clones.periods.grid.length:g} they sum to {total[worst] / alive[worst]:.0%} of them, "
+                "which is beyond chance. The censoring model is wrong, and the estimate may be biased. Most often "
+                "the formula needs a term of time, or a more flexible one, such as C(start) or ns(start, df=4).",
+                BiasWarning,
+            )

@@ -1,0 +1,128 @@
+"""A scikit-learn classifier as the model of staying uncensored."""
+
+import inspect
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from ..._core.formula import Formula
+from ..._core.runs import expand
+from ..._core.types import Array
+from ._mechanisms import RiskRows
+
+# A classifier that takes no weights learns a rate from the people at risk at this many moments of each period.
+_MOMENTS = 5
+
+
+def _is_search(model: Any) -> bool:
+    return hasattr(model, "refit") and hasattr(model, "estimator")
+
+
+def _layers(model: Any, prefix: str = "") -> list[tuple[Any, str]]:
+    """The model and those inside any pipelines and searches, each with the prefix of its fit arguments."""
+    if isinstance(model, Pipeline):
+        return [(model, prefix), *_layers(model.steps[-1][1], f"{prefix}{model.steps[-1][0]}__")]
+    return [(model, prefix), *(_layers(model.estimator, prefix) if _is_search(model) else [])]
+
+
+def innermost(model: Any) -> Any:
+    return _layers(model)[-1][0]
+
+
+def _refuser_of_weights(model: Any) -> Any:
+    """The model, or the member of an ensemble, whose fit takes no `sample_weight`; None if all take it."""
+    members = [member for _, member in getattr(model, "estimators", []) if not isinstance(member, str)]
+    members += [
+        member for name in ("final_estimator", "estimator") if (member := getattr(model, name, None)) is not None
+    ]
+    passes_on = any(each.kind is each.VAR_KEYWORD for each in inspect.signature(model.fit).parameters.values())
+    if not has_fit_parameter(model, "sample_weight") and not (members and passes_on):
+        return None if get_config()["enable_metadata_routing"] and passes_on else model
+    if not hasattr(model, "estimators") and has_fit_parameter(model, "sample_weight"):
+        return None
+    return next((found for member in members if (found := _refuser_of_weights(member)) is not None), None)
+
+
+def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) -> Any:
+    """Fit a clone, with the weights if they vary, and with each person in one fold of a grouped `cv`."""
+    model, arguments, routed = clone(model), {}, get_config()["enable_metadata_routing"]
+    sees_all_rows = True
+    for layer, prefix in _layers(model):
+        if "Group" in type(getattr(layer, "cv", None)).__name__:
+            if sees_all_rows and not _is_search(layer):  # *CV classes and stacks have no argument for groups
+                layer.set_params(cv=list(layer.cv.split(features, y, person)))
+            else:
+                arguments["groups" if routed else f"{prefix}groups"] = person
+        sees_all_rows &= not _is_search(layer)
+    if np.ptp(weight) > 0:
+        final, prefix = _layers(model)[-1]
+        if (refuser := _refuser_of_weights(final)) is not None:
+            raise ValueError(f"The rows are weighted, but {type(refuser).__name__}.fit takes no sample_weight.")
+        arguments["sample_weight" if routed else f"{prefix}sample_weight"] = weight / weight.mean()
+    return model.fit(features, y, **arguments)
+
+
+class ClassifierStay:
+    """The classes are 1 for staying and 0 for being censored.
+
+    For a rate, class 0 holds the events and class 1 the person-time. The odds of class 0 are then events per time.
+    """
+
+    def __init__(self, model: Any, formula: Formula) -> None:
+        self.model, self.formula = model, formula
+
+    def fit_predict(self, risk: RiskRows) -> Array:
+        # Constant columns stay, since the user's model may pick columns by name.
+        features = self._features(risk)
+        if risk.exposure is None:
+            self.fitted = fit_copy(self.model, features, risk.stay.astype(int), risk.weight, risk.group)
+        else:
+            rows, stay, weight = self._events_and_time(risk)
+            cases = features.take(rows).reset_index(drop=True)
+            self.fitted = fit_copy(self.model, cases, stay, weight * risk.weight[rows], risk.group[rows])
+        if not hasattr(self.fitted, "predict_proba"):
+            raise ValueError(f"model={type(self.model).__name__} gives no probabilities: it has no predict_proba.")
+        return self._respond(features, risk)
+
+    def predict(self, risk: RiskRows) -> Array:
+        return self._respond(self._features(risk), risk)
+
+    def _events_and_time(self, risk: RiskRows) -> tuple[Array, Array, Array]:
+        """The rows, classes and weights of the training set. Sets `time_unit`, the time that a weight of 1 is."""
+        assert risk.exposure is not None and risk.start is not None
+        self.time_unit = risk.period_length / _MOMENTS
+        if _refuser_of_weights(innermost(self.model)) is None and not get_config()["enable_metadata_routing"]:
+            lived = np.flatnonzero(risk.exposure > 0)
+            weight = risk.exposure[lived] / self.time_unit
+        else:
+            before, after = (
+                np.floor(time / self.time_unit + 0.499) for time in (risk.start, risk.start + risk.exposure)
+            )
+            lived = expand((after - before).astype(int))[0]
+            weight = np.ones(len(lived))
+        events = np.flatnonzero(~risk.stay)
+        rows = np.append(lived, events)
+        order = np.argsort(rows, kind="stable")
+        stay = np.arange(len(rows)) < len(lived)
+        return rows[order], stay[order].astype(int), np.append(weight, np.ones(len(events)))[order]
+
+    def _respond(self, features: pd.DataFrame, risk: RiskRows) -> Array:
+        stay = np.asarray(self.fitted.predict_proba(features)[:, 1], dtype=float)
+        if risk.exposure is None:
+            return stay
+        with np.errstate(divide="ignore"):
+            return (1 - stay) / stay / self.time_unit
+
+    def _features(self, risk: RiskRows) -> pd.DataFrame:
+        matrix, names = self.formula.matrix(risk.table, risk.rows)
+        # Boosting libraries refuse brackets and colons in names.
+        names = [name if name in risk.table.frame.columns else re.sub(r"\W+", "_", name).strip("_") for name in names]
+        return pd.DataFrame(
+            matrix, columns=[name if names.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(names)]
+        )

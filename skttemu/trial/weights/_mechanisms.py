@@ -1,0 +1,117 @@
+"""The ways of being censored, the rows that each is about, and what each does to a weight."""
+
+from dataclasses import dataclass, fields, replace
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._core.runs import Runs
+from ..._core.table import Table
+from ..._core.types import Array
+
+POOLED, LOSS = "any", "loss"
+
+
+class Kind(Enum):
+    """What a model describes."""
+
+    CHECK = "the probability of keeping a rule at one moment"
+    RATE = "the rate of breaking a rule"
+    START_CHECK = "the probability of starting treatment at one moment"
+    START_RATE = "the rate of starting treatment"
+    NUMERATOR = "the probability of staying uncensored in a period, for stabilising"
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """One model of one arm."""
+
+    arm: Any
+    rule: str
+    kind: Kind = Kind.CHECK
+    periods: tuple[int, ...] = ()  # those of pooled deadlines, or of a numerator
+    timing: int = 0  # for a start
+    after_time_zero: bool = False  # for a rate of starting: whether a start at time zero has a model of its own
+
+    @property
+    def numerator(self) -> bool:
+        return self.kind is Kind.NUMERATOR
+
+    @property
+    def is_rate(self) -> bool:
+        return self.kind in (Kind.RATE, Kind.START_RATE)
+
+    @property
+    def is_start(self) -> bool:
+        return self.kind in (Kind.START_CHECK, Kind.START_RATE)
+
+    @property
+    def follows_adherence(self) -> bool:
+        """Whether its rows are weighted by the adherence weights, as those of loss in a period table are."""
+        return self.rule == LOSS and self.kind is Kind.CHECK
+
+    def __str__(self) -> str:
+        model = "stabilising" if self.numerator else "rate" if self.is_rate else "censoring"
+        return f"the {model} model of arm {self.arm!r}, rule {self.rule!r}"
+
+
+@dataclass
+class RiskRows:
+    """The rows at risk of one mechanism, in order of person and time."""
+
+    table: Table
+    time_zero_row: Array  # for each of the table's people, their first row in it
+    period_length: float
+    rows: Array  # in the table
+    at: Array  # among the sorted rows
+    person: Array
+    group: Array  # what an inner cross-validation keeps together: the person, or the one that they are a copy of
+    period: Array
+    stay: Array  # false where the rate's event happens, or the check fails
+    weight: Array
+    target: Array  # the sorted row from which a probability acts; one past the end if there is none
+    start: Array | None = None  # for a rate
+    exposure: Array | None = None  # for a rate: the time at risk, which is zero on a row that deviates as it starts
+    time_left: Array | None = None  # for a rate of starting: until the deadline
+    chance: Array | None = None  # for a probability of starting: the one that the strategy prescribes
+
+    @cached_property
+    def runs(self) -> Runs:
+        return Runs(self.person)
+
+    def take(self, chosen: Array) -> "RiskRows":
+        by_row = [field.name for field in fields(self)[3:] if getattr(self, field.name) is not None]
+        return replace(self, **{name: getattr(self, name)[chosen] for name in by_row})
+
+    def constant(self) -> float | None:
+        """The probability or rate, if the rows leave nothing to fit."""
+        stay = self.stay[self.weight > 0]
+        if self.exposure is None:
+            return 1.0 if stay.all() else None if stay.any() else 0.0
+        return 0.0 if stay.all() else None if self.exposure[self.weight > 0].any() else np.inf
+
+
+@dataclass
+class Steps:
+    """How each sorted row changes a clone's weight. Both arrays end with a spare place, for what acts on no row."""
+
+    jump: Array  # the factor by which the weight changes as the row starts
+    growth: Array  # with exact times, the cumulative rate over the row; else empty
+
+
+def start_check_factor(started: Array, chance: Array, probability: Array) -> Array:
+    """The strategy's chance of what the clone did, over the fitted chance of it."""
+    with np.errstate(all="ignore"):
+        return np.where(started, chance / probability, np.where(chance < 1, (1 - chance) / (1 - probability), 0.0))
+
+
+def start_rate_factor(natural: bool, time_left: Array, rate: Array) -> Array:
+    """The strategy's rate of starting over the fitted one, at a start.
+
+    Starts spread evenly over the time left have the rate 1 / time_left. Under natural timing they come on top of
+    those that happen anyway.
+    """
+    with np.errstate(all="ignore"):
+        return natural + 1 / (time_left * rate)

@@ -1,0 +1,76 @@
+"""The built-in censoring models: logistic regression for a probability, and Poisson regression for a rate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ..._core.design import BlockDesign
+from ..._core.formula import Formula
+from ..._core.glm import fit_logistic, fit_rate, typical
+from ..._core.newton import Solution
+from ..._core.table import Table
+from ..._core.types import Array
+from ._mechanisms import Mechanism, RiskRows
+
+PERIOD_TERM = "(period)"
+
+
+class Constant:
+    """For a rule that everyone keeps, or everyone breaks."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+    def fit_predict(self, risk: RiskRows) -> Array:
+        return self.predict(risk)
+
+    def predict(self, risk: RiskRows) -> Array:
+        return np.full(len(risk.rows), self.value)
+
+
+class Regression:
+    """It predicts each row's probability of staying or, for a rate, its events per unit of time."""
+
+    def __init__(self, formula: Formula, mechanism: Mechanism) -> None:
+        self.formula, self.mechanism = formula, mechanism
+
+    def design(self, risk: RiskRows) -> BlockDesign:
+        if self.mechanism.numerator:
+            covariates = [name for name in self.formula.columns(risk.table) if name != PERIOD_TERM]
+            frame = risk.table.frame[covariates].take(risk.rows)
+            frame[PERIOD_TERM] = pd.Categorical(risk.period)
+            risk = replace(risk, table=Table(frame, None), rows=np.arange(len(frame)))
+        return BlockDesign.from_terms(self.formula.terms(risk.table, risk.rows), risk.runs, risk.period)
+
+    def fit_predict(self, risk: RiskRows) -> Array:
+        design = self.design(risk)
+        self.unit = typical(risk.weight)
+        if risk.exposure is None:
+            self.solution = fit_logistic(design, risk.stay, risk.weight)
+        else:
+            self.solution = fit_rate(design, risk.weight * ~risk.stay, risk.weight * risk.exposure, self.unit)
+        self.solution.warn(design.names, str(self.mechanism))
+        fitted = self._respond(design.dot(self.solution.coef))
+        covariance = self.solution.covariance
+        if self.mechanism.follows_adherence:  # its weights are not frequencies
+            scores = design.sums_by(risk.weight * (risk.stay - fitted), np.arange(len(risk.runs)), len(risk.runs))
+            covariance = covariance @ (scores.T @ scores) @ covariance
+        uncentre = design.uncentring()
+        self.coef = uncentre @ self.solution.coef
+        self.coefficients = _coefficients(design.names, self.solution, self.coef, uncentre @ covariance @ uncentre.T)
+        return fitted
+
+    def predict(self, risk: RiskRows) -> Array:
+        design = self.design(risk)
+        return self._respond(design.dot(design.centred(self.coef)))
+
+    def _respond(self, predictor: Array) -> Array:
+        return np.exp(np.minimum(predictor, 100)) if self.mechanism.is_rate else expit(predictor)
+
+
+def _coefficients(names: list[str], solution: Solution, coef: Array, covariance: Array) -> pd.DataFrame:
+    known = np.where(solution.kept, 1.0, np.nan)
+    error = np.sqrt(np.abs(np.diag(covariance)))
+    return pd.DataFrame({"term": names, "estimate": coef * known, "std_error": error * known})

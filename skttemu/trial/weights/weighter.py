@@ -1,0 +1,384 @@
+"""Inverse probability of censoring weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ..._core.base import TableTransformer
+from ..._core.columns import STATUS_COL, TIME_FACTOR_COL
+from ..._core.exceptions import collect_warnings
+from ..._core.formula import Formula
+from ..._core.periods import find_grid
+from ..._core.pitfalls import STABILISED_COL
+from ..._core.resampling import Replicator, Resampling, person_positions
+from ..._core.table import Table, as_list, check_choice
+from ..._core.types import Array, Columns
+from . import _checks as checks
+from . import _diagnostics as diagnostics
+from ._clones import Clones
+from ._cross_fitting import person_folds
+from ._dated_clones import DatedClones
+from ._external import external_model, is_own_cox
+from ._mechanisms import LOSS, Mechanism, RiskRows, Steps
+from ._products import PeriodProduct, add_to_steps, product_for
+from ._regression import PERIOD_TERM, Constant, Regression
+from ._replicates import WeightReplicator
+
+
+@dataclass
+class _Weights:
+    """By sorted row: the weight that the table gets, and those as the row starts and ends."""
+
+    row: Array
+    time_factor: Array | None
+    at_start: Array
+    at_stop: Array
+
+
+class IPCWeighter(TableTransformer):
+    r"""Weight clones by one over their probability of staying uncensored.
+
+    It multiplies ``sample_weight`` by that inverse probability, and keeps the rows and their order.
+
+    In a period table the weight is :math:`1 / \prod_k p_k`, where :math:`p_k` is the fitted probability of keeping
+    the rule of period :math:`k`. The product includes the row's own period under ``"deviation_first"`` and stops
+    before it under ``"event_first"``.
+
+    With exact times it is
+
+    .. math:: w(t) = \frac{\exp \int_0^t h(u) \, du}{\prod_{s \le t} p_s},
+
+    where :math:`p_s` is the probability of keeping a rule that comes into force at :math:`s`, and :math:`h` the rate
+    of deviating afterwards. A row gets the mean of :math:`w` over its time, and a row with an event gets :math:`w`
+    at the event. The manual gives the weights of clones that are waiting to start.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The covariates of the censoring models. With exact times, ``start`` and ``stop`` are those of the period.
+    model : estimator, optional
+        In place of logistic and Poisson regression: a classifier with ``predict_proba``; a scikit-survival estimator or
+        lifelines regression fitter, for time to censoring from baseline covariates; or a
+        :class:`StratifiedCox`, for time-varying ones; if it has a formula of its own, that is used.
+    cv : int or splitter, optional
+        Cross-fit the models, with each person in one fold.
+    risk_set : {"at_risk", "pooled"}
+        One model per arm and rule, on the rows that can break it; or one per arm, which also takes in the
+        early initiators' last period of grace, as Li et al. (2024) do.
+    truncate : float, optional
+        Cap the inverse probabilities at this quantile of the rows at risk of the outcome, arms together. With
+        exact times it is the quantile of the weights at the ends of periods.
+    stabilize : bool, str or list of str
+        Multiply by the probability of staying given arm and period and, if a formula is given, these
+        baseline covariates. The outcome model must then adjust for the same covariates; a new column,
+        ``stabilized_on``, lets it check that.
+    loss_col : str, optional
+        A 0/1 column that marks the last row of those lost to follow-up. It adds a model per arm, on the rows
+        at risk that have no event. In a period table, the logistic one is weighted by the inverse probabilities
+        of adherence.
+    loss_formula : str or list of str, optional
+        The covariates of the loss models, by default ``formula``.
+    id_col, start_col, stop_col, event_col, weight_col : str
+        The table's own names for the standard columns.
+
+    Attributes
+    ----------
+    coefficients_ : DataFrame
+        The log odds of staying uncensored: ``arm``, ``rule``, ``term``, ``estimate``, ``std_error``. With exact
+        times a column ``scale`` tells those from the log rates of deviating, and of starting under ``deadline``.
+    censoring_ : DataFrame
+        For each arm and rule, the ``rows`` at risk and the number ``censored``.
+    weight_summary_ : DataFrame
+        By arm and period end: ``n_at_risk``, and the weights' ``sum``, ``largest`` and ``effective_size``.
+    baseline_ : DataFrame
+        For each covariate at time zero: the ``people`` who have it, its ``mean`` and ``sd``, and ``rarest``, the
+        fewest people who set it apart from a constant.
+    balance_ : DataFrame
+        The result of :meth:`balance` at the end of grace.
+    cap_ : float
+        Where the weights are truncated; infinite if they are not.
+    warnings_ : list of str
+        The warnings of the fit.
+
+    References
+    ----------
+    Robins JM, Finkelstein DM. Correcting for noncompliance and dependent censoring in an AIDS clinical trial with
+    inverse probability of censoring weighted (IPCW) log-rank tests. Biometrics 2000;56:779-788.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skttemu import CloneCensorTransformer, IPCWeighter
+    >>> from skttemu.datasets import make_trial_cohort
+    >>> weighter = IPCWeighter("age + frail + sick + treated_before")
+    >>> steps = make_pipeline(CloneCensorTransformer(grace_period=90), weighter)
+    >>> weighted = steps.fit_transform(make_trial_cohort(2000, random_state=0).data)
+    >>> weighter.censoring_["rule"].tolist()
+    ['start', 'deadline', 'stop']
+    """
+
+    def __init__(
+        self,
+        formula: Columns,
+        *,
+        model: Any = None,
+        cv: Any = None,
+        risk_set: str = "at_risk",
+        truncate: float | None = None,
+        stabilize: bool | Columns = False,
+        loss_col: str | None = None,
+        loss_formula: Columns | None = None,
+        id_col: str | None = "id",
+        start_col: str | None = "start",
+        stop_col: str | None = "stop",
+        event_col: str = "event",
+        weight_col: str | None = "sample_weight",
+    ) -> None:
+        self.formula = formula
+        self.model = model
+        self.cv = cv
+        self.risk_set = risk_set
+        self.truncate = truncate
+        self.stabilize = stabilize
+        self.loss_col = loss_col
+        self.loss_formula = loss_formula
+        self.id_col = id_col
+        self.start_col = start_col
+        self.stop_col = stop_col
+        self.event_col = event_col
+        self.weight_col = weight_col
+
+    def balance(
+        self, X: Any, *, time: float | None = None, covariates: Columns | None = None, threshold: float = 0.1
+    ) -> pd.DataFrame:
+        """Standardised mean differences from the reference arm, before and after weighting.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The cloned table, as this step gets it.
+        time : float, optional
+            A period's end, by default that of grace. The clones compared are those still uncensored then.
+        covariates : list of str, optional
+            By default, every column of the formulas.
+        threshold : float
+            Weighted differences above it are ``flagged``.
+        """
+        clones = self._fitted_clones(X)
+        period = clones.end_of_grace() if time is None else self._grid.count("time", time) - 1
+        if period > clones.period.max():
+            raise ValueError(f"time={time:g} is after everyone's follow-up. Choose an earlier period's end.")
+        names = self._covariates(clones.table) if covariates is None else as_list(covariates)
+        return diagnostics.balance(clones, self._weights(clones).at_start, names, period, threshold)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The censoring models' weighted log likelihood on the cloned table `X`, per period or check at risk."""
+        clones = self._fitted_clones(X)
+        extra = clones.table.weights(None, sample_weight)
+        total = weight = 0.0
+        for mechanism, model in self._models.items():
+            risk = clones.at_risk(mechanism)
+            if len(risk.rows) and not mechanism.numerator:
+                weights = risk.weight * extra[risk.rows]
+                log_likelihood, trials = _log_likelihood(risk, model.predict(risk))
+                total += weights[weights > 0] @ log_likelihood[weights > 0]
+                weight += weights @ trials
+        return float(total / weight) if weight else 0.0
+
+    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
+        """The bootstrap's fast path; see :class:`CountWeighted`."""
+        if self.model is not None or self.cv is not None or resampling.reweighted:
+            return None
+        clones = self._fitted_clones(X)
+        position = person_positions(clones.table, resampling)
+        product = product_for(clones, list(self._models))
+        replicator = WeightReplicator(clones, product, position, self.truncate, self._cap_floor)
+        for mechanism, model in self._models.items():
+            if isinstance(model, Regression):
+                replicator.add_model(model, clones.at_risk(mechanism))
+            elif len((risk := clones.at_risk(mechanism)).rows) and mechanism.is_start:
+                replicator.add_constant(mechanism, risk, model.predict(risk))
+        return replicator
+
+    def _fit_transform(self, table: Table) -> pd.DataFrame:
+        check_choice("risk_set", self.risk_set, ["at_risk", "pooled"])
+        if self.truncate is not None and not (isinstance(self.truncate, (int, float)) and 0.5 < self.truncate <= 1):
+            raise ValueError(f"truncate is a quantile above 0.5, such as 0.995; got {self.truncate!r}.")
+        if self.loss_formula is not None and self.loss_col is None:
+            raise ValueError("loss_formula needs loss_col, the column that marks loss to follow-up.")
+        self._grid = self._learn("grid", lambda: find_grid(table, self.start_col, self.stop_col))
+        clones = self._clones(table, getattr(self, "_inherited", {}))
+        self._learn("event_first", lambda: clones.event_first)
+        self._learn("time step", lambda: getattr(clones, "time_step", None))
+        self._check_columns(clones)
+        with collect_warnings(reissue=True) as raised:
+            weights = self._fit_weights(clones)
+        self.warnings_ = [message for _, message in raised]
+        self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
+        names = self._covariates(clones.table)
+        self.balance_ = diagnostics.balance(clones, weights.at_start, names, clones.end_of_grace(), 0.1)
+        self.baseline_ = diagnostics.baseline(clones, names)
+        self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
+        row, time_factor = weights.row, weights.time_factor
+        del weights  # the wide table is about to be copied
+        return self._weighted(clones, row, time_factor)
+
+    def _transform(self, table: Table) -> pd.DataFrame:
+        clones = self._clones(table, self._learnt)
+        weights = self._weights(clones)
+        return self._weighted(clones, weights.row, weights.time_factor)
+
+    def _weighted(self, clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataFrame:
+        frame = clones.table.frame.take(np.arange(len(weight)))  # one copy, where copy() would make three
+        frame["sample_weight"] = clones.periods.unsort(weight)
+        if time_factor is not None:
+            factor = np.ones(len(frame))
+            factor[clones.periods.rows[clones.periods.event]] = time_factor
+            frame[TIME_FACTOR_COL] = factor
+        if names := [name for name in self._numerator().columns(clones.table) if name != "arm"]:
+            clones.table.standardised({}, adds=[STABILISED_COL])
+            frame[STABILISED_COL] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), names)
+        return frame
+
+    def _clones(self, table: Table, known: dict[Any, Any]) -> Clones:
+        """`known` holds what an earlier fit has learnt, if there was one."""
+        table = Table(self._grid.standardised(table, self._column_names()))
+        if self._grid.dated:
+            return DatedClones(table, self._grid, self.loss_col, known.get("time step"))
+        return Clones(table, self._grid, self.loss_col, known.get("event_first"))
+
+    def _fitted_clones(self, X: Any) -> Clones:
+        check_is_fitted(self)
+        return self._clones(Table(X, self.id_col), self._learnt)
+
+    def _formula(self, mechanism: Mechanism) -> Formula:
+        if mechanism.numerator:
+            return self._numerator().with_terms(PERIOD_TERM)
+        return Formula(self.loss_formula if mechanism.rule == LOSS and self.loss_formula is not None else self._main)
+
+    @property
+    def _main(self) -> Columns:
+        """A Cox model's own formula comes first."""
+        return self.model.formula if is_own_cox(self.model) and self.model.formula is not None else self.formula
+
+    def _numerator(self) -> Formula:
+        return Formula(None if isinstance(self.stabilize, (bool, np.bool_)) else self.stabilize)
+
+    def _covariates(self, table: Table) -> list[str]:
+        names = [
+            name for spec in (self.formula, self._main, self.loss_formula) for name in Formula(spec).columns(table)
+        ]
+        return [name for name in dict.fromkeys(names) if name not in ("start", "stop", "arm", "rule")]
+
+    def _check_columns(self, clones: Clones) -> None:
+        table = clones.table
+        for name in self._covariates(table):
+            table.complete(name)
+            if name in ("deviated", "event", "treatment", STATUS_COL, self.loss_col):
+                raise ValueError(
+                    f"Column {name!r} is decided in the period being modelled, so it cannot predict censoring. "
+                    "Use its value in the previous period."
+                )
+        for name in self._numerator().columns(table):
+            values = table.labels(name)[0][clones.periods.rows]
+            table.reject(
+                values != clones.runs.spread(values[clones.runs.first]), name, "a value that differs from baseline",
+                "A stabilising numerator may use baseline covariates only.", clones.periods.rows,
+            )  # fmt: skip
+
+    def _fit_weights(self, clones: Clones) -> _Weights:
+        pooled, loss, stabilize = self.risk_set == "pooled", self.loss_col is not None, bool(self.stabilize)
+        mechanisms = self._learn("mechanisms", lambda: clones.mechanisms(pooled, loss, stabilize))
+        origin = getattr(self, "_inherited", {}).get("origin")
+        folds = None if self.cv is None else person_folds(self.cv, clones.table.people, origin)
+        product = product_for(clones, mechanisms)
+        inverse, numerator = product.blank_steps(), Steps(np.ones(len(clones.arm) + 1), np.zeros(0))
+        self._models: dict[Mechanism, Any] = {}
+        counts = {}
+        for mechanism in mechanisms:
+            risk = clones.at_risk(mechanism)
+            if mechanism.follows_adherence and self.model is None:
+                # Loss is modelled in the population that follows the strategy.
+                risk.weight = risk.weight * product.accumulate(Steps(inverse.jump.copy(), inverse.growth)).mean[risk.at]
+            model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
+            add_to_steps(numerator if mechanism.numerator else inverse, mechanism, risk, model.fit_predict(risk))
+            if not mechanism.numerator:
+                counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
+        self.censoring_ = diagnostics.censoring(clones, counts)
+        self.coefficients_ = self._coefficients()
+        adjusted = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, counts)]
+        return self._combine(clones, product, inverse, numerator, adjusted)
+
+    def _model_for(self, mechanism: Mechanism, risk: RiskRows, folds: pd.DataFrame | None) -> Any:
+        formula = self._learn(mechanism, lambda: self._formula(mechanism))
+        if (constant := risk.constant()) is not None:
+            return Constant(constant)
+        if mechanism.numerator:
+            return Regression(formula, mechanism)
+        if risk.exposure is not None:
+            # The knots of time must not depend on how finely the rows happen to be cut.
+            opens_period = risk.runs.is_first | (risk.period != np.roll(risk.period, 1))
+            formula.learn_terms_of(["start", "stop"], risk.table, risk.rows[opens_period])
+        return external_model(self.model, formula, mechanism, folds)
+
+    def _coefficients(self) -> pd.DataFrame:
+        records = []
+        for mechanism, model in self._models.items():
+            if isinstance(model, Regression) and not mechanism.numerator:
+                key = {
+                    "arm": mechanism.arm,
+                    "rule": mechanism.rule,
+                    "scale": "log rate" if mechanism.is_rate else "log odds",
+                }
+                records += [key | row for row in model.coefficients.to_dict("records")]
+        names = ["arm", "rule", *["scale"] * self._grid.dated, "term", "estimate", "std_error"]
+        return pd.DataFrame(records, columns=names)
+
+    def _weights(self, clones: Clones) -> _Weights:
+        product = product_for(clones, list(self._models))
+        inverse, numerator = product.blank_steps(), Steps(np.ones(len(clones.arm) + 1), np.zeros(0))
+        for mechanism, model in self._models.items():
+            if len((risk := clones.at_risk(mechanism)).rows):
+                add_to_steps(numerator if mechanism.numerator else inverse, mechanism, risk, model.predict(risk))
+        return self._combine(clones, product, inverse, numerator, None)
+
+    def _combine(
+        self, clones: Clones, product: PeriodProduct, inverse: Steps, numerator: Steps, adjusted: list[Any] | None
+    ) -> _Weights:
+        """Accumulate, check and truncate. In a fit, `adjusted` lists the arms whose weights should add up."""
+        jump = inverse.jump * numerator.jump
+        floor = 0.0 if adjusted is not None and self.truncate is not None else np.inf
+        stabilised = Steps(jump.copy(), inverse.growth.copy()) if self.stabilize else None
+        factors = product.accumulate(inverse, floor=floor)
+        checks.check_positivity(clones, np.maximum(factors.mean, factors.at_stop))
+        if adjusted is not None and not self._is_replicate:
+            checks.check_sums(clones, factors.at_stop, adjusted)
+        if stabilised is not None:
+            factors = product.accumulate(stabilised, floor=floor)
+        if adjusted is not None:
+            self.cap_, self._cap_floor = np.inf, 0.0
+            if self.truncate is not None:
+                self.cap_ = factors.quantile(self.truncate) or np.inf
+                self._cap_floor = factors.quantile(max(1 - 1.5 * (1 - self.truncate), 0)) or 0.0
+        row, time_factor = product.weights(factors, self.cap_)
+        if not self._grid.dated:
+            return _Weights(row, None, row, row)
+        with np.errstate(invalid="ignore"):  # in rows without weight
+            at_start = clones.runs.previous(factors.at_stop, 1.0) * jump[:-1]
+            ends = [
+                np.where(clones.weight > 0, np.minimum(x, self.cap_) * clones.weight, 0.0)
+                for x in (at_start, factors.at_stop)
+            ]
+        return _Weights(row, time_factor, *ends)
+
+
+def _log_likelihood(risk: RiskRows, fitted: Array) -> tuple[Array, Array]:
+    """Each row's part of it, and the checks or periods that the row stands for."""
+    with np.errstate(all="ignore"):
+        if risk.exposure is None:
+            return np.log(np.where(risk.stay, fitted, 1 - fitted)), np.ones(len(fitted))
+        events = np.where(risk.stay, 0.0, np.log(fitted * risk.period_length))
+        return events - np.where(risk.exposure > 0, fitted * risk.exposure, 0.0), risk.exposure / risk.period_length
