@@ -1,5 +1,8 @@
 """Columns of a cloned table that the outcome models read too."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +10,17 @@ from .table import Table
 from .types import Array
 
 
-class DatedWeights(np.ndarray):
-    """A replicate's weights for clones censored at exact times.
+@dataclass
+class DatedWeights:
+    """A replicate's weights for clones censored at exact times, which are costly to write out row by row.
 
-    `time_factor` is the replicate's `TIME_FACTOR_COL`, for the rows with an event, in the table's order.
+    Clones are in order of arm and person. The values of those who were not drawn mean nothing.
     """
 
-    time_factor: Array
-
-    def __array_finalize__(self, source: Array | None) -> None:
-        # A later step that rescales the weights keeps the factors, as it would keep their column.
-        self.time_factor = getattr(source, "time_factor", np.zeros(0))
+    first_rows: Array  # each clone's first row in the table
+    period_time: Array  # the weighted time at risk of each clone and period
+    at_event: Array  # the weight of each event
+    by_row: Callable[[], Array]  # the table's weight column
 
 
 def read_arms(table: Table, arm_col: str | None) -> tuple[Array, pd.Index]:

@@ -136,6 +136,14 @@ class BlockDesign:
         result[self.dense_columns] = np.abs(self.dense_block).max(axis=0)
         return result
 
+    def flags(self) -> Array:
+        """Which columns hold nothing but 0 and 1."""
+        result = np.ones(len(self.names), bool)
+        for block in (self.person_block, self.cell_block):
+            result[block.indices[block.data != 1]] = False
+        result[self.dense_columns] = False
+        return result
+
     def uncentring(self) -> Array:
         """The matrix that turns this design's coefficients into those of the user's columns."""
         matrix = np.eye(len(self.names))

@@ -148,4 +148,5 @@ def _read(table: Table, name: str, rows: Array) -> pd.Series:
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
         values = values.astype(values.dtype.numpy_dtype)
     whole = len(rows) == len(values) and (rows[1:] > rows[:-1]).all()
-    return pd.Series(values.array if whole else values.array.take(rows), copy=False)
+    array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    return pd.Series(array if whole else array.take(rows), dtype=values.dtype, copy=False)

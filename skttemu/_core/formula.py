@@ -1,6 +1,6 @@
 """From a formula to model columns, which are never all built at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -65,8 +65,13 @@ class Formula:
             if not factor.is_column and set(factor.columns(table.frame.columns)) <= set(names):
                 factor.evaluate(table, rows, self.state)
 
-    def terms(self, table: Table, rows: Array, *, intercept: bool = True) -> list[Term]:
-        """The terms on the chosen rows. Without `intercept`, one is implied but not returned."""
+    def terms(
+        self, table: Table, rows: Array, *, intercept: bool = True, alike: tuple[list[str], Array] | None = None
+    ) -> list[Term]:
+        """The terms on the chosen rows. Without `intercept`, one is implied but not returned.
+
+        `alike` names columns whose factors are learnt already, and gives equal codes to rows that agree in them.
+        """
         present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}
         evaluated: dict[Factor, Coded | Categorical] = {}
         terms = []
@@ -74,7 +79,7 @@ class Formula:
             factors = []
             for factor in term:
                 if factor not in evaluated:
-                    evaluated[factor] = factor.evaluate(table, rows, self.state)
+                    evaluated[factor] = self._evaluate(factor, table, rows, alike)
                 value = evaluated[factor]
                 if isinstance(value, Categorical):
                     # R's rule: contrasts if the rest of the term is in the model, else indicators.
@@ -87,6 +92,19 @@ class Formula:
                 terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
         self.term_of = [term.label for term in terms for _ in term.names]
         return terms
+
+    def _evaluate(
+        self, factor: Factor, table: Table, rows: Array, alike: tuple[list[str], Array] | None
+    ) -> Coded | Categorical:
+        if alike is None or not set(factor.columns(table.frame.columns)) <= set(alike[0]):
+            return factor.evaluate(table, rows, self.state)
+        codes = alike[1]
+        example = np.full(codes.max() + 1, rows[0])
+        example[codes] = rows
+        few = factor.evaluate(table, example, self.state)
+        if isinstance(few, Categorical):
+            return replace(few, values=few.values.astype("category").take(codes))
+        return Coded(few.names, few.values, codes)
 
     def matrix(self, table: Table, rows: Array, chosen: Array | None = None) -> tuple[Array, list[str]]:
         """A dense matrix without intercept and its column names. `chosen` picks among the evaluated `rows`."""

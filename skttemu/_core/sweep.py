@@ -1,5 +1,7 @@
 """A block design rearranged for many refits from person counts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -14,6 +16,8 @@ from .types import Array
 
 # Tables of this many patterns stay in the processor's cache.
 _PATTERNS = 2048
+_FEW_EVENTS = 30
+_AS_GOOD_AS_INFINITE = 40.0
 
 
 class Sweep:
@@ -41,14 +45,41 @@ class Sweep:
                     (part.data, np.array(columns)[part.indices], part.indptr), (len(examples), block.shape[1])
                 )
             )
+        index_type = np.uint16 if sum(table.shape[0] for table in tables) <= 2**16 else np.uint32
         self.arrays = (
             np.append(0, np.cumsum(sizes[self.people])).astype(np.uint32),
-            np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=np.uint32),
-            design.cell[self.rows].view(np.uint32),
+            np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=index_type),
+            design.cell[self.rows].astype(index_type),
             *csr_arrays(sparse.csr_array(sparse.vstack(tables))),
             design.dense_columns,
             design.dense_block[self.rows],
         )
+
+    def watch_events(self, event: Array) -> None:
+        """Keep the rows of the rarer outcome, given in the design's order, for `without_empty_columns`."""
+        self.events = np.flatnonzero(event)
+        self.event_rows = self.design.rows(self.events)
+        person = np.searchsorted(self.design.bounds, self.events, side="right") - 1
+        self.event_person = np.argsort(self.people)[person]
+        # Only a flag that few events have can lose them all.
+        flags = np.flatnonzero(self.design.flags() & (self.event_rows.sum(axis=0) < _FEW_EVENTS))
+        self.rare_flags, self.rare_events = flags, sparse.csr_array(self.event_rows[:, flags].T)
+
+    def without_empty_columns(self, near: Solution, counts: Array, direction: int) -> Solution:
+        """The starting point, with each flag that no drawn event has fixed at its infinite coefficient.
+
+        Newton's method would take dozens of steps to get there. `direction` is the sign that makes events rare.
+        """
+        if not len(self.rare_flags):
+            return near
+        empty = self.rare_flags[self.rare_events @ counts[self.event_person] == 0]
+        empty = empty[near.kept[empty]]
+        if not len(empty):
+            return near
+        coef, covariance = near.coef.copy(), near.covariance.copy()
+        coef[empty] = direction * _AS_GOOD_AS_INFINITE
+        covariance[empty], covariance[:, empty] = 0.0, 0.0
+        return replace(near, coef=coef, covariance=covariance)
 
     def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
         """The coefficients when each person counts `counts` times. Arrays are in the order of `rows` and `people`."""
@@ -73,9 +104,8 @@ class RateSweep(Sweep):
         super().__init__(design)
         self.time = as_bytes_if_exact(time[self.rows])
         self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
-        self.events = np.flatnonzero(event)
-        self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
-        self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
+        self.watch_events(event)
+        self.event_weights = weights[self.events]
 
     def refit_rates(self, counts: Array, near: Solution, unit: float) -> Array:
         """The coefficients when each of `people` counts `counts` times."""

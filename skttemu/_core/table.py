@@ -69,7 +69,11 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """Codes (-1 for missing) and the levels in use: in category order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes = values.cat.codes.to_numpy()
-        used = np.bincount(codes.astype(np.intp) + 1, minlength=len(values.cat.categories) + 1)[1:] > 0
+        used = np.zeros(len(values.cat.categories) + 1, bool)
+        used[codes] = True
+        used = used[:-1]
+        if used.all():
+            return codes.astype(np.int32), values.cat.categories
         renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
         return renumber[codes], values.cat.categories[used]
     codes, levels = pd.factorize(values)
@@ -109,6 +113,7 @@ class Table:
         if len(repeated):
             raise ValueError(f"Column {listing(repeated.unique())} appears more than once. Rename or drop one.")
         self.id_col = self.optional(id_col, "id")
+        self._complete: set[Any] = set()  # the columns found to have no missing value
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -152,8 +157,9 @@ class Table:
 
     def complete(self, name: Any) -> pd.Series:
         values = self.column(name)
-        if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"):
+        if name not in self._complete and not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"):
             self.reject(values.isna().to_numpy(), name, "a missing value", "Fill it in or drop those people.")
+            self._complete.add(name)
         return values
 
     def numbers(self, name: Any, *, missing: bool = False) -> Array:
@@ -168,12 +174,16 @@ class Table:
             wrong = (parsed.isna() & values.notna()).to_numpy()
             self.reject(wrong, name, "a value that is not a number", "Convert the column to numbers.")
             values = parsed
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":
+            return values.to_numpy().astype(float)
         numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
         self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
 
     def flags(self, name: Any) -> Array:
         values = self.complete(name)
+        if values.dtype == bool:
+            return values.to_numpy().copy()
         ones = (values == 1).to_numpy(dtype=bool)
         self.reject(
             ~ones & (values != 0).to_numpy(dtype=bool), name, "a code other than 0/1 or boolean",

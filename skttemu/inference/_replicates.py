@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from .._core.clones import DatedWeights
 from .._core.exceptions import Raised, collect_warnings, describe
 from .._core.resampling import CountWeighted, Replicator, Resampling, draw_counts
 from .._core.runs import expand
@@ -29,8 +30,10 @@ def _attempt(replicators: list[Replicator], counts: Array, before: Outcome) -> O
         return before
     with collect_warnings() as raised:
         try:
-            values = before.estimates
+            values: Any = before.estimates
             for replicator in replicators:
+                if isinstance(values, DatedWeights) and not getattr(replicator, "takes_dated_weights", False):
+                    values = values.by_row()
                 values = replicator(counts, values)
             return Outcome(values, None, before.warnings + raised)
         except Exception as error:

@@ -11,7 +11,7 @@ from .._core.design import BlockDesign
 from .._core.exceptions import EmptyArmError, EmptyArmWarning, warn
 from .._core.glm import fit_logistic
 from .._core.kernels.glm import small_logistic
-from .._core.kernels.weights import sum_into_cells, sum_time_into_cells
+from .._core.kernels.weights import sum_into_cells
 from .._core.newton import TOLERANCE, Solution
 from .._core.periods import DatedPeriods, Periods, as_bytes_if_exact
 from .._core.runs import expand
@@ -86,13 +86,14 @@ class HazardCells:
         self.event_row = runs.last[self.event_clone]
         self.event_cell = (self.first_cell + last_period)[self.event_clone]
 
+        self.period_bounds = np.append(0, np.cumsum(last_period + 1))
         self.event_rest: Array | None = None
         self.period_share = np.ones(n_periods)
         if isinstance(periods, DatedPeriods):
             width = np.diff(ends, prepend=0.0)
             self.period_share, self.cell_width = np.minimum(width / periods.grid.length, 1.0), width[period]
             self.row_time = as_bytes_if_exact(periods.stop - periods.start)
-            self.row_period = periods.period.astype(np.min_scalar_type(n_periods))
+            self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
             event_period = last_period[self.event_clone]
             self.event_rest = np.maximum(ends[event_period] - periods.stop[self.event_row], 0) / width[event_period]
         self.cell_share = self.period_share[period]
@@ -117,22 +118,21 @@ class HazardCells:
 
     def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""
-        drawn, size = np.flatnonzero(counts > 0), len(self.arm_period)
-        event_counts = counts[self.event_clone]
-        event_weight = np.where(event_counts > 0, weights[self.event_row], 0.0) * event_counts
         if self.event_rest is None:
-            at_risk = sum_into_cells(weights, self.bounds, drawn, counts, self.first_cell, size)
-        else:
-            rows = (weights, self.row_time, self.row_period)
-            at_risk = sum_time_into_cells(*rows, self.bounds, drawn, counts, self.first_cell, size) / self.cell_width
-            further = np.where(event_counts > 0, self.further_trials(time_factor), 0.0)
-            at_risk += np.bincount(self.event_cell, event_weight * further, size)
-        return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
+            return self.totals_of_periods(weights, weights[self.event_row], counts)
+        with np.errstate(all="ignore"):  # in the rows of those who were not drawn
+            time = weights * self.row_time
+            time[self.event_row] *= time_factor
+            return self.totals_of_periods(np.add.reduceat(time, self.period_rows), weights[self.event_row], counts)
 
-    def further_trials(self, time_factor: Array) -> Array:
-        """What each event row adds to the trials, beyond its length times the event's weight, per unit of that."""
-        lived = self.row_time[self.event_row] / self.cell_width[self.event_cell]
-        return (time_factor - 1) * lived + self.event_rest
+    def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
+        """`by_period` has a value for each clone and period: its weight or, with exact times, its weighted time."""
+        drawn, size, event_counts = np.flatnonzero(counts > 0), len(self.arm_period), counts[self.event_clone]
+        at_risk = sum_into_cells(by_period, self.period_bounds, drawn, counts, self.first_cell, size)
+        event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
+        if self.event_rest is not None:
+            at_risk = at_risk / self.cell_width + np.bincount(self.event_cell, event_weight * self.event_rest, size)
+        return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
 
     def by_arm(self, per_cell: Array) -> Array:
         shape = (len(self.columns.arms), self.columns.n_periods)

@@ -89,8 +89,8 @@ class _Scores:
         if cells.event_rest is None:
             return weights
         trials = weights * cells.row_time / cells.cell_width[self.cell]
-        further = cells.further_trials(self.problem.time_factor) - cells.event_rest * (~chosen & (not cells.total))
-        trials[cells.event_row] += weights[cells.event_row] * further
+        trials[cells.event_row] *= self.problem.time_factor
+        trials[cells.event_row] += weights[cells.event_row] * cells.event_rest * (chosen | cells.total)
         return trials
 
     def _after_competing_event(self, fit: OutcomeFit, chosen: Array) -> Array | float:
@@ -120,6 +120,8 @@ class _Scores:
 
 
 class HazardReplicator:
+    takes_dated_weights = True
+
     def __init__(self, problem: HazardProblem, fits: list[OutcomeFit], position: Array, reader: CurveReader) -> None:
         periods = problem.periods
         self.cells, self.reader, self.fits = problem.cells, reader, fits
@@ -128,19 +130,25 @@ class HazardReplicator:
         self.weights, self.unit = problem.weights, typical(problem.weights)
         self.order = None if periods.in_order else periods.rows
         self.time_factor = problem.time_factor
-        self.event_rank = np.argsort(np.argsort(periods.rows[problem.cells.event_row]))
+        self.first_rows = periods.rows[periods.runs.first]
         self.position, self.clone_person = position, position[periods.person[periods.runs.first]]
         self.person_pattern, self.person_weight = problem.person_pattern, problem.person_weight
 
-    def __call__(self, counts: Array, weights: Array | None) -> Array:
-        time_factor = weights.time_factor[self.event_rank] if isinstance(weights, DatedWeights) else self.time_factor
+    def _totals(self, counts: Array, weights: Array | DatedWeights | None) -> Totals:
+        if isinstance(weights, DatedWeights):
+            if np.array_equal(weights.first_rows, self.first_rows):
+                return self.cells.totals_of_periods(weights.period_time, weights.at_event, counts)
+            weights = weights.by_row()
         if weights is None:
             weights = self.weights
         elif self.order is not None:
             weights = weights[self.order]
+        return self.cells.totals(weights, self.time_factor, counts)
+
+    def __call__(self, counts: Array, weights: Array | DatedWeights | None) -> Array:
         cells = self.cells
         share: Array = np.ones(1)
-        totals = cells.totals(np.asarray(weights), time_factor, counts[self.clone_person])
+        totals = self._totals(counts[self.clone_person], weights)
         cells.check_arms(totals)
         if len(cells.covariates) > 1:
             share = np.bincount(self.person_pattern, self.person_weight * counts[self.position])

@@ -31,11 +31,16 @@ def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: floa
 def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
     """Cut each piece where a whole number of periods has passed since its `origin`, which is NaN for none."""
     grid = pieces.grid
+    timed = np.flatnonzero(~np.isnan(origin))
+    origin = origin[timed]
     # No piece is longer than a period, so it holds one such time at most.
-    tick = origin + (np.floor((pieces.start - origin) / grid.length + GRID_TOLERANCE) + 1) * grid.length
-    is_cut = tick < pieces.stop - grid.slack
-    if not is_cut.any():
+    following = origin + (grid.period_at(pieces.start[timed] - origin) + 1) * grid.length
+    inside = following < pieces.stop[timed] - grid.slack
+    if not inside.any():
         return pieces
+    tick = np.full(len(pieces.rows), np.nan)
+    tick[timed[inside]] = following[inside]
+    is_cut = ~np.isnan(tick)
     piece, half = expand(1 + is_cut)
     is_first_half = is_cut[piece] & (half == 0)
     start = np.where(half == 1, tick[piece], pieces.start[piece])

@@ -156,5 +156,19 @@ def add_cumulative_rates(
         for g in range(codes.shape[1]):
             rate *= table[codes[person, g], 0]
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            cumulative = rate * time[i] * table[cell[i], 0]
-            out[target[i]] += cumulative * _dense_rate(dense, i, dense_coef) if len(dense_col) else cumulative
+            out[target[i]] += rate * time[i] * table[cell[i], 0] * _dense_rate(dense, i, dense_coef)
+
+
+@kernel
+def factored_rates(
+    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
+    coef: Array, drawn: Array, target: Array, by_cell: Array, by_person: Array,
+) -> None:  # fmt: skip
+    """Without dense columns, a row's rate is `by_cell` of its cell times `by_person[target]` of its person."""
+    table = _pattern_table(ptr, col, val, -coef)
+    by_cell[:] = table[: len(by_cell), 0]
+    for person in drawn:
+        rate = 1.0
+        for g in range(codes.shape[1]):
+            rate *= table[codes[person, g], 0]
+        by_person[target[person]] = rate

@@ -78,6 +78,8 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
     Someone whose follow-up has ended in another way keeps their last weight here. Each person's weight then has
     mean 1 at every time, and their spread gives the standard error of the sum.
     """
+    if not arms:
+        return
     runs, n_periods = clones.runs, int(clones.period.max()) + 1
     given = clones.fit_weight[runs.first]
     in_sum = clones.closes_period & (clones.weight > 0)
@@ -88,7 +90,7 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
     for arm in arms:
         here = clones.in_arm(arm)
         rows, members = np.flatnonzero(here & in_sum), np.flatnonzero(here[runs.first])
-        own = given[np.searchsorted(runs.first, rows, side="right") - 1]
+        own = runs.spread(given)[rows]
         present, gone = own * (inverse[rows] - 1), given[members] * (last_weight[members] - 1)
         excess, variance = (
             np.bincount(clones.period[rows], present**power, n_periods)

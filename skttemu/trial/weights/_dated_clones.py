@@ -51,8 +51,11 @@ class DatedClones(Clones):
         happened to cut their records.
         """
         frame = self.table.frame.copy(deep=False)
-        frame["start"] = self.periods.unsort(self.period) * self.periods.grid.length
-        frame["stop"] = frame["start"] + self.periods.grid.length
+        length = self.periods.grid.length
+        # Four bytes a row where they will do.
+        length = int(length) if length.is_integer() and self.periods.stop.max() + length < 2**31 else length
+        frame["start"] = self.periods.unsort(self.period) * length
+        frame["stop"] = frame["start"] + length
         return self.table.with_frame(frame)
 
     @cached_property

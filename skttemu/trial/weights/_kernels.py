@@ -6,7 +6,7 @@ from ..._core.kernels import kernel
 from ..._core.types import Array
 
 # Bits of a dated row's flags.
-JUMPS, FALLS, CLOSES = 1, 2, 4
+OPENS_PERIOD, JUMPS, CLOSES_PERIOD = 1, 2, 4
 
 
 @kernel
@@ -57,41 +57,60 @@ def _mean_x_exp(g: float, mean_exp: float) -> float:
 
 @kernel
 def grow_along(
-    jump: Array, growth: Array, fall: Array, flags: Array, bounds: Array, clones: Array, counts: Array, floor: float,
-    at_exit: Array, at_stop: Array,
+    bounds: Array, flags: Array, time: Array, given: Array, first_jump: Array, fall: Array, first_period: Array,
+    cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array, jump: Array,
+    clones: Array, counts: Array, floor: float, cap: float,
+    period_time: Array, largest: Array, at_exit: Array, row_weight: Array, at_stop: Array,
 ) -> tuple[Array, Array, float]:  # fmt: skip
-    """Replace each dated row's `growth` with the mean of its weight.
+    """Follow each clone's weight through its dated rows.
 
-    Through a row, with x from 0 to 1, the weight is its starting value times exp(growth x) (1 - fall x).
-    `at_exit` gets each clone's last weight, short of the last row's fall; `at_stop`, unless it is empty, the weight
-    as each row ends. Returns what `multiply_along` does, for the positive weights at the ends of periods.
+    With x running from 0 to 1 in a row, the weight is its starting value times exp(g x) (1 - fall x). The cumulative
+    rate g is `growth`, unless that is empty, plus the row's time by the rate of each of its `cells`. `jump` and `fall`
+    hold values for the flagged rows alone.
+
+    It fills `period_time` with the weighted time of each clone and period; `largest` with each clone's largest row
+    mean; and `at_exit` with its last weight, short of the last row's fall. Unless they are empty, `row_weight` gets
+    each row's mean, capped and times the `given` weight, and `at_stop` the plain weight as it ends. Returns what
+    `multiply_along` does, for the positive weights at the ends of periods.
     """
-    room = len(growth) if floor < np.inf else 0
+    room = len(period_time) if floor < np.inf else 0
     found, times = np.empty(room), np.empty(room)
-    size, total = 0, 0.0
+    size, total, by_row = 0, 0.0, len(row_weight) > 0
     for clone in clones:
-        rows, weight, unfallen = 0, 1.0, 1.0
+        slot, period = np.uint64(first_jump[clone]), np.int64(first_period[clone]) - 1
+        counted, weight, unfallen, highest, in_period = 0, 1.0, 1.0, 0.0, 0.0
         for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
-            flag, g = flags[i], growth[i]
+            rate = 0.0
+            for layer in range(len(cells)):
+                cell = cells[layer, i]
+                rate += cell_rate[cell] * clone_rate[clone, cell_model[cell]]
+            g = rate * time[i] + (growth[i] if len(growth) else 0.0)
+            mean, flag = _mean_exp(g), flags[i]
             if flag & JUMPS:
-                weight *= jump[i]
-            mean = _mean_exp(g)
-            unfallen = weight * (1 + g * mean)
-            if flag & FALLS:
-                growth[i] = weight * (mean - fall[i] * _mean_x_exp(g, mean))
-                weight = unfallen * (1 - fall[i])
+                weight *= jump[slot]
+                unfallen = weight * (1 + g * mean)
+                mean = weight * (mean - fall[slot] * _mean_x_exp(g, mean))
+                weight = unfallen * (1 - fall[slot])
+                slot += np.uint64(1)
             else:
-                growth[i] = weight * mean
+                unfallen = weight * (1 + g * mean)
+                mean *= weight
                 weight = unfallen
-            if len(at_stop):
-                at_stop[i] = weight
-            counted = (flag >= CLOSES) & (weight > 0)
-            rows += counted
-            if weight >= floor and counted and size < room:
+            highest = max(highest, mean)
+            mean = min(mean, cap) * given[i] if given[i] > 0 else 0.0
+            # Without a branch, since the processor cannot foresee which rows open a period.
+            period += flag & OPENS_PERIOD
+            in_period = in_period * (1 - (flag & OPENS_PERIOD)) + mean * time[i]
+            period_time[np.uint64(period)] = in_period
+            if by_row:
+                row_weight[i], at_stop[i] = mean, weight
+            counts_here = (flag >= CLOSES_PERIOD) & (weight > 0)
+            counted += counts_here
+            if weight >= floor and counts_here and size < room:
                 found[size], times[size] = weight, counts[clone]
                 size += 1
-        at_exit[clone] = unfallen
-        total += rows * counts[clone]
+        largest[clone], at_exit[clone] = highest, unfallen
+        total += counted * counts[clone]
     return found[:size], times[:size], total
 
 

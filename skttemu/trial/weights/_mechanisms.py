@@ -1,12 +1,13 @@
 """The ways of being censored, the rows that each is about, and what each does to a weight."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._core.columns import UNIFORM
 from ..._core.runs import Runs
 from ..._core.table import Table
 from ..._core.types import Array
@@ -48,6 +49,11 @@ class Mechanism:
         return self.kind in (Kind.START_CHECK, Kind.START_RATE)
 
     @property
+    def grows_weight(self) -> bool:
+        """Whether the weight makes up for this rate. Natural timing keeps the starts that happen anyway."""
+        return self.kind is Kind.RATE or (self.kind is Kind.START_RATE and self.timing == UNIFORM)
+
+    @property
     def follows_adherence(self) -> bool:
         """Whether its rows are weighted by the adherence weights, as those of loss in a period table are."""
         return self.rule == LOSS and self.kind is Kind.CHECK
@@ -82,7 +88,7 @@ class RiskRows:
         return Runs(self.person)
 
     def take(self, chosen: Array) -> "RiskRows":
-        by_row = [field.name for field in fields(self)[3:] if getattr(self, field.name) is not None]
+        by_row = [each.name for each in fields(self)[3:] if getattr(self, each.name) is not None]
         return replace(self, **{name: getattr(self, name)[chosen] for name in by_row})
 
     def constant(self) -> float | None:
@@ -95,10 +101,13 @@ class RiskRows:
 
 @dataclass
 class Steps:
-    """How each sorted row changes a clone's weight. Both arrays end with a spare place, for what acts on no row."""
+    """How the rows change a clone's weight."""
 
-    jump: Array  # the factor by which the weight changes as the row starts
-    growth: Array  # with exact times, the cumulative rate over the row; else empty
+    jump: Array  # the factor as a row starts; a spare last place takes those that act on no row
+    growth: Array  # with exact times, the cumulative rate over each row; empty for none
+    # A replicate's rates stay factored, as a rate by cell times a rate by clone and model.
+    cell_rate: Array = field(default_factory=lambda: np.zeros(1))
+    clone_rate: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 def start_check_factor(started: Array, chance: Array, probability: Array) -> Array:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.clones import DatedWeights
 from ..._core.columns import UNIFORM
+from ..._core.periods import as_bytes_if_exact
 from ..._core.types import Array
 from . import _kernels as kernels
 from ._clones import Clones
@@ -13,19 +15,15 @@ from ._mechanisms import Kind, Mechanism, RiskRows, Steps, start_check_factor, s
 
 
 @dataclass
-class Factors:
-    """Inverse probabilities by sorted row, before truncation. Only the rows of the `drawn` clones mean anything."""
+class Tail:
+    """The largest inverse probabilities, from which a cap is found."""
 
-    drawn: Array
-    mean: Array
-    at_stop: Array
-    at_exit: Array  # with exact times, by clone; else empty
-    largest: Array  # those values above some floor that count toward a quantile
+    largest: Array
     times: Array  # how often each of them counts
     total: float  # the count of all values, large or not
 
     def quantile(self, share: float) -> float | None:
-        """R's type 7, with each value repeated as often as its person was drawn; None if it lies below the floor."""
+        """R's type 7, with each value repeated as often as its person was drawn; None if it is not among these."""
         values, times = self.largest, self.times
         if (needed := int((1 - share) * self.total) + 2) < len(values):
             top = np.argpartition(values, -needed)[-needed:]
@@ -39,22 +37,14 @@ class Factors:
         return float(low + (rank - np.floor(rank)) * (high - low))
 
 
-def add_to_steps(steps: Steps, mechanism: Mechanism, risk: RiskRows, fitted: Array) -> None:
-    """Enter one model's fitted probabilities or rates."""
-    if risk.exposure is not None:
-        if mechanism.kind is Kind.RATE or mechanism.timing == UNIFORM:
-            # Natural timing keeps the starts that happen anyway, so there is no need to make up for them.
-            steps.growth[risk.at] += np.where(risk.exposure > 0, fitted, 0.0) * risk.exposure
-        if risk.time_left is not None:
-            starts = ~risk.stay
-            factor = start_rate_factor(mechanism.timing != UNIFORM, risk.time_left[starts], fitted[starts])
-            steps.jump[risk.at[starts]] *= factor
-        return
-    with np.errstate(all="ignore"):
-        if risk.chance is not None:
-            steps.jump[risk.target] *= start_check_factor(risk.stay, risk.chance, fitted)
-        else:
-            steps.jump[risk.target] *= fitted if mechanism.numerator else 1 / fitted
+@dataclass
+class RowWeights:
+    """By sorted row: the weight that the table gets, and those as the row starts and ends."""
+
+    row: Array
+    at_start: Array
+    at_stop: Array
+    time_factor: Array | None = None  # with exact times, for each event: the weight of its row's time over its own
 
 
 class PeriodProduct:
@@ -64,26 +54,61 @@ class PeriodProduct:
         self.bounds = clones.runs.bounds
         # One byte a row where the weights only mark who is at risk: these sweeps are bound by memory.
         marks = ((clones.weight == 0) | (clones.weight == 1)).all()
-        self.weight = clones.weight.astype(np.uint8) if marks else clones.weight
+        self.given = clones.weight.astype(np.uint8) if marks else clones.weight
+        self.order = None if clones.periods.in_order else np.argsort(clones.periods.rows)
+        self.everyone = np.ones(len(clones.runs))
+
+    def slots(self, rows: Array) -> Array:
+        """Where in `Steps.jump` these sorted rows have their place."""
+        return rows
 
     def blank_steps(self, used: Steps | None = None) -> Steps:
         """Steps that change nothing, in the memory of `used` if it is given."""
         if used is None:
-            return Steps(np.ones(len(self.weight) + 1), np.zeros(0))
+            return Steps(np.ones(len(self.given) + 1), np.zeros(0))
         used.jump[:] = 1.0
         return used
 
-    def accumulate(self, steps: Steps, counts: Array | None = None, floor: float = np.inf) -> Factors:
-        """This uses up `steps`. `counts` says how often each clone was drawn, and is None outside replicates."""
-        counts = np.ones(len(self.bounds) - 1) if counts is None else counts
-        drawn, product = np.flatnonzero(counts > 0), steps.jump[:-1]
-        tail = kernels.multiply_along(product, self.weight, self.bounds, drawn, counts, floor)
-        return Factors(drawn, product, product, np.zeros(0), *tail)
+    def enter(self, steps: Steps, mechanism: Mechanism, risk: RiskRows, fitted: Array) -> None:
+        """Add one model's fitted probabilities to the steps."""
+        with np.errstate(all="ignore"):
+            if risk.chance is not None:
+                factor = start_check_factor(risk.stay, risk.chance, fitted)
+            else:
+                factor = fitted if mechanism.numerator else 1 / fitted
+            steps.jump[self.slots(risk.target)] *= factor
 
-    def weights(self, factors: Factors, cap: float) -> tuple[Array, Array | None]:
-        """The rows' weights, and with exact times the events' time factors. This uses up `factors.mean`."""
-        kernels.cap_and_scale(factors.mean, self.weight, self.bounds, factors.drawn, cap)
-        return factors.mean, None
+    def inverse(self, steps: Steps, counts: Array | None = None) -> Array:
+        """The inverse probability as each row ends, with no cap and no given weight."""
+        product, counts = steps.jump[:-1].copy(), self.everyone if counts is None else counts
+        kernels.multiply_along(product, self.given, self.bounds, np.flatnonzero(counts > 0), counts, np.inf)
+        return product
+
+    def tail(self, steps: Steps) -> Tail:
+        """All the values that a cap is a quantile of."""
+        clones = np.arange(len(self.everyone))
+        return Tail(
+            *kernels.multiply_along(steps.jump[:-1].copy(), self.given, self.bounds, clones, self.everyone, 0.0)
+        )
+
+    def row_weights(self, steps: Steps, cap: float) -> RowWeights:
+        weight = self.inverse(steps)
+        kernels.cap_and_scale(weight, self.given, self.bounds, np.arange(len(self.everyone)), cap)
+        return RowWeights(weight, weight, weight)
+
+    def replicate(
+        self, steps: Steps, counts: Array, truncate: float | None, floor: float
+    ) -> Array | DatedWeights | None:
+        """The weights, in the table's order, when each clone counts `counts` times. This uses up `steps`.
+
+        Only values from `floor` up are searched for the cap, and the result is None if it lies below.
+        """
+        drawn, weight = np.flatnonzero(counts > 0), steps.jump[:-1]
+        tail = Tail(*kernels.multiply_along(weight, self.given, self.bounds, drawn, counts, floor))
+        if (cap := np.inf if truncate is None else tail.quantile(truncate)) is None:
+            return None
+        kernels.cap_and_scale(weight, self.given, self.bounds, drawn, cap)
+        return weight if self.order is None else weight[self.order]
 
 
 class DatedProduct(PeriodProduct):
@@ -92,53 +117,141 @@ class DatedProduct(PeriodProduct):
     def __init__(self, clones: DatedClones, mechanisms: list[Mechanism]) -> None:
         super().__init__(clones)
         periods, runs = clones.periods, clones.runs
-        self.fall = np.zeros(len(self.weight))
-        for mechanism in mechanisms:
-            if mechanism.kind is Kind.START_RATE:
-                # Of those still waiting, an even spread of starts takes this share in the row.
-                at = np.flatnonzero(
-                    clones.in_arm(mechanism.arm) & clones.is_waiting & (clones.timing == mechanism.timing)
-                )
-                is_due = periods.stop[at] > clones.due[at] - periods.grid.slack
-                share = (periods.stop[at] - periods.start[at]) / (clones.due[at] - periods.start[at])
-                self.fall[at] = np.where(is_due, 1.0, share)
+        self.time, self.first_rows = as_bytes_if_exact(periods.stop - periods.start), periods.rows[runs.first]
         jumps = (clones.opening > 0) | (clones.status > 0)
         if any(mechanism.periods for mechanism in mechanisms):
             jumps |= periods.opens_period
-        self.jump_rows = np.flatnonzero(jumps).astype(np.uint32)
-        closes = clones.closes_period & (clones.weight > 0)
-        flags = [(jumps, kernels.JUMPS), (self.fall > 0, kernels.FALLS), (closes, kernels.CLOSES)]
-        self.flags = np.sum([mask.view(np.uint8) * np.uint8(bit) for mask, bit in flags], axis=0, dtype=np.uint8)
+        self.jump_rows = np.flatnonzero(jumps)
+        self.first_jump = np.searchsorted(self.jump_rows, runs.first)
+        self.period_bounds = np.append(0, np.cumsum(clones.period[runs.last] + 1))
+        self.flags = periods.opens_period.view(np.uint8) * np.uint8(kernels.OPENS_PERIOD)
+        self.flags[jumps] |= kernels.JUMPS
+        self.flags[clones.closes_period & (clones.weight > 0)] |= kernels.CLOSES_PERIOD
+        self.fall = np.zeros(len(self.jump_rows) + 1)
+        for mechanism in mechanisms:
+            if mechanism.kind is Kind.START_RATE:
+                self._add_falls(clones, mechanism)
 
         self.event_clones = np.flatnonzero(periods.event[runs.last])
         self.event_rows = runs.last[self.event_clones]
         # An event happens during its day and not after it, so one on the last day of waiting keeps some weight.
-        length = (periods.stop - periods.start)[self.event_rows]
-        self.event_share = 1 - self.fall[self.event_rows] * (1 - np.minimum(clones.time_step / length, 1) / 2)
+        share_before = 1 - np.minimum(clones.time_step / self.time[self.event_rows], 1) / 2
+        self.event_share = 1 - self.fall[self.slots(self.event_rows)] * share_before
+
+        # Each row's cell in the models whose rates are factored. Cell 0 stands for no model.
+        self.cells, self.cell_model = np.zeros((0, len(self.time)), np.uint16), np.zeros(1, np.uint16)
+        self.n_models = 1
+
+    def _add_falls(self, clones: DatedClones, mechanism: Mechanism) -> None:
+        """The share of those still waiting whom an even spread of starts would take in each row."""
+        at = np.flatnonzero(clones.in_arm(mechanism.arm) & clones.is_waiting & (clones.timing == mechanism.timing))
+        start, stop, due = clones.periods.start[at], clones.periods.stop[at], clones.due[at]
+        self.fall[self.slots(at)] = np.where(
+            stop > due - clones.periods.grid.slack, 1.0, (stop - start) / (due - start)
+        )
+
+    def add_factored_model(self, rows: Array, cell: Array, n_cells: int) -> tuple[slice, int]:
+        """Returns the model's place in `Steps.cell_rate`, and its column of `Steps.clone_rate`."""
+        place, model = slice(len(self.cell_model), len(self.cell_model) + n_cells), self.n_models
+        self.cell_model, self.n_models = np.append(self.cell_model, np.full(n_cells, model, np.uint16)), model + 1
+        if place.stop > np.iinfo(self.cells.dtype).max:
+            self.cells = self.cells.astype(np.uint32)
+        # Models of different rules share a layer, as no row has two rules. Loss needs one of its own.
+        layer = next((k for k, used in enumerate(self.cells) if not used[rows].any()), len(self.cells))
+        if layer == len(self.cells):
+            self.cells = np.vstack([self.cells, np.zeros(len(self.time), self.cells.dtype)])
+        self.cells[layer, rows] = cell + place.start
+        return place, model
+
+    def slots(self, rows: Array) -> Array:
+        slot = np.searchsorted(self.jump_rows, rows)
+        return np.where(np.append(self.jump_rows, -1)[slot] == rows, slot, len(self.jump_rows)).astype(np.uint32)
 
     def blank_steps(self, used: Steps | None = None) -> Steps:
-        if used is None:
-            return Steps(np.ones(len(self.weight) + 1), np.zeros(len(self.weight) + 1))
-        used.jump[self.jump_rows] = 1.0
-        used.growth[:] = 0.0
-        return used
+        clone_rate = np.zeros((len(self.everyone), self.n_models)) if used is None else used.clone_rate
+        return Steps(np.ones(len(self.jump_rows) + 1), np.zeros(0), np.zeros(len(self.cell_model)), clone_rate)
 
-    def accumulate(self, steps: Steps, counts: Array | None = None, floor: float = np.inf) -> Factors:
-        at_stop = np.zeros(len(self.weight) if counts is None else 0)  # only diagnostics need it
-        counts = np.ones(len(self.bounds) - 1) if counts is None else counts
-        drawn, mean, at_exit = np.flatnonzero(counts > 0), steps.growth[:-1], np.zeros(len(counts))
-        tail = kernels.grow_along(
-            steps.jump, mean, self.fall, self.flags, self.bounds, drawn, counts, floor, at_exit, at_stop
-        )
-        return Factors(drawn, mean, at_stop, at_exit, *tail)
+    def growth_of(self, steps: Steps) -> Array:
+        if not len(steps.growth):
+            steps.growth = np.zeros(len(self.time))
+        return steps.growth
 
-    def weights(self, factors: Factors, cap: float) -> tuple[Array, Array | None]:
-        weight, _ = super().weights(factors, cap)
+    def enter(self, steps: Steps, mechanism: Mechanism, risk: RiskRows, fitted: Array) -> None:
+        if risk.exposure is None:
+            return super().enter(steps, mechanism, risk, fitted)
+        if mechanism.grows_weight:
+            self.growth_of(steps)[risk.at] += np.where(risk.exposure > 0, fitted, 0.0) * risk.exposure
+        if risk.time_left is not None:
+            starts = ~risk.stay
+            factor = start_rate_factor(mechanism.timing != UNIFORM, risk.time_left[starts], fitted[starts])
+            steps.jump[self.slots(risk.at[starts])] *= factor
+
+    def inverse(self, steps: Steps, counts: Array | None = None) -> Array:
+        return self._follow(steps, self.everyone, by_row=True).at_stop
+
+    def tail(self, steps: Steps) -> Tail:
+        return self._follow(steps, self.everyone, floor=0.0).tail
+
+    def row_weights(self, steps: Steps, cap: float, counts: Array | None = None) -> RowWeights:
+        path = self._follow(steps, self.everyone if counts is None else counts, cap=cap, by_row=True)
         # The row of an event takes the weight at the event, which is what any survival model needs of it.
-        at_event = np.minimum(factors.at_exit[self.event_clones] * self.event_share, cap) * self.weight[self.event_rows]
-        time_factor = np.divide(weight[self.event_rows], at_event, out=np.ones(len(at_event)), where=at_event > 0)
-        weight[self.event_rows] = at_event
-        return weight, time_factor
+        at_event = self._at_event(path, cap)
+        time_factor = np.divide(path.row[self.event_rows], at_event, out=np.ones(len(at_event)), where=at_event > 0)
+        path.row[self.event_rows] = at_event
+        if counts is not None:
+            return RowWeights(path.row, path.row, path.row, time_factor)  # a replicate has no diagnostics
+        at_start = np.roll(path.at_stop, 1)
+        at_start[self.bounds[:-1]] = 1.0
+        with np.errstate(invalid="ignore"):  # in rows without weight
+            at_start[self.jump_rows] *= steps.jump[:-1]
+        for values in (at_start, path.at_stop):
+            kernels.cap_and_scale(values, self.given, self.bounds, np.arange(len(self.everyone)), cap)
+        return RowWeights(path.row, at_start, path.at_stop, time_factor)
+
+    def replicate(self, steps: Steps, counts: Array, truncate: float | None, floor: float) -> DatedWeights | None:
+        path = self._follow(steps, counts, floor=floor)
+        if (cap := np.inf if truncate is None else path.tail.quantile(truncate)) is None:
+            return None
+        if cap < np.inf:  # few clones reach it, so only those are followed again
+            self._follow(steps, counts * (path.largest > cap), cap=cap, into=path)
+
+        def by_row() -> Array:
+            weight = self.row_weights(steps, cap, counts).row
+            return weight if self.order is None else weight[self.order]
+
+        return DatedWeights(self.first_rows, path.period_time, self._at_event(path, cap), by_row)
+
+    def _at_event(self, path: "_Path", cap: float) -> Array:
+        given = self.given[self.event_rows]
+        return np.where(given > 0, np.minimum(path.at_exit[self.event_clones] * self.event_share, cap), 0.0) * given
+
+    def _follow(
+        self, steps: Steps, counts: Array, *, floor: float = np.inf, cap: float = np.inf, by_row: bool = False,
+        into: "_Path | None" = None,
+    ) -> "_Path":  # fmt: skip
+        n_rows, n_clones = len(self.time) * by_row, len(counts)
+        if into is None:
+            outputs = (np.empty(self.period_bounds[-1]), *np.zeros((2, n_clones)), np.zeros(n_rows), np.zeros(n_rows))
+        else:
+            outputs = (into.period_time, into.largest, into.at_exit, into.row, into.at_stop)
+        tail = kernels.grow_along(
+            self.bounds, self.flags, self.time, self.given, self.first_jump, self.fall, self.period_bounds,
+            self.cells, steps.cell_rate, self.cell_model, steps.clone_rate, steps.growth, steps.jump,
+            np.flatnonzero(counts > 0), counts, floor, cap, *outputs,
+        )  # fmt: skip
+        return _Path(Tail(*tail), *outputs)
+
+
+@dataclass
+class _Path:
+    """What `grow_along` finds."""
+
+    tail: Tail
+    period_time: Array
+    largest: Array
+    at_exit: Array
+    row: Array
+    at_stop: Array
 
 
 def product_for(clones: Clones, mechanisms: list[Mechanism]) -> PeriodProduct:

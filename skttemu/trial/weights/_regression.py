@@ -42,7 +42,9 @@ class Regression:
             frame = risk.table.frame[covariates].take(risk.rows)
             frame[PERIOD_TERM] = pd.Categorical(risk.period)
             risk = replace(risk, table=Table(frame, None), rows=np.arange(len(frame)))
-        return BlockDesign.from_terms(self.formula.terms(risk.table, risk.rows), risk.runs, risk.period)
+        by_period = None if risk.exposure is None else (["start", "stop"], risk.period)
+        terms = self.formula.terms(risk.table, risk.rows, alike=by_period)
+        return BlockDesign.from_terms(terms, risk.runs, risk.period)
 
     def fit_predict(self, risk: RiskRows) -> Array:
         design = self.design(risk)

@@ -2,29 +2,30 @@
 
 import threading
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..._core.clones import DatedWeights
 from ..._core.columns import UNIFORM
-from ..._core.kernels.sweep import add_cumulative_rates, apply_probabilities
+from ..._core.kernels.sweep import add_cumulative_rates, apply_probabilities, factored_rates
 from ..._core.sweep import RateSweep, Sweep
 from ..._core.types import Array
 from ._clones import Clones
-from ._mechanisms import Kind, Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
-from ._products import Factors, PeriodProduct, add_to_steps
+from ._mechanisms import Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
+from ._products import DatedProduct, PeriodProduct
 from ._regression import Regression
 
 
 class _ProbabilityRefit:
     """A logistic model, with its rows in the order of its sweep."""
 
-    def __init__(self, model: Regression, risk: RiskRows, position: Array) -> None:
+    def __init__(self, model: Regression, risk: RiskRows, position: Array, product: PeriodProduct) -> None:
         self.mechanism, self.near, self.unit = model.mechanism, model.solution, model.unit
         self.sweep = Sweep(model.design(risk))
+        self.sweep.watch_events(~risk.stay)
         rows = self.sweep.rows
         self.person = position[risk.person[risk.runs.first]][self.sweep.people]
-        self.stay, self.target = risk.stay[rows].astype(np.uint8), risk.target[rows]
+        self.stay, self.target = risk.stay[rows].astype(np.uint8), product.slots(risk.target[rows])
         self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
         self.at = risk.at[rows] if self.mechanism.follows_adherence else None
         self.chance = None if risk.chance is None else risk.chance[rows]
@@ -33,7 +34,8 @@ class _ProbabilityRefit:
         weight = self.weight
         if self.at is not None and adherence is not None:
             weight = adherence[self.at] * (1.0 if weight is None else weight)
-        coef = self.sweep.refit(self.stay, weight, counts, self.near, self.unit)
+        near = self.sweep.without_empty_columns(self.near, counts, direction=1)
+        coef = self.sweep.refit(self.stay, weight, counts, near, self.unit)
         people = np.flatnonzero(counts > 0)
         if self.chance is None:
             apply_probabilities(*self.sweep.arrays, coef, people, self.target, not self.mechanism.numerator, steps.jump)
@@ -47,23 +49,35 @@ class _ProbabilityRefit:
 class _RateRefit:
     """A Poisson model, likewise."""
 
-    def __init__(self, model: Regression, risk: RiskRows, position: Array) -> None:
+    def __init__(self, model: Regression, risk: RiskRows, position: Array, product: DatedProduct) -> None:
         assert risk.exposure is not None
-        self.mechanism, self.near, self.unit = model.mechanism, model.solution, model.unit
-        self.sweep = RateSweep(model.design(risk), ~risk.stay, risk.exposure, risk.weight)
-        self.person = position[risk.person[risk.runs.first]][self.sweep.people]
-        self.target = risk.target[self.sweep.rows]
-        self.event_target = risk.target[~risk.stay]
+        self.mechanism, self.near, self.unit, self.product = model.mechanism, model.solution, model.unit, product
+        design = model.design(risk)
+        self.sweep = RateSweep(design, ~risk.stay, risk.exposure, risk.weight)
+        first_rows = risk.runs.first[self.sweep.people]
+        self.person = position[risk.person[first_rows]]
+        self.start_slots = product.slots(risk.at[~risk.stay])
         self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
+        self.rows: Array | None = None
+        if self.mechanism.grows_weight and len(design.dense_columns):
+            self.rows = risk.target[self.sweep.rows]
+        elif self.mechanism.grows_weight:
+            lived = risk.exposure > 0
+            n_cells = design.cell_block.shape[0]
+            self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
+            self.clone = np.searchsorted(product.bounds, risk.at[first_rows], side="right") - 1
 
     def add_to(self, steps: Steps, counts: Array, adherence: Array | None) -> None:
-        sweep, natural = self.sweep, self.mechanism.timing != UNIFORM
-        coef = sweep.refit_rates(counts, self.near, self.unit)
-        if self.mechanism.kind is Kind.RATE or not natural:
-            add_cumulative_rates(*sweep.arrays, coef, np.flatnonzero(counts > 0), sweep.time, self.target, steps.growth)
+        sweep, drawn = self.sweep, np.flatnonzero(counts > 0)
+        coef = sweep.refit_rates(counts, sweep.without_empty_columns(self.near, counts, direction=-1), self.unit)
+        if self.rows is not None:
+            add_cumulative_rates(*sweep.arrays, coef, drawn, sweep.time, self.rows, self.product.growth_of(steps))
+        elif self.mechanism.grows_weight:
+            by_cell, by_clone = steps.cell_rate[self.cells], steps.clone_rate[:, self.column]
+            factored_rates(*sweep.arrays, coef, drawn, self.clone, by_cell, by_clone)
         if self.time_left is not None:
             rate = np.exp(np.clip(sweep.event_rows @ coef, -100, 100))
-            steps.jump[self.event_target] *= start_rate_factor(natural, self.time_left, rate)
+            steps.jump[self.start_slots] *= start_rate_factor(self.mechanism.timing != UNIFORM, self.time_left, rate)
 
 
 class WeightReplicator:
@@ -72,17 +86,16 @@ class WeightReplicator:
     ) -> None:
         """A replicate's cap is nearly always above `cap_floor`, so only the values above that need sorting."""
         self.product, self.position, self.truncate, self.cap_floor = product, position, truncate, cap_floor
-        periods = clones.periods
-        self.person = position[periods.person[clones.runs.first]]
-        self.order = None if periods.in_order else np.argsort(periods.rows)
-        self.event_order = np.argsort(periods.rows[periods.event])
+        self.person = position[clones.periods.person[clones.runs.first]]
         self.refits: list[_ProbabilityRefit | _RateRefit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
         self.buffers: dict[int, Steps] = {}
 
     def add_model(self, model: Regression, risk: RiskRows) -> None:
-        kind = _RateRefit if model.mechanism.is_rate else _ProbabilityRefit
-        self.refits.append(kind(model, risk, self.position))
+        if isinstance(self.product, DatedProduct) and model.mechanism.is_rate:
+            self.refits.append(_RateRefit(model, risk, self.position, self.product))
+        else:
+            self.refits.append(_ProbabilityRefit(model, risk, self.position, self.product))
         # Loss needs the adherence weights, unstabilised.
         self.refits.sort(key=lambda refit: (refit.mechanism.numerator, refit.mechanism.follows_adherence))
 
@@ -90,31 +103,23 @@ class WeightReplicator:
         """A model of starting that has nothing to fit may still move weight, and does so alike in every replicate."""
         self.constants.append((mechanism, replace(risk, table=None), fitted))  # type: ignore[arg-type]
 
-    def __call__(self, counts: Array, weights: Array | None) -> Array:
-        factors = self._factors(counts, np.inf if self.truncate is None else self.cap_floor)
-        cap = np.inf if self.truncate is None else factors.quantile(self.truncate)
-        if cap is None:
-            factors = self._factors(counts, 0.0)
-            cap = factors.quantile(self.truncate or 1.0)
-        weight, time_factor = self.product.weights(factors, cap or np.inf)
-        if self.order is not None:
-            weight = weight[self.order]
-        if time_factor is None:
-            return weight
-        dated = weight.view(DatedWeights)
-        dated.time_factor = time_factor[self.event_order]
-        return dated
+    def __call__(self, counts: Array, weights: Array | None) -> Any:
+        per_clone, floor = counts[self.person], np.inf if self.truncate is None else self.cap_floor
+        result = self.product.replicate(self._steps(counts, per_clone), per_clone, self.truncate, floor)
+        if result is None:
+            result = self.product.replicate(self._steps(counts, per_clone), per_clone, self.truncate, 0.0)
+        return result
 
-    def _factors(self, counts: Array, floor: float) -> Factors:
+    def _steps(self, counts: Array, per_clone: Array) -> Steps:
         # A buffer per thread: fresh pages for each replicate would have the threads queue in the kernel.
         thread = threading.get_ident()
         steps = self.buffers[thread] = self.product.blank_steps(self.buffers.get(thread))
-        per_clone, adherence = counts[self.person], None
         for constant in self.constants:
-            add_to_steps(steps, *constant)
+            self.product.enter(steps, *constant)
+        adherence = None
         for refit in self.refits:
             if refit.mechanism.follows_adherence and adherence is None:
-                adherence = self.product.accumulate(Steps(steps.jump.copy(), steps.growth), per_clone).mean
+                adherence = self.product.inverse(steps, per_clone)
             if (own := counts[refit.person]).any():
                 refit.add_to(steps, own, adherence)
-        return self.product.accumulate(steps, per_clone, floor)
+        return steps

@@ -1,6 +1,6 @@
 """Inverse probability of censoring weights."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,19 +23,9 @@ from ._cross_fitting import person_folds
 from ._dated_clones import DatedClones
 from ._external import external_model, is_own_cox
 from ._mechanisms import LOSS, Mechanism, RiskRows, Steps
-from ._products import PeriodProduct, add_to_steps, product_for
+from ._products import PeriodProduct, RowWeights, product_for
 from ._regression import PERIOD_TERM, Constant, Regression
 from ._replicates import WeightReplicator
-
-
-@dataclass
-class _Weights:
-    """By sorted row: the weight that the table gets, and those as the row starts and ends."""
-
-    row: Array
-    time_factor: Array | None
-    at_start: Array
-    at_stop: Array
 
 
 class IPCWeighter(TableTransformer):
@@ -222,21 +212,18 @@ class IPCWeighter(TableTransformer):
         self.balance_ = diagnostics.balance(clones, weights.at_start, names, clones.end_of_grace(), 0.1)
         self.baseline_ = diagnostics.baseline(clones, names)
         self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
-        row, time_factor = weights.row, weights.time_factor
-        del weights  # the wide table is about to be copied
-        return self._weighted(clones, row, time_factor)
+        return self._weighted(clones, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:
         clones = self._clones(table, self._learnt)
-        weights = self._weights(clones)
-        return self._weighted(clones, weights.row, weights.time_factor)
+        return self._weighted(clones, self._weights(clones))
 
-    def _weighted(self, clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataFrame:
-        frame = clones.table.frame.take(np.arange(len(weight)))  # one copy, where copy() would make three
-        frame["sample_weight"] = clones.periods.unsort(weight)
-        if time_factor is not None:
+    def _weighted(self, clones: Clones, weights: RowWeights) -> pd.DataFrame:
+        frame = clones.table.frame.copy(deep=False)  # the other columns are shared: a copy would double the memory
+        frame["sample_weight"] = clones.periods.unsort(weights.row)
+        if weights.time_factor is not None:
             factor = np.ones(len(frame))
-            factor[clones.periods.rows[clones.periods.event]] = time_factor
+            factor[clones.periods.rows[clones.periods.event]] = weights.time_factor
             frame[TIME_FACTOR_COL] = factor
         if names := [name for name in self._numerator().columns(clones.table) if name != "arm"]:
             clones.table.standardised({}, adds=[STABILISED_COL])
@@ -289,28 +276,41 @@ class IPCWeighter(TableTransformer):
                 "A stabilising numerator may use baseline covariates only.", clones.periods.rows,
             )  # fmt: skip
 
-    def _fit_weights(self, clones: Clones) -> _Weights:
+    def _fit_weights(self, clones: Clones) -> RowWeights:
         pooled, loss, stabilize = self.risk_set == "pooled", self.loss_col is not None, bool(self.stabilize)
         mechanisms = self._learn("mechanisms", lambda: clones.mechanisms(pooled, loss, stabilize))
         origin = getattr(self, "_inherited", {}).get("origin")
         folds = None if self.cv is None else person_folds(self.cv, clones.table.people, origin)
         product = product_for(clones, mechanisms)
-        inverse, numerator = product.blank_steps(), Steps(np.ones(len(clones.arm) + 1), np.zeros(0))
+        inverse, numerator = product.blank_steps(), product.blank_steps()
         self._models: dict[Mechanism, Any] = {}
         counts = {}
         for mechanism in mechanisms:
             risk = clones.at_risk(mechanism)
             if mechanism.follows_adherence and self.model is None:
                 # Loss is modelled in the population that follows the strategy.
-                risk.weight = risk.weight * product.accumulate(Steps(inverse.jump.copy(), inverse.growth)).mean[risk.at]
+                risk.weight = risk.weight * product.inverse(inverse)[risk.at]
             model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
-            add_to_steps(numerator if mechanism.numerator else inverse, mechanism, risk, model.fit_predict(risk))
+            product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, model.fit_predict(risk))
             if not mechanism.numerator:
                 counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
         self.censoring_ = diagnostics.censoring(clones, counts)
         self.coefficients_ = self._coefficients()
         adjusted = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, counts)]
-        return self._combine(clones, product, inverse, numerator, adjusted)
+        self._check_weights(clones, product, inverse, [] if self._is_replicate else adjusted)
+        steps = replace(inverse, jump=inverse.jump * numerator.jump)
+        self.cap_, self._cap_floor = np.inf, 0.0
+        if self.truncate is not None:
+            tail = product.tail(steps)
+            self.cap_ = tail.quantile(self.truncate) or np.inf
+            self._cap_floor = tail.quantile(max(1 - 1.5 * (1 - self.truncate), 0)) or 0.0
+        return product.row_weights(steps, self.cap_)
+
+    @staticmethod
+    def _check_weights(clones: Clones, product: PeriodProduct, inverse: Steps, adjusted_arms: list[Any]) -> None:
+        unstabilised = product.inverse(inverse)
+        checks.check_positivity(clones, unstabilised)
+        checks.check_sums(clones, unstabilised, adjusted_arms)
 
     def _model_for(self, mechanism: Mechanism, risk: RiskRows, folds: pd.DataFrame | None) -> Any:
         formula = self._learn(mechanism, lambda: self._formula(mechanism))
@@ -337,42 +337,14 @@ class IPCWeighter(TableTransformer):
         names = ["arm", "rule", *["scale"] * self._grid.dated, "term", "estimate", "std_error"]
         return pd.DataFrame(records, columns=names)
 
-    def _weights(self, clones: Clones) -> _Weights:
+    def _weights(self, clones: Clones) -> RowWeights:
         product = product_for(clones, list(self._models))
-        inverse, numerator = product.blank_steps(), Steps(np.ones(len(clones.arm) + 1), np.zeros(0))
+        inverse, numerator = product.blank_steps(), product.blank_steps()
         for mechanism, model in self._models.items():
             if len((risk := clones.at_risk(mechanism)).rows):
-                add_to_steps(numerator if mechanism.numerator else inverse, mechanism, risk, model.predict(risk))
-        return self._combine(clones, product, inverse, numerator, None)
-
-    def _combine(
-        self, clones: Clones, product: PeriodProduct, inverse: Steps, numerator: Steps, adjusted: list[Any] | None
-    ) -> _Weights:
-        """Accumulate, check and truncate. In a fit, `adjusted` lists the arms whose weights should add up."""
-        jump = inverse.jump * numerator.jump
-        floor = 0.0 if adjusted is not None and self.truncate is not None else np.inf
-        stabilised = Steps(jump.copy(), inverse.growth.copy()) if self.stabilize else None
-        factors = product.accumulate(inverse, floor=floor)
-        checks.check_positivity(clones, np.maximum(factors.mean, factors.at_stop))
-        if adjusted is not None and not self._is_replicate:
-            checks.check_sums(clones, factors.at_stop, adjusted)
-        if stabilised is not None:
-            factors = product.accumulate(stabilised, floor=floor)
-        if adjusted is not None:
-            self.cap_, self._cap_floor = np.inf, 0.0
-            if self.truncate is not None:
-                self.cap_ = factors.quantile(self.truncate) or np.inf
-                self._cap_floor = factors.quantile(max(1 - 1.5 * (1 - self.truncate), 0)) or 0.0
-        row, time_factor = product.weights(factors, self.cap_)
-        if not self._grid.dated:
-            return _Weights(row, None, row, row)
-        with np.errstate(invalid="ignore"):  # in rows without weight
-            at_start = clones.runs.previous(factors.at_stop, 1.0) * jump[:-1]
-            ends = [
-                np.where(clones.weight > 0, np.minimum(x, self.cap_) * clones.weight, 0.0)
-                for x in (at_start, factors.at_stop)
-            ]
-        return _Weights(row, time_factor, *ends)
+                product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, model.predict(risk))
+        self._check_weights(clones, product, inverse, [])
+        return product.row_weights(replace(inverse, jump=inverse.jump * numerator.jump), self.cap_)
 
 
 def _log_likelihood(risk: RiskRows, fitted: Array) -> tuple[Array, Array]:
