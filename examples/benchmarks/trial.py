@@ -1,6 +1,6 @@
 """Time the clone-censor-weight bootstrap beside glum, scikit-learn and R, on simulated data.
 
-python examples/benchmarks/trial.py [--people N] [--resamples N] [--only peers r variants tenfold]
+python examples/benchmarks/trial.py [--people N] [--resamples N] [--only peers r variants tenfold dated dated-tenfold]
 """
 
 import argparse
@@ -25,15 +25,25 @@ def write(path, *shape):
     trial_data.simulate(*shape).to_pickle(path)
 
 
-def ours(path, n_resamples, n_jobs=1, n_continuous=0, cause=None):
+def write_dated(path, n_people, as_periods=None):
+    import skttemu as st
+
+    rows = trial_data.dated(trial_data.simulate(n_people))
+    rows.to_pickle(path)
+    if as_periods is not None:
+        st.PeriodSplitter(30).fit_transform(rows).astype({"start": "int16", "stop": "int16"}).to_pickle(as_periods)
+    return len(rows)
+
+
+def ours(path, n_resamples, n_jobs=1, n_continuous=0, cause=None, cloning=None):
     from sklearn.pipeline import make_pipeline
 
     import skttemu as st
 
-    warnings.simplefilter("ignore", st.PositivityWarning)
+    warnings.simplefilter("ignore", st.SkttemuWarning)
     data = pd.read_pickle(path)
     trial = make_pipeline(
-        st.CloneCensorTransformer(grace_period=90),
+        st.CloneCensorTransformer(grace_period=90, **(cloning or {})),
         st.IPCWeighter(trial_data.formula(n_continuous), truncate=0.995),
         st.PooledLogitHazard(cause=cause),
     )
@@ -73,14 +83,39 @@ def in_r(path):
     return [float(word) for word in subprocess.run(command, capture_output=True, check=True).stdout.split()]
 
 
+def dated(folder, args):
+    """Exact times beside the same people's periods."""
+    rows, periods = Path(folder) / "dated.pickle", Path(folder) / "periods.pickle"
+    exact, by_period = {"period_length": 30}, {"order": "event_first"}
+    alone(write_dated, rows, 5000)
+    alone(ours, rows, 1, 1, 0, None, exact)  # compiles the kernels
+    show("dated rows", f"{alone(write_dated, rows, args.people, periods):,}")
+    for n_jobs in (2, 1):
+        coarse = alone(ours, periods, args.resamples, n_jobs, 0, None, by_period)
+        fine = alone(ours, rows, args.resamples, n_jobs, 0, None, exact)
+        for label, result in (("as periods", coarse), ("at exact times", fine)):
+            figures = "{total:.0f} s, {boot_peak:.2f} GB; first fit {fit:.1f} s, replicate {replicate:.3f} s"
+            show(f"{label}: fit and {args.resamples} replicates, {n_jobs} core(s)", figures.format(**result))
+        show("exact times against periods", f"{fine['total'] / coarse['total']:.2f}x")
+    if "dated-tenfold" in args.only:
+        # From a tenth up to the full size, since ten times that would need some 27 GB.
+        alone(write_dated, rows, args.people // 10)
+        small = alone(ours, rows, args.resamples, 1, 0, None, exact)
+        show("exact times, ten times the people", f"{fine['total'] / small['total']:.1f}x")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=148_578)
     parser.add_argument("--resamples", type=int, default=500)
-    parser.add_argument("--only", nargs="*", default=["peers", "r", "variants", "tenfold"])
+    parser.add_argument("--only", nargs="*", default=["peers", "r", "variants", "tenfold", "dated", "dated-tenfold"])
     args = parser.parse_args()
     show_machine()
     with tempfile.TemporaryDirectory() as folder:
+        if "dated" in args.only:
+            dated(folder, args)
+        if args.only and all(name.startswith("dated") for name in args.only):
+            return
         path, few = Path(folder) / "cohort.pickle", max(args.resamples // 10, 2)
         alone(write, path, args.people)
         alone(ours, path, 1)  # compiles the kernels, if this is the first run

@@ -125,7 +125,11 @@ class Factor:
         table.reject(codes < 0, self.text, "a missing value", "Fill it in or drop those people.", rows)
         known = [plain(level) for level in (seen if factor.levels is None else factor.levels)]
         levels = state.setdefault(("levels", self.text), known)
-        codes = pd.Index(levels, dtype=object).get_indexer(seen.astype(object)).astype(np.int32)[codes]
+        codes = (
+            pd.Index(levels, dtype=object)
+            .get_indexer(seen.astype(object))
+            .astype(np.min_scalar_type(-len(levels)))[codes]
+        )
         remedy = f"The fit knew {listing(levels)}. Merge rare levels, or list them all in C(x, levels=[...])."
         table.reject(codes < 0, self.text, "a level that the fit did not see", remedy, rows)
         contrasts = factor.contrasts or TreatmentContrasts()
@@ -147,6 +151,5 @@ def _read(table: Table, name: str, rows: Array) -> pd.Series:
         values = pd.Series(table.numbers(name), copy=False)
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
         values = values.astype(values.dtype.numpy_dtype)
-    whole = len(rows) == len(values) and (rows[1:] > rows[:-1]).all()
     array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    return pd.Series(array if whole else array.take(rows), dtype=values.dtype, copy=False)
+    return pd.Series(array[table.picker(rows)], dtype=values.dtype, copy=False)

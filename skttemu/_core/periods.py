@@ -32,7 +32,9 @@ class Grid:
 
     def period_at(self, start: Array) -> Array:
         """The period, from 0, in which a row with this start lies."""
-        return np.floor(start / self.length + GRID_TOLERANCE).astype(np.int32)
+        position = start / self.length
+        position += GRID_TOLERANCE
+        return np.floor(position, out=position).astype(np.int32)
 
     def count(self, name: str, duration: Any, *, zero: bool = False) -> int:
         """A duration as a number of periods."""
@@ -73,8 +75,14 @@ class Periods:
     runs: Runs
     person: Array
     period: Array
-    lived: Array  # the share of its period that a row covers
     event: Array
+    _lived: Array | None
+
+    @property
+    def lived(self) -> Array:
+        """The share of its period that each row covers."""
+        assert self._lived is not None
+        return self._lived
 
     @cached_property
     def in_order(self) -> bool:
@@ -109,6 +117,10 @@ class DatedPeriods(Periods):
     start: Array
     stop: Array
 
+    @property
+    def lived(self) -> Array:
+        return self.durations / self.grid.length
+
     def reached(self, rows: Array) -> Array:
         share = self.stop[rows] / self.grid.length - self.period[rows]
         return np.where(share > 1 - GRID_TOLERANCE, 1.0, share)
@@ -116,6 +128,10 @@ class DatedPeriods(Periods):
     @cached_property
     def opens_period(self) -> Array:
         return self.runs.is_first | (self.period != np.roll(self.period, 1))
+
+    @cached_property
+    def durations(self) -> Array:
+        return as_bytes_if_exact(self.stop - self.start)
 
 
 def as_bytes_if_exact(lengths: Array) -> Array:
@@ -197,7 +213,7 @@ def read_periods(
         "Everyone needs a row for each whole period from time zero until their follow-up ends.", rows,
     )  # fmt: skip
     check_terminal(table, event_col, event[rows], runs, rows)
-    return Periods(grid, rows, runs, table.person[rows], period, lived, event[rows])
+    return Periods(grid, rows, runs, table.person[rows], period, event[rows], lived)
 
 
 def _clone_numbers(table: Table, arm: Array | None) -> Array:
@@ -218,7 +234,9 @@ def _read_dated(
     table.reject(stop < start, stop_col, "stop < start", remedy, rows)
     table.reject(event & (stop == start), event_col, "an event in an empty interval", remedy, rows)
     table.reject(stop > (period + 1) * grid.length + 2 * grid.slack, stop_col, "time in two periods", remedy, rows)
-    apart = np.abs(start - runs.previous(stop, 0.0)) > grid.slack
+    apart = runs.is_first & (start != 0)
+    differing = np.flatnonzero((start[1:] != stop[:-1]) & ~runs.is_first[1:])
+    apart[differing + 1] = np.abs(start[differing + 1] - stop[differing]) > grid.slack
     table.reject(apart, start_col, "a gap before it, or overlaps the row before", remedy, rows)
     check_terminal(table, event_col, event, runs, rows)
-    return DatedPeriods(grid, rows, runs, person, period, (stop - start) / grid.length, event, start, stop)
+    return DatedPeriods(grid, rows, runs, person, period, event, None, start, stop)

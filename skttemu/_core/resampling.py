@@ -1,6 +1,8 @@
 """The protocol of the bootstrap's fast path, in which a replicate is a vector of person counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -65,6 +67,24 @@ class CountWeighted(Protocol):
     """
 
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None: ...
+
+
+_kept: ContextVar[dict[int, Any] | None] = ContextVar("skttemu_kept_work", default=None)
+
+
+@contextmanager
+def keeping_work() -> Iterator[None]:
+    """Tell the steps that are fitted within that `prepare_replicates` will follow, with the same input."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def kept_work() -> dict[int, Any] | None:
+    """Where a step may leave, under its `id`, what it would otherwise build twice. None outside `keeping_work`."""
+    return _kept.get()
 
 
 def person_positions(table: Table, resampling: Resampling) -> Array:

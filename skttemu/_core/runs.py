@@ -45,7 +45,10 @@ class Runs:
         return np.where(found >= self.spread(self.first), found, -1)
 
     def previous(self, values: Array, fill: float) -> Array:
-        return np.where(self.is_first, fill, np.roll(values, 1))
+        result = np.empty(len(values), np.result_type(values, fill))
+        result[1:] = values[:-1]
+        result[self.first] = fill
+        return result
 
     def is_constant(self, values: Array) -> bool:
         changed = values[1:] != values[:-1]

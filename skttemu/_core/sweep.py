@@ -1,5 +1,6 @@
 """A block design rearranged for many refits from person counts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,6 @@ from .types import Array
 
 # Tables of this many patterns stay in the processor's cache.
 _PATTERNS = 2048
-_FEW_EVENTS = 30
 _AS_GOOD_AS_INFINITE = 40.0
 
 
@@ -55,32 +55,6 @@ class Sweep:
             design.dense_block[self.rows],
         )
 
-    def watch_events(self, event: Array) -> None:
-        """Keep the rows of the rarer outcome, given in the design's order, for `without_empty_columns`."""
-        self.events = np.flatnonzero(event)
-        self.event_rows = self.design.rows(self.events)
-        person = np.searchsorted(self.design.bounds, self.events, side="right") - 1
-        self.event_person = np.argsort(self.people)[person]
-        # Only a flag that few events have can lose them all.
-        flags = np.flatnonzero(self.design.flags() & (self.event_rows.sum(axis=0) < _FEW_EVENTS))
-        self.rare_flags, self.rare_events = flags, sparse.csr_array(self.event_rows[:, flags].T)
-
-    def without_empty_columns(self, near: Solution, counts: Array, direction: int) -> Solution:
-        """The starting point, with each flag that no drawn event has fixed at its infinite coefficient.
-
-        Newton's method would take dozens of steps to get there. `direction` is the sign that makes events rare.
-        """
-        if not len(self.rare_flags):
-            return near
-        empty = self.rare_flags[self.rare_events @ counts[self.event_person] == 0]
-        empty = empty[near.kept[empty]]
-        if not len(empty):
-            return near
-        coef, covariance = near.coef.copy(), near.covariance.copy()
-        coef[empty] = direction * _AS_GOOD_AS_INFINITE
-        covariance[empty], covariance[:, empty] = 0.0, 0.0
-        return replace(near, coef=coef, covariance=covariance)
-
     def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
         """The coefficients when each person counts `counts` times. Arrays are in the order of `rows` and `people`."""
         drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
@@ -97,28 +71,79 @@ class Sweep:
         return solution.coef
 
 
-class RateSweep(Sweep):
-    """The same for Poisson regression, in which rates multiply."""
+class RareEventSweep(Sweep):
+    """For a model of events that few rows have, in which a resample moves the coefficients of rare flags far.
+
+    A flag is a column of 0 and 1. Its expected events at the maximum are its observed ones, which are known beforehand.
+    """
+
+    def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
+        super().__init__(design)
+        self.events, self.flags = np.flatnonzero(event), design.flags()
+        self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
+        self.event_columns = sparse.csr_array(self.event_rows.T)
+        self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
+        self.observed = self.event_columns @ self.event_weights
+
+    def solve(
+        self, expected_at: Callable[[Array, Array], Array], counts: Array, near: Solution, unit: float, sign: int
+    ) -> Array | None:
+        """The coefficients at which each column's expected events are its observed ones; None if none are found.
+
+        `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
+        """
+        observed = self.event_columns @ (self.event_weights * counts[self.event_person])
+        flags = self.flags & (observed > 0)
+        # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
+        empty = self.flags & ~flags & near.kept
+        start = np.where(empty, -sign * _AS_GOOD_AS_INFINITE, near.coef)
+        # A flag's information is nearly its expected events.
+        scale = np.sqrt(np.divide(self.observed, observed, out=1.0 * ~empty, where=flags))
+        near = replace(near, coef=start, covariance=near.covariance * scale * scale[:, None])
+
+        def gradient(coef: Array) -> Array:
+            expected = expected_at(coef, observed)
+            # For a flag, the logarithm has the same root and slope as the difference, and is nearly linear.
+            with np.errstate(all="ignore"):
+                return sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
+
+        return quasi_newton(gradient, near, unit)
+
+
+class CheckSweep(RareEventSweep):
+    """Logistic regression of staying, with unchanging weights; not staying is the event."""
+
+    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
+        drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
+        times = counts[drawn]
+
+        def expected_at(coef: Array, observed: Array) -> Array:
+            return observed + kernels.gradient(*self.arrays, coef, y, given, drawn, times)
+
+        coef = self.solve(expected_at, counts, near, unit, sign=-1)
+        return super().refit(y, weights, counts, near, unit) if coef is None else coef
+
+
+class RateSweep(RareEventSweep):
+    """Poisson regression, in which rates multiply as odds do."""
 
     def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array) -> None:
-        super().__init__(design)
+        super().__init__(design, event, weights)
         self.time = as_bytes_if_exact(time[self.rows])
         self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
-        self.watch_events(event)
-        self.event_weights = weights[self.events]
 
     def refit_rates(self, counts: Array, near: Solution, unit: float) -> Array:
         """The coefficients when each of `people` counts `counts` times."""
-        drawn, events = np.flatnonzero(counts > 0), self.event_weights * counts[self.event_person]
-        observed, times = events @ self.event_rows, counts[drawn]
+        drawn = np.flatnonzero(counts > 0)
+        times = counts[drawn]
 
-        def gradient(coef: Array) -> Array:
-            return observed - kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
+        def expected_at(coef: Array, observed: Array) -> Array:
+            return kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
 
-        if (coef := quasi_newton(gradient, near, unit)) is not None:
+        if (coef := self.solve(expected_at, counts, near, unit, sign=1)) is not None:
             return coef
         by_row, time = np.zeros((2, len(self.rows)))
-        by_row[self.events] = events
+        by_row[self.events] = self.event_weights * counts[self.event_person]
         time[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * self.weighted_time
         solution = fit_rate(self.design, by_row, time, unit)
         if not solution.converged:

@@ -76,6 +76,13 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
             return codes.astype(np.int32), values.cat.categories
         renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
         return renumber[codes], values.cat.categories[used]
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
+        array = values.to_numpy()
+        # Ids come in runs, so only the first of each run needs looking up.
+        first = np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
+        if len(first) * 4 < len(array):
+            codes, levels = encode(values.take(first))
+            return np.repeat(codes, np.diff(first, append=len(array))), levels
     codes, levels = pd.factorize(values)
     try:
         order = levels.argsort()
@@ -113,6 +120,7 @@ class Table:
         if len(repeated):
             raise ValueError(f"Column {listing(repeated.unique())} appears more than once. Rename or drop one.")
         self.id_col = self.optional(id_col, "id")
+        self._picked: tuple[Any, Array | slice] = None, slice(None)
         self._complete: set[Any] = set()  # the columns found to have no missing value
 
     def __len__(self) -> int:
@@ -123,6 +131,18 @@ class Table:
         table = Table(frame, self.id_col)
         table._people = self._people
         return table
+
+    def picker(self, rows: Array) -> Array | slice:
+        """The quickest index for these rows: a mask reads an eighth of the memory that positions do."""
+        if self._picked[0] is not rows:
+            index: Array | slice = rows
+            if len(rows) * 8 > len(self) and (rows[1:] > rows[:-1]).all():
+                index = slice(None)
+                if len(rows) < len(self):
+                    index = np.zeros(len(self), bool)
+                    index[rows] = True
+            self._picked = rows, index
+        return self._picked[1]
 
     def optional(self, name: str | None, default: str) -> str | None:
         """The column's name, or None where the default is absent. A name that the user chose must exist."""

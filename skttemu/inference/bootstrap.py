@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.exceptions import BootstrapError, FailedFitWarning, VarianceWarning, collect_warnings, warn
 from .._core.formula import Formula
 from .._core.pitfalls import check_id_is_named
-from .._core.resampling import Replicator, draw_counts
+from .._core.resampling import Replicator, draw_counts, keeping_work
 from .._core.summary import PROBABILITIES, key_columns, steps_taken
 from .._core.table import Table, as_frame, check_choice, check_positive
 from .._core.types import Array, Times
@@ -135,12 +136,13 @@ class Bootstrap(BaseEstimator):
         """Fit to the full data, then to each replicate."""
         self._check()
         with collect_warnings(reissue=True) as raised:
-            fitted, inputs = fresh_copy(self.estimator), []
-            if y is None:
-                inputs = fit_keeping_inputs(fitted, X)[1:]
-            else:
-                fitted.fit(X, y)
-            *shared, final = self._prepare(fitted, X, y, inputs, {})
+            with keeping_work() if self.path == "auto" else nullcontext():
+                fitted, inputs = fresh_copy(self.estimator), []
+                if y is None:
+                    inputs = fit_keeping_inputs(fitted, X)[1:]
+                else:
+                    fitted.fit(X, y)
+                *shared, final = self._prepare(fitted, X, y, inputs, {})
             self._keep(self._resample(shared, [final], self.n_jobs, self.progress)[0])
         self.warnings_ = [message for _, message in raised]
         return self

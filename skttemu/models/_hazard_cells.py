@@ -13,7 +13,7 @@ from .._core.glm import fit_logistic
 from .._core.kernels.glm import small_logistic
 from .._core.kernels.weights import sum_into_cells
 from .._core.newton import TOLERANCE, Solution
-from .._core.periods import DatedPeriods, Periods, as_bytes_if_exact
+from .._core.periods import DatedPeriods, Periods
 from .._core.runs import expand
 from .._core.sweep import Sweep
 from .._core.types import Array
@@ -92,7 +92,7 @@ class HazardCells:
         if isinstance(periods, DatedPeriods):
             width = np.diff(ends, prepend=0.0)
             self.period_share, self.cell_width = np.minimum(width / periods.grid.length, 1.0), width[period]
-            self.row_time = as_bytes_if_exact(periods.stop - periods.start)
+            self.row_time = periods.durations
             self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
             event_period = last_period[self.event_clone]
             self.event_rest = np.maximum(ends[event_period] - periods.stop[self.event_row], 0) / width[event_period]

@@ -38,7 +38,15 @@ class Adherence:
         size = len(start)
         rule, opening, status, timing = np.zeros((4, size), np.int8)
         return cls(
-            np.arange(size), rule, np.zeros(size, bool), opening, status, timing, np.full(size, np.nan), start, stop
+            np.arange(size, dtype=np.min_scalar_type(-size - 1)),
+            rule,
+            np.zeros(size, bool),
+            opening,
+            status,
+            timing,
+            np.full(size, np.nan),
+            start,
+            stop,
         )
 
     @classmethod
@@ -46,7 +54,7 @@ class Adherence:
         return cls(*(np.concatenate([getattr(arm, field.name) for arm in arms]) for field in fields(cls)))
 
     def take(self, rows: Array) -> "Adherence":
-        return Adherence(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Adherence(*(getattr(self, field.name).take(rows) for field in fields(self)))
 
     def until_deviation(self, runs: Runs, within: Array | bool = True) -> "Adherence":
         deviations = np.append(np.flatnonzero(self.deviated), len(self.kept))

@@ -17,15 +17,19 @@ def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: floa
     stop = np.where(lines.stop > horizon + grid.slack, horizon, lines.stop)
     end = np.ceil(stop / grid.length - GRID_TOLERANCE).astype(np.int64)
     within = (lines.start < horizon - grid.slack) | (lines.stop <= horizon)
-    line, step = expand(np.maximum(end - first, 1) * within)
-    period = first[line] + step.astype(np.int32)
-    is_last_piece = np.append(step[1:] == 0, True)
-    start = np.where(step == 0, lines.start[line], period * grid.length)
-    event = (lines.event & (stop == lines.stop))[line] & is_last_piece
-    stop = np.where(is_last_piece, stop[line], (period + 1) * grid.length)
-    rows = lines.rows[line]
-    person = table.person[rows]
-    return DatedPeriods(grid, rows, Runs(person), person, period, (stop - start) / grid.length, event, start, stop)
+    n_pieces = np.maximum(end - first, 1) * within
+    first_piece = np.cumsum(n_pieces) - n_pieces
+    period = np.repeat((first - first_piece).astype(np.int32), n_pieces)
+    period += np.arange(len(period), dtype=np.int32)
+    # A row's first piece keeps its start, and its last piece its stop and event.
+    opening, closing = first_piece[within], (first_piece + n_pieces - 1)[within]
+    piece_start, piece_stop, event = period * grid.length, (period + 1) * grid.length, np.zeros(len(period), bool)
+    piece_start[opening] = lines.start[within]
+    piece_stop[closing] = stop[within]
+    event[closing] = (lines.event & (stop == lines.stop))[within]
+    person = np.repeat(table.person[lines.rows], n_pieces)
+    rows = np.repeat(lines.rows, n_pieces)
+    return DatedPeriods(grid, rows, Runs(person), person, period, event, None, piece_start, piece_stop)
 
 
 def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
@@ -48,7 +52,7 @@ def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
     person = pieces.person[piece]
     return replace(
         pieces, rows=pieces.rows[piece], runs=Runs(person), person=person, period=pieces.period[piece],
-        lived=(stop - start) / grid.length, event=pieces.event[piece] & ~is_first_half, start=start, stop=stop,
+        event=pieces.event[piece] & ~is_first_half, start=start, stop=stop,
     )  # fmt: skip
 
 

@@ -315,7 +315,8 @@ def _add_weights(result: pd.DataFrame, table: Table, weight_col: str | None, sou
 
 def _add_waiting(result: pd.DataFrame, clones: Adherence) -> None:
     result[columns.STATUS_COL] = pd.Categorical.from_codes(clones.status, columns.STATUSES)
-    result[columns.DUE_COL] = clones.due
+    narrow = clones.due.astype(np.float32)
+    result[columns.DUE_COL] = narrow if np.array_equal(narrow, clones.due, equal_nan=True) else clones.due
     result[columns.TIMING_COL] = pd.Categorical.from_codes(clones.timing, columns.TIMINGS)
 
 

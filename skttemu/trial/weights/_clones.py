@@ -34,7 +34,7 @@ class Clones:
     def _read_rules(self, needed: bool) -> None:
         table, size = self.table, len(self.table)
         self.deviated, self.rule, self.rules = np.zeros(size, bool), np.zeros(size, np.int8), pd.Index([""])
-        self.status, self.timing, self.due = np.zeros(size, np.int8), np.zeros(size, np.int8), np.zeros(0)
+        self.status, self.timing, self._due = np.zeros(size, np.int8), np.zeros(size, np.int8), np.zeros(0)
         if not needed:
             return
         if not {"arm", "rule", "deviated"} <= set(table.frame.columns):
@@ -51,7 +51,12 @@ class Clones:
         if columns.STATUS_COL in table.frame.columns:
             self.status = self._codes(columns.STATUS_COL, pd.Index(columns.STATUSES))
             self.timing = self._codes(columns.TIMING_COL, pd.Index(columns.TIMINGS))
-            self.due = self.periods.sort(table.numbers(columns.DUE_COL, missing=True))
+            due = table.column(columns.DUE_COL)
+            self._due = due.to_numpy() if due.dtype == np.float32 else table.numbers(columns.DUE_COL, missing=True)
+
+    def due(self, at: Array) -> Array:
+        """The time by which the clones on these sorted rows must start."""
+        return self._due[self.periods.rows[at]].astype(float)
 
     def _codes(self, name: str, known: pd.Index) -> Array:
         """Positions in `known`, whose first label is "". That is read from CSV as a missing value."""
@@ -71,6 +76,8 @@ class Clones:
     def _weight_before_censoring(self) -> Array:
         """The weights with those of deviating rows restored, following any rescaling since cloning."""
         incoming = self.table.optional(columns.INCOMING_COL, columns.INCOMING_COL)
+        if incoming is None and np.array_equal(self.weight, ~self.deviated):
+            return np.broadcast_to(1.0, len(self.weight))
         given = self.periods.sort(self.table.weights(incoming))
         known = ~self.deviated & (given > 0)
         scale = self.weight[known] / given[known]
@@ -111,7 +118,12 @@ class Clones:
 
     def in_arm(self, arm: Any) -> Array:
         """The arm's rows, less those of clones that have no weight."""
-        return (self.arm == self.arms.get_indexer([arm])[0]) & self.weighted
+        first, end = np.searchsorted(
+            self.arm, np.array([0, 1], self.arm.dtype) + self.arms.get_indexer([arm])[0].item()
+        )
+        here = np.zeros(len(self.arm), bool)
+        here[first:end] = self.weighted[first:end]
+        return here
 
     def under(self, rule: str) -> Array:
         return self.rule == self.rules.get_indexer([rule])[0]
@@ -182,7 +194,7 @@ class Clones:
         else:
             target = np.where(self.deviated[at], len(self.arm), at)
         if mechanism.is_start:
-            periods_left = np.round(self.due[at] / self.periods.grid.length) - self.period[at]
+            periods_left = np.round(self.due(at) / self.periods.grid.length) - self.period[at]
             return self._risk_rows(at, self.status[at] == STARTED, target, chance=1 / periods_left)
         if mechanism.rule == LOSS:
             return self._risk_rows(at, ~self.lost[at], target)
@@ -192,8 +204,9 @@ class Clones:
 
     def _risk_rows(self, at: Array, stay: Array, target: Array, **further: Array) -> RiskRows:
         periods, person = self.periods, self.periods.person[at]
+        rows = at if periods.in_order else periods.rows[at]
         return RiskRows(
-            self.model_table, self.time_zero_row, periods.grid.length, periods.rows[at], at, person, person,
+            self.model_table, self.time_zero_row, periods.grid.length, rows, at, person, person,
             self.period[at], stay, self.fit_weight[at], target.astype(np.uint32), **further,
         )  # fmt: skip
 
@@ -209,8 +222,8 @@ class Clones:
         """The period that ends at the latest arm's usual deadline, or the first period if there is none."""
         rows = np.flatnonzero(self.under(DEADLINE) | (self.status > 0))
         period = self.period[rows]
-        if len(self.due):
-            due_period = np.ceil(self.due[rows] / self.periods.grid.length - 1e-5) - 1
+        if len(self._due):
+            due_period = np.ceil(self.due(rows) / self.periods.grid.length - 1e-5) - 1
             period = np.where(self.status[rows] > 0, due_period, period).astype(int)
         usual = [np.bincount(period[self.arm[rows] == arm]).argmax() for arm in np.unique(self.arm[rows])]
         return int(min(max(usual, default=0), self.period.max()))

@@ -97,7 +97,7 @@ class DatedClones(Clones):
         return found
 
     def _pooled_mechanisms(self, arm: Any) -> list[Mechanism]:
-        due = np.unique(self.due[self.in_arm(arm) & (self.status > 0)]) / self.periods.grid.length
+        due = np.unique(self.due(np.flatnonzero(self.in_arm(arm) & (self.status > 0)))) / self.periods.grid.length
         if not np.allclose(due, np.round(due), rtol=0, atol=1e-5):
             raise ValueError("risk_set='pooled' needs deadlines at the ends of periods. Use risk_set='at_risk'.")
         periods = tuple(np.round(due).astype(int).tolist())
@@ -134,13 +134,13 @@ class DatedClones(Clones):
         if mechanism.kind is Kind.START_CHECK:
             # Time zero stands for the first day, which gets its even share of the starts.
             at = np.flatnonzero((waiting | started) & self.runs.is_first)
-            return self._risk_rows(at, started[at], at, chance=self.time_step / self.due[at])
+            return self._risk_rows(at, started[at], at, chance=self.time_step / self.due(at))
         if mechanism.after_time_zero:
             started &= ~self.runs.is_first
         at = np.flatnonzero(waiting | started)
         start = self.periods.start[at]
         exposure = (self.periods.stop[at] - start) * waiting[at]
-        return self._person_time(at, waiting[at], exposure, time_left=self.due[at] - start)
+        return self._person_time(at, waiting[at], exposure, time_left=self.due(at) - start)
 
     def _clone_periods(self, mechanism: Mechanism, here: Array) -> RiskRows:
         """A row for each clone and period. A numerator is constant within a period, and so moves no weight in it."""

@@ -51,13 +51,13 @@ def totals(clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataF
     """Crude and weighted events, of any cause, and person-time by arm."""
     periods, columns = clones.periods, {}
     time = periods.lived * periods.grid.length
-    weighted_time = time.copy()
-    weighted_time[periods.event] *= 1.0 if time_factor is None else time_factor
     edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1))
     arms = [slice(*pair) for pair in pairwise(edges)]
-    for kind, values, lived in (("", weight > 0, time), ("weighted_", weight, weighted_time)):
+    for kind, values in {"": weight > 0, "weighted_": weight}.items():
+        if kind and time_factor is not None:
+            time[periods.event] *= time_factor
         columns[f"{kind}events"] = [values[arm][periods.event[arm]].sum() for arm in arms]
-        columns[f"{kind}person_time"] = [values[arm] @ lived[arm] for arm in arms]
+        columns[f"{kind}person_time"] = [values[arm] @ time[arm] for arm in arms]
     return pd.DataFrame(columns, clones.arms.rename("arm"))
 
 

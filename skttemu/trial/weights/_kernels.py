@@ -6,7 +6,8 @@ from ..._core.kernels import kernel
 from ..._core.types import Array
 
 # Bits of a dated row's flags.
-OPENS_PERIOD, JUMPS, CLOSES_PERIOD = 1, 2, 4
+OPENS_PERIOD, JUMPS = 1, 2
+_CLONES_AT_ONCE = 32  # their rows stay in the cache between passes
 
 
 @kernel
@@ -35,16 +36,25 @@ def multiply_along(
 
 
 @kernel
-def _mean_exp(g: float) -> float:
-    """The mean of exp(g x) for x from 0 to 1, with g >= 0. The series is exact to rounding, and quicker."""
-    if g > 0.25:
-        return np.expm1(g) / g
-    g2 = g * g
-    g4 = g2 * g2
-    low = (1 + g / 2) + g2 * (1 / 6 + g * (1 / 24))
-    middle = (1 / 120 + g * (1 / 720)) + g2 * (1 / 5040 + g * (1 / 40320))
-    high = (1 / 362880 + g * (1 / 3628800)) + g2 * (1 / 39916800)
-    return low + g4 * (middle + g4 * high)
+def _mean_exp_into(growth: Array, size: int, mean: Array) -> None:
+    """The mean of exp(g x) for x from 0 to 1, for the first `size` values g >= 0 of `growth`.
+
+    A series at g / 8, doubled three times, is exact to rounding. Unlike expm1, it runs on several values at once.
+    """
+    n_large = 0
+    for k in range(size):
+        g = growth[k] * 0.125
+        g2 = g * g
+        low = (1 + g * 0.5) + g2 * (1 / 6 + g * (1 / 24))
+        high = (1 / 120 + g * (1 / 720)) + g2 * (1 / 5040 + g * (1 / 40320) + g2 * (1 / 362880 + g * (1 / 3628800)))
+        value = low + g2 * g2 * high
+        value *= 1 + g * 0.5 * value
+        value *= 1 + g * value
+        mean[k] = value * (1 + g * 2 * value)
+        n_large += growth[k] > 1.5
+    for k in range(size if n_large else 0):
+        if growth[k] > 1.5:
+            mean[k] = np.expm1(growth[k]) / growth[k]
 
 
 @kernel
@@ -56,62 +66,78 @@ def _mean_x_exp(g: float, mean_exp: float) -> float:
 
 
 @kernel
+def _growth_into(
+    bounds: Array, time: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array,
+    clones: Array, out: Array,
+) -> int:  # fmt: skip
+    """The cumulative rates of these clones' rows, one after another. Returns their number."""
+    size = np.uint64(0)
+    for layer in range(max(len(cells), 1)):
+        size = np.uint64(0)
+        for clone in clones:
+            first, end, own_rate = np.uint64(bounds[clone]), np.uint64(bounds[clone + 1]), clone_rate[clone]
+            if len(cells) == 1 and not len(growth):  # the usual case, in its quickest form
+                for i in range(first, end):
+                    cell = cells[0, i]
+                    out[size + i - first] = cell_rate[cell] * own_rate[cell_model[cell]] * time[i]
+            else:
+                for i in range(first, end):
+                    so_far = out[size + i - first] if layer else growth[i] if len(growth) else 0.0
+                    cell = cells[layer, i] if len(cells) else 0
+                    out[size + i - first] = so_far + cell_rate[cell] * own_rate[cell_model[cell]] * time[i]
+            size += end - first
+    return int(size)
+
+
+@kernel
 def grow_along(
     bounds: Array, flags: Array, time: Array, given: Array, first_jump: Array, fall: Array, first_period: Array,
     cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array, jump: Array,
-    clones: Array, counts: Array, floor: float, cap: float,
-    period_time: Array, largest: Array, at_exit: Array, row_weight: Array, at_stop: Array,
-) -> tuple[Array, Array, float]:  # fmt: skip
+    clones: Array, longest: int, period_time: Array, largest: Array, at_exit: Array, row_mean: Array, at_stop: Array,
+) -> None:  # fmt: skip
     """Follow each clone's weight through its dated rows.
 
     With x running from 0 to 1 in a row, the weight is its starting value times exp(g x) (1 - fall x). The cumulative
     rate g is `growth`, unless that is empty, plus the row's time by the rate of each of its `cells`. `jump` and `fall`
-    hold values for the flagged rows alone.
+    hold values for the flagged rows alone. No clone has more rows than `longest`.
 
-    It fills `period_time` with the weighted time of each clone and period; `largest` with each clone's largest row
-    mean; and `at_exit` with its last weight, short of the last row's fall. Unless they are empty, `row_weight` gets
-    each row's mean, capped and times the `given` weight, and `at_stop` the plain weight as it ends. Returns what
-    `multiply_along` does, for the positive weights at the ends of periods.
+    By clone, `largest` gets the largest weight and `at_exit` the last one, short of the last row's fall. Either
+    `row_mean` and `at_stop` are empty, and `period_time` gets the weighted time of each clone and period; or they get
+    the mean and final weight of the clones' rows, one after another.
     """
-    room = len(period_time) if floor < np.inf else 0
-    found, times = np.empty(room), np.empty(room)
-    size, total, by_row = 0, 0.0, len(row_weight) > 0
-    for clone in clones:
-        slot, period = np.uint64(first_jump[clone]), np.int64(first_period[clone]) - 1
-        counted, weight, unfallen, highest, in_period = 0, 1.0, 1.0, 0.0, 0.0
-        for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
-            rate = 0.0
-            for layer in range(len(cells)):
-                cell = cells[layer, i]
-                rate += cell_rate[cell] * clone_rate[clone, cell_model[cell]]
-            g = rate * time[i] + (growth[i] if len(growth) else 0.0)
-            mean, flag = _mean_exp(g), flags[i]
-            if flag & JUMPS:
-                weight *= jump[slot]
-                unfallen = weight * (1 + g * mean)
-                mean = weight * (mean - fall[slot] * _mean_x_exp(g, mean))
-                weight = unfallen * (1 - fall[slot])
-                slot += np.uint64(1)
-            else:
-                unfallen = weight * (1 + g * mean)
-                mean *= weight
-                weight = unfallen
-            highest = max(highest, mean)
-            mean = min(mean, cap) * given[i] if given[i] > 0 else 0.0
-            # Without a branch, since the processor cannot foresee which rows open a period.
-            period += flag & OPENS_PERIOD
-            in_period = in_period * (1 - (flag & OPENS_PERIOD)) + mean * time[i]
-            period_time[np.uint64(period)] = in_period
-            if by_row:
-                row_weight[i], at_stop[i] = mean, weight
-            counts_here = (flag >= CLOSES_PERIOD) & (weight > 0)
-            counted += counts_here
-            if weight >= floor and counts_here and size < room:
-                found[size], times[size] = weight, counts[clone]
-                size += 1
-        largest[clone], at_exit[clone] = highest, unfallen
-        total += counted * counts[clone]
-    return found[:size], times[:size], total
+    g, mean_exp = np.empty(_CLONES_AT_ONCE * longest), np.empty(_CLONES_AT_ONCE * longest)
+    by_row, written = len(row_mean) > 0, np.uint64(0)
+    for block in range(0, len(clones), _CLONES_AT_ONCE):
+        some = clones[block : block + _CLONES_AT_ONCE]
+        size = _growth_into(bounds, time, cells, cell_rate, cell_model, clone_rate, growth, some, g)
+        _mean_exp_into(g, size, mean_exp)
+        k = np.uint64(0)
+        for clone in some:
+            slot, period = np.uint64(first_jump[clone]), np.uint64(first_period[clone]) - np.uint64(1)
+            weight, unfallen, highest, in_period = 1.0, 1.0, 0.0, 0.0
+            for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
+                if flags[i] & JUMPS:  # between such rows a weight only grows
+                    before = weight
+                    weight *= jump[slot]
+                    unfallen = weight * (1 + g[k] * mean_exp[k])
+                    mean = weight * (mean_exp[k] - fall[slot] * _mean_x_exp(g[k], mean_exp[k]))
+                    weight = unfallen * (1 - fall[slot])
+                    highest = max(highest, before, unfallen)
+                    slot += np.uint64(1)
+                else:
+                    mean = weight * mean_exp[k]
+                    weight = unfallen = weight * (1 + g[k] * mean_exp[k])
+                if by_row:
+                    row_mean[written + k], at_stop[written + k] = mean, weight
+                else:
+                    # Without a branch, since the processor cannot foresee which rows open a period.
+                    opens = flags[i] & OPENS_PERIOD
+                    period += np.uint64(opens)
+                    in_period = in_period * (1 - opens) + mean * (given[i] * time[i])
+                    period_time[period] = in_period
+                k += np.uint64(1)
+            largest[clone], at_exit[clone] = max(highest, weight), unfallen
+        written += k
 
 
 @kernel

@@ -108,6 +108,7 @@ class Steps:
     # A replicate's rates stay factored, as a rate by cell times a rate by clone and model.
     cell_rate: Array = field(default_factory=lambda: np.zeros(1))
     clone_rate: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    period_time: Array = field(default_factory=lambda: np.zeros(0))  # room for the result, used again and again
 
 
 def start_check_factor(started: Array, chance: Array, probability: Array) -> Array:

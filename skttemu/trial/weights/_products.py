@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.clones import DatedWeights
 from ..._core.columns import UNIFORM
-from ..._core.periods import as_bytes_if_exact
+from ..._core.runs import Runs, expand
 from ..._core.types import Array
 from . import _kernels as kernels
 from ._clones import Clones
@@ -117,7 +117,7 @@ class DatedProduct(PeriodProduct):
     def __init__(self, clones: DatedClones, mechanisms: list[Mechanism]) -> None:
         super().__init__(clones)
         periods, runs = clones.periods, clones.runs
-        self.time, self.first_rows = as_bytes_if_exact(periods.stop - periods.start), periods.rows[runs.first]
+        self.time, self.first_rows = periods.durations, periods.rows[runs.first]
         jumps = (clones.opening > 0) | (clones.status > 0)
         if any(mechanism.periods for mechanism in mechanisms):
             jumps |= periods.opens_period
@@ -126,11 +126,16 @@ class DatedProduct(PeriodProduct):
         self.period_bounds = np.append(0, np.cumsum(clones.period[runs.last] + 1))
         self.flags = periods.opens_period.view(np.uint8) * np.uint8(kernels.OPENS_PERIOD)
         self.flags[jumps] |= kernels.JUMPS
-        self.flags[clones.closes_period & (clones.weight > 0)] |= kernels.CLOSES_PERIOD
         self.fall = np.zeros(len(self.jump_rows) + 1)
         for mechanism in mechanisms:
             if mechanism.kind is Kind.START_RATE:
                 self._add_falls(clones, mechanism)
+
+        # A cap is a quantile of the weights at the ends of periods, less those that have fallen to nothing.
+        self.counted = clones.closes_period & (clones.weight > 0)
+        self.counted[self.jump_rows[self.fall[:-1] == 1]] = False
+        self.n_counted = np.add.reduceat(self.counted, runs.first, dtype=np.int32)
+        self.longest = int(runs.sizes.max())
 
         self.event_clones = np.flatnonzero(periods.event[runs.last])
         self.event_rows = runs.last[self.event_clones]
@@ -145,7 +150,7 @@ class DatedProduct(PeriodProduct):
     def _add_falls(self, clones: DatedClones, mechanism: Mechanism) -> None:
         """The share of those still waiting whom an even spread of starts would take in each row."""
         at = np.flatnonzero(clones.in_arm(mechanism.arm) & clones.is_waiting & (clones.timing == mechanism.timing))
-        start, stop, due = clones.periods.start[at], clones.periods.stop[at], clones.due[at]
+        start, stop, due = clones.periods.start[at], clones.periods.stop[at], clones.due(at)
         self.fall[self.slots(at)] = np.where(
             stop > due - clones.periods.grid.slack, 1.0, (stop - start) / (due - start)
         )
@@ -168,8 +173,11 @@ class DatedProduct(PeriodProduct):
         return np.where(np.append(self.jump_rows, -1)[slot] == rows, slot, len(self.jump_rows)).astype(np.uint32)
 
     def blank_steps(self, used: Steps | None = None) -> Steps:
-        clone_rate = np.zeros((len(self.everyone), self.n_models)) if used is None else used.clone_rate
-        return Steps(np.ones(len(self.jump_rows) + 1), np.zeros(0), np.zeros(len(self.cell_model)), clone_rate)
+        jump, cell_rate = np.ones(len(self.jump_rows) + 1), np.zeros(len(self.cell_model))
+        if used is not None:
+            return Steps(jump, np.zeros(0), cell_rate, used.clone_rate, used.period_time)
+        clone_rate = np.zeros((len(self.everyone), self.n_models))
+        return Steps(jump, np.zeros(0), cell_rate, clone_rate, np.empty(self.period_bounds[-1]))
 
     def growth_of(self, steps: Steps) -> Array:
         if not len(steps.growth):
@@ -187,70 +195,76 @@ class DatedProduct(PeriodProduct):
             steps.jump[self.slots(risk.at[starts])] *= factor
 
     def inverse(self, steps: Steps, counts: Array | None = None) -> Array:
-        return self._follow(steps, self.everyone, by_row=True).at_stop
+        return self._follow(steps, np.arange(len(self.everyone)), by_row=True).at_stop
 
     def tail(self, steps: Steps) -> Tail:
-        return self._follow(steps, self.everyone, floor=0.0).tail
+        values = self.inverse(steps)[self.counted]
+        return Tail(values, np.ones(len(values)), len(values))
 
-    def row_weights(self, steps: Steps, cap: float, counts: Array | None = None) -> RowWeights:
-        path = self._follow(steps, self.everyone if counts is None else counts, cap=cap, by_row=True)
-        # The row of an event takes the weight at the event, which is what any survival model needs of it.
-        at_event = self._at_event(path, cap)
-        time_factor = np.divide(path.row[self.event_rows], at_event, out=np.ones(len(at_event)), where=at_event > 0)
-        path.row[self.event_rows] = at_event
-        if counts is not None:
-            return RowWeights(path.row, path.row, path.row, time_factor)  # a replicate has no diagnostics
+    def row_weights(self, steps: Steps, cap: float) -> RowWeights:
+        path = self._follow(steps, np.arange(len(self.everyone)), by_row=True)
         at_start = np.roll(path.at_stop, 1)
         at_start[self.bounds[:-1]] = 1.0
         with np.errstate(invalid="ignore"):  # in rows without weight
             at_start[self.jump_rows] *= steps.jump[:-1]
-        for values in (at_start, path.at_stop):
+        for values in (path.mean, at_start, path.at_stop):
             kernels.cap_and_scale(values, self.given, self.bounds, np.arange(len(self.everyone)), cap)
-        return RowWeights(path.row, at_start, path.at_stop, time_factor)
+        # The row of an event takes the weight at the event, which is what any survival model needs of it.
+        at_event = self._at_event(path, cap)
+        time_factor = np.divide(path.mean[self.event_rows], at_event, out=np.ones(len(at_event)), where=at_event > 0)
+        path.mean[self.event_rows] = at_event
+        return RowWeights(path.mean, at_start, path.at_stop, time_factor)
 
     def replicate(self, steps: Steps, counts: Array, truncate: float | None, floor: float) -> DatedWeights | None:
-        path = self._follow(steps, counts, floor=floor)
-        if (cap := np.inf if truncate is None else path.tail.quantile(truncate)) is None:
+        path = self._follow(steps, np.flatnonzero(counts > 0), by_row=False)
+        cap = np.inf if truncate is None else self._truncate(steps, counts, path.largest >= floor, truncate, floor)
+        if cap is None:
             return None
-        if cap < np.inf:  # few clones reach it, so only those are followed again
-            self._follow(steps, counts * (path.largest > cap), cap=cap, into=path)
 
         def by_row() -> Array:
-            weight = self.row_weights(steps, cap, counts).row
+            with np.errstate(all="ignore"):  # in the rows of those who were not drawn
+                weight = self.row_weights(steps, cap).row
             return weight if self.order is None else weight[self.order]
 
-        return DatedWeights(self.first_rows, path.period_time, self._at_event(path, cap), by_row)
+        return DatedWeights(self.first_rows, steps.period_time, self._at_event(path, cap), by_row)
+
+    def _truncate(self, steps: Steps, counts: Array, is_large: Array, share: float, floor: float) -> float | None:
+        """Find the cap, and apply it to `steps.period_time`. Few clones come near it, so only those are read again."""
+        clones = np.flatnonzero(is_large & (counts > 0))
+        path = self._follow(steps, clones, by_row=True)
+        clone, position = expand(self.bounds[clones + 1] - self.bounds[clones])
+        rows = self.bounds[clones][clone] + position
+        large = self.counted[rows] & (path.at_stop >= floor)
+        cap = Tail(path.at_stop[large], counts[clones][clone[large]], float(counts @ self.n_counted)).quantile(share)
+        if cap is not None and len(rows):
+            opens = np.flatnonzero(self.flags[rows] & kernels.OPENS_PERIOD)
+            period = self.period_bounds[clones][clone[opens]] + Runs(clone[opens]).position()
+            weight = np.where(self.given[rows] > 0, np.minimum(path.mean, cap), 0.0) * self.given[rows]
+            steps.period_time[period] = np.add.reduceat(weight * self.time[rows], opens)
+        return cap
 
     def _at_event(self, path: "_Path", cap: float) -> Array:
         given = self.given[self.event_rows]
         return np.where(given > 0, np.minimum(path.at_exit[self.event_clones] * self.event_share, cap), 0.0) * given
 
-    def _follow(
-        self, steps: Steps, counts: Array, *, floor: float = np.inf, cap: float = np.inf, by_row: bool = False,
-        into: "_Path | None" = None,
-    ) -> "_Path":  # fmt: skip
-        n_rows, n_clones = len(self.time) * by_row, len(counts)
-        if into is None:
-            outputs = (np.empty(self.period_bounds[-1]), *np.zeros((2, n_clones)), np.zeros(n_rows), np.zeros(n_rows))
-        else:
-            outputs = (into.period_time, into.largest, into.at_exit, into.row, into.at_stop)
-        tail = kernels.grow_along(
+    def _follow(self, steps: Steps, clones: Array, by_row: bool) -> "_Path":
+        n_rows = int((self.bounds[clones + 1] - self.bounds[clones]).sum()) if by_row else 0
+        path = _Path(np.zeros(len(self.everyone)), np.zeros(len(self.everyone)), np.empty(n_rows), np.empty(n_rows))
+        kernels.grow_along(
             self.bounds, self.flags, self.time, self.given, self.first_jump, self.fall, self.period_bounds,
             self.cells, steps.cell_rate, self.cell_model, steps.clone_rate, steps.growth, steps.jump,
-            np.flatnonzero(counts > 0), counts, floor, cap, *outputs,
+            clones, self.longest, steps.period_time, path.largest, path.at_exit, path.mean, path.at_stop,
         )  # fmt: skip
-        return _Path(Tail(*tail), *outputs)
+        return path
 
 
 @dataclass
 class _Path:
     """What `grow_along` finds."""
 
-    tail: Tail
-    period_time: Array
     largest: Array
     at_exit: Array
-    row: Array
+    mean: Array
     at_stop: Array
 
 

@@ -46,8 +46,8 @@ class Regression:
         terms = self.formula.terms(risk.table, risk.rows, alike=by_period)
         return BlockDesign.from_terms(terms, risk.runs, risk.period)
 
-    def fit_predict(self, risk: RiskRows) -> Array:
-        design = self.design(risk)
+    def fit_predict(self, risk: RiskRows, design: BlockDesign | None = None) -> Array:
+        design = design or self.design(risk)
         self.unit = typical(risk.weight)
         if risk.exposure is None:
             self.solution = fit_logistic(design, risk.stay, risk.weight)

@@ -7,24 +7,27 @@ from typing import Any
 import numpy as np
 
 from ..._core.columns import UNIFORM
+from ..._core.design import BlockDesign
 from ..._core.kernels.sweep import add_cumulative_rates, apply_probabilities, factored_rates
-from ..._core.sweep import RateSweep, Sweep
+from ..._core.resampling import Resampling
+from ..._core.sweep import CheckSweep, RateSweep, Sweep
 from ..._core.types import Array
 from ._clones import Clones
-from ._mechanisms import Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
+from ._mechanisms import Kind, Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
 from ._products import DatedProduct, PeriodProduct
-from ._regression import Regression
+from ._regression import Constant, Regression
 
 
 class _ProbabilityRefit:
     """A logistic model, with its rows in the order of its sweep."""
 
-    def __init__(self, model: Regression, risk: RiskRows, position: Array, product: PeriodProduct) -> None:
+    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: PeriodProduct) -> None:
         self.mechanism, self.near, self.unit = model.mechanism, model.solution, model.unit
-        self.sweep = Sweep(model.design(risk))
-        self.sweep.watch_events(~risk.stay)
+        # With exact times a check concerns one moment, at which few may fail.
+        at_one_moment = isinstance(product, DatedProduct) and self.mechanism.kind is Kind.CHECK
+        self.sweep = CheckSweep(design, ~risk.stay, risk.weight) if at_one_moment else Sweep(design)
         rows = self.sweep.rows
-        self.person = position[risk.person[risk.runs.first]][self.sweep.people]
+        self.person = risk.person[risk.runs.first][self.sweep.people]
         self.stay, self.target = risk.stay[rows].astype(np.uint8), product.slots(risk.target[rows])
         self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
         self.at = risk.at[rows] if self.mechanism.follows_adherence else None
@@ -34,8 +37,7 @@ class _ProbabilityRefit:
         weight = self.weight
         if self.at is not None and adherence is not None:
             weight = adherence[self.at] * (1.0 if weight is None else weight)
-        near = self.sweep.without_empty_columns(self.near, counts, direction=1)
-        coef = self.sweep.refit(self.stay, weight, counts, near, self.unit)
+        coef = self.sweep.refit(self.stay, weight, counts, self.near, self.unit)
         people = np.flatnonzero(counts > 0)
         if self.chance is None:
             apply_probabilities(*self.sweep.arrays, coef, people, self.target, not self.mechanism.numerator, steps.jump)
@@ -49,13 +51,12 @@ class _ProbabilityRefit:
 class _RateRefit:
     """A Poisson model, likewise."""
 
-    def __init__(self, model: Regression, risk: RiskRows, position: Array, product: DatedProduct) -> None:
+    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: DatedProduct) -> None:
         assert risk.exposure is not None
         self.mechanism, self.near, self.unit, self.product = model.mechanism, model.solution, model.unit, product
-        design = model.design(risk)
         self.sweep = RateSweep(design, ~risk.stay, risk.exposure, risk.weight)
         first_rows = risk.runs.first[self.sweep.people]
-        self.person = position[risk.person[first_rows]]
+        self.person = risk.person[first_rows]
         self.start_slots = product.slots(risk.at[~risk.stay])
         self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
         self.rows: Array | None = None
@@ -69,7 +70,7 @@ class _RateRefit:
 
     def add_to(self, steps: Steps, counts: Array, adherence: Array | None) -> None:
         sweep, drawn = self.sweep, np.flatnonzero(counts > 0)
-        coef = sweep.refit_rates(counts, sweep.without_empty_columns(self.near, counts, direction=-1), self.unit)
+        coef = sweep.refit_rates(counts, self.near, self.unit)
         if self.rows is not None:
             add_cumulative_rates(*sweep.arrays, coef, drawn, sweep.time, self.rows, self.product.growth_of(steps))
         elif self.mechanism.grows_weight:
@@ -81,29 +82,36 @@ class _RateRefit:
 
 
 class WeightReplicator:
-    def __init__(
-        self, clones: Clones, product: PeriodProduct, position: Array, truncate: float | None, cap_floor: float
-    ) -> None:
-        """A replicate's cap is nearly always above `cap_floor`, so only the values above that need sorting."""
-        self.product, self.position, self.truncate, self.cap_floor = product, position, truncate, cap_floor
-        self.person = position[clones.periods.person[clones.runs.first]]
+    def __init__(self, clones: Clones, product: PeriodProduct, truncate: float | None) -> None:
+        self.product, self.truncate = product, truncate
+        self.people, self.person = clones.table.people, clones.periods.person[clones.runs.first]
         self.refits: list[_ProbabilityRefit | _RateRefit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
         self.buffers: dict[int, Steps] = {}
 
-    def add_model(self, model: Regression, risk: RiskRows) -> None:
-        if isinstance(self.product, DatedProduct) and model.mechanism.is_rate:
-            self.refits.append(_RateRefit(model, risk, self.position, self.product))
+    def finish(self, resampling: Resampling, cap_floor: float) -> "WeightReplicator":
+        """A replicate's cap is nearly always above `cap_floor`, so only the values above that need sorting."""
+        self.position, self.cap_floor = resampling.positions(self.people), cap_floor
+        return self
+
+    def add_model(
+        self, mechanism: Mechanism, model: Constant | Regression, risk: RiskRows, design: BlockDesign | None = None
+    ) -> None:
+        if isinstance(model, Constant):
+            if mechanism.is_start and len(risk.rows):
+                # With nothing to fit, a model of starting still moves weight, and alike in every replicate.
+                self.constants.append((mechanism, replace(risk, table=None), model.predict(risk)))  # type: ignore[arg-type]
+            return
+        design = design or model.design(risk)
+        if isinstance(self.product, DatedProduct) and mechanism.is_rate:
+            self.refits.append(_RateRefit(model, design, risk, self.product))
         else:
-            self.refits.append(_ProbabilityRefit(model, risk, self.position, self.product))
+            self.refits.append(_ProbabilityRefit(model, design, risk, self.product))
         # Loss needs the adherence weights, unstabilised.
         self.refits.sort(key=lambda refit: (refit.mechanism.numerator, refit.mechanism.follows_adherence))
 
-    def add_constant(self, mechanism: Mechanism, risk: RiskRows, fitted: Array) -> None:
-        """A model of starting that has nothing to fit may still move weight, and does so alike in every replicate."""
-        self.constants.append((mechanism, replace(risk, table=None), fitted))  # type: ignore[arg-type]
-
     def __call__(self, counts: Array, weights: Array | None) -> Any:
+        counts = counts[self.position]
         per_clone, floor = counts[self.person], np.inf if self.truncate is None else self.cap_floor
         result = self.product.replicate(self._steps(counts, per_clone), per_clone, self.truncate, floor)
         if result is None:

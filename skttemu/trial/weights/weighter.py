@@ -13,7 +13,7 @@ from ..._core.exceptions import collect_warnings
 from ..._core.formula import Formula
 from ..._core.periods import find_grid
 from ..._core.pitfalls import STABILISED_COL
-from ..._core.resampling import Replicator, Resampling, person_positions
+from ..._core.resampling import Replicator, Resampling, kept_work
 from ..._core.table import Table, as_list, check_choice
 from ..._core.types import Array, Columns
 from . import _checks as checks
@@ -180,18 +180,19 @@ class IPCWeighter(TableTransformer):
 
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
         """The bootstrap's fast path; see :class:`CountWeighted`."""
-        if self.model is not None or self.cv is not None or resampling.reweighted:
+        if not self._works_from_counts or resampling.reweighted:
             return None
-        clones = self._fitted_clones(X)
-        position = person_positions(clones.table, resampling)
-        product = product_for(clones, list(self._models))
-        replicator = WeightReplicator(clones, product, position, self.truncate, self._cap_floor)
-        for mechanism, model in self._models.items():
-            if isinstance(model, Regression):
-                replicator.add_model(model, clones.at_risk(mechanism))
-            elif len((risk := clones.at_risk(mechanism)).rows) and mechanism.is_start:
-                replicator.add_constant(mechanism, risk, model.predict(risk))
-        return replicator
+        replicator = (kept_work() or {}).pop(id(self), None)
+        if replicator is None:
+            clones = self._fitted_clones(X)
+            replicator = WeightReplicator(clones, product_for(clones, list(self._models)), self.truncate)
+            for mechanism, model in self._models.items():
+                replicator.add_model(mechanism, model, clones.at_risk(mechanism))
+        return replicator.finish(resampling, self._cap_floor)
+
+    @property
+    def _works_from_counts(self) -> bool:
+        return self.model is None and self.cv is None
 
     def _fit_transform(self, table: Table) -> pd.DataFrame:
         check_choice("risk_set", self.risk_set, ["at_risk", "pooled"])
@@ -212,6 +213,7 @@ class IPCWeighter(TableTransformer):
         self.balance_ = diagnostics.balance(clones, weights.at_start, names, clones.end_of_grace(), 0.1)
         self.baseline_ = diagnostics.baseline(clones, names)
         self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
+        weights = replace(weights, at_start=weights.row, at_stop=weights.row)  # frees their memory
         return self._weighted(clones, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:
@@ -285,15 +287,23 @@ class IPCWeighter(TableTransformer):
         inverse, numerator = product.blank_steps(), product.blank_steps()
         self._models: dict[Mechanism, Any] = {}
         counts = {}
+        replicator = None
+        if self._works_from_counts and (kept := kept_work()) is not None:
+            replicator = kept[id(self)] = WeightReplicator(clones, product_for(clones, mechanisms), self.truncate)
         for mechanism in mechanisms:
-            risk = clones.at_risk(mechanism)
+            given = risk = clones.at_risk(mechanism)
             if mechanism.follows_adherence and self.model is None:
                 # Loss is modelled in the population that follows the strategy.
-                risk.weight = risk.weight * product.inverse(inverse)[risk.at]
+                risk = replace(given, weight=given.weight * product.inverse(inverse)[risk.at])
             model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
-            product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, model.fit_predict(risk))
+            design = model.design(risk) if isinstance(model, Regression) else None
+            fitted = model.fit_predict(risk) if design is None else model.fit_predict(risk, design)
+            product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, fitted)
+            if replicator is not None:
+                replicator.add_model(mechanism, model, given, design)
             if not mechanism.numerator:
                 counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
+            del given, risk, design, fitted  # before the next model's are made
         self.censoring_ = diagnostics.censoring(clones, counts)
         self.coefficients_ = self._coefficients()
         adjusted = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, counts)]
