@@ -16,21 +16,22 @@ COVARIATES = ["drug_use", "depression", "antidepressants", "psychiatric_outpatie
 ADMITTED = adhd.covariates(window=30)["recent_psychiatric_inpatient"]
 covariates = {name: adhd.covariates()[name] for name in COVARIATES} | {"admitted": ADMITTED}
 FORMULA = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(covariates)
+dated_rows = adhd.builder().set_params(period_length=None, eligibility__exclude_types="H", covariates=covariates)
 trial = Pipeline(
     [
-        ("cohort", adhd.builder().set_params(eligibility__exclude_types="H", covariates=covariates)),
-        ("clone", st.CloneCensorTransformer(grace_period=90)),
+        ("cohort", dated_rows),
+        ("clone", st.CloneCensorTransformer(grace_period=90, period_length=30)),
         ("weights", st.IPCWeighter(FORMULA)),
         ("outcome", st.PooledLogitHazard(cause=adhd.OUTCOMES)),
     ]
 )
 
 
-def true_risks(outcome="all", strategy="sustained", day=720):
+def true_risks(outcome="all", strategy="sustained", day=720, reference="never"):
     """Cumulative incidences. A risk with other causes censored is a few percent higher."""
     risks = truth.adhd_risk.loc[day].unstack("cause")
     causes = adhd.OUTCOMES[outcome] or list(risks)
-    return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[["never", strategy]]
+    return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[[reference, strategy]]
 
 
 def true_ratio(*arguments):
@@ -42,7 +43,10 @@ main = st.Bootstrap(trial, n_resamples=given.resamples, n_jobs=-1, random_state=
 cohort, _, weights, outcome = (step for _, step in main.estimator_.steps)
 show("Who enters", cohort.attrition_)
 show("Deaths and rates per 10,000 person-years", outcome.rate_table(365.25), index=True)
-show("Log odds of staying uncensored", weights.coefficients_[~weights.coefficients_["term"].str.startswith("ns(")])
+show(
+    "Censoring models: log odds of staying, and log rates of deviating or starting",
+    weights.coefficients_[~weights.coefficients_["term"].str.startswith("ns(")],
+)
 show("Balance at the end of grace", weights.balance_.drop(columns="rarest"))
 save(st.plot_balance(main), "adhd_balance")
 ax = st.plot_curves(main.summary("all").query("outcome == 'all'"))
@@ -52,9 +56,17 @@ ax.set(xlabel="Days since diagnosis", ylabel="Risk of death")
 ax.legend(frameon=False)
 save(ax, "adhd_curves")
 
-PAPER = {"clone__order": "deviation_first", "weights__risk_set": "pooled", "weights__truncate": 0.995}
-paper = clone(main).set_params(**{f"estimator__{name}": value for name, value in PAPER.items()}).fit(registers)
-both = pd.concat({"our defaults": main.summary(), "the paper's": paper.summary()}, names=["specification"])
+# The same trial on 30-day periods. Risk is higher after stopping, and periods leave some of that time with the treated.
+PERIODS = {"cohort__period_length": 30, "clone__period_length": None}
+SPECIFICATIONS = {
+    "the paper's": {"clone__order": "deviation_first", "weights__risk_set": "pooled", "weights__truncate": 0.995},
+    "periods, event first": {"clone__order": "event_first"},
+}
+results = {"exact dates": main.summary()}
+for name, changes in SPECIFICATIONS.items():
+    settings = {f"estimator__{option}": value for option, value in (PERIODS | changes).items()}
+    results[name] = clone(main).set_params(**settings).fit(registers).summary()
+both = pd.concat(results, names=["specification"])
 both = both.reset_index("specification").query("measure in ['hazard_ratio', 'risk_difference', 'risk_ratio']")
 truths = {"risk_ratio": true_ratio, "risk_difference": lambda name: true_risks(name).diff().iloc[1]}
 both["truth"] = [truths[m](o) if m in truths else None for m, o in zip(both["measure"], both["outcome"], strict=True)]
@@ -65,13 +77,16 @@ show("E-values", st.e_values(main, rare=True).query("measure == 'risk_ratio'").d
 
 # The intervals below treat the weights as known; give SensitivityAnalysis a Bootstrap to refit them.
 COMPARATORS = {"non-stimulants": st.Initiate(adhd.NON_STIMULANTS), "stimulants": st.Initiate(adhd.STIMULANTS)}
-# Fourteen days do not divide 90 or 720, so the truth is only close to this setting's.
-FORTNIGHTS = {"cohort__period_length": 14, "cohort__horizon": 728, "clone__grace_period": 84}
+# The truth is that of the main analysis for two settings that move the starts by some days: fortnights and UNIFORM.
+FORTNIGHTS = {"clone__period_length": 14, "cohort__horizon": 728, "clone__grace_period": 84}
+GRACE_ONLY = {"clone__strategies": {"defer": st.Defer(), "initiate": st.Initiate()}, "clone__sustained": False}
+UNIFORM = {"never": st.Never(), "initiate": st.Initiate(timing="uniform")}
 CHANGES = {
     "main analysis": ({}, true_ratio()),
     "five years": ({"cohort__horizon": 1800}, true_ratio("all", "sustained", 1800)),
     "two-week periods": (FORTNIGHTS, true_ratio()),
-    "initiation only": ({"clone__sustained": False}, true_ratio("all", "initiation only")),
+    "initiation only": (GRACE_ONLY, true_ratio("all", "initiation only", 720, "deferred")),
+    "starts spread over grace": ({"clone__strategies": UNIFORM}, true_ratio()),
     "unnatural, subdistribution": (
         {"outcome__cause": adhd.OUTCOMES["unnatural"], "outcome__competing": "total"},
         true_ratio("unnatural"),
@@ -88,7 +103,7 @@ for measure in ("hazard_ratio", "risk_ratio"):
 
 GRID = {
     "clone__grace_period": [60, 90],
-    "weights__risk_set": ["at_risk", "pooled"],
+    "clone__period_length": [10, 30],
     "weights__truncate": [None, 0.995],
     "outcome__cause": [None, "natural"],
 }
@@ -97,14 +112,17 @@ save(st.plot_specifications(grid), "adhd_specifications")
 
 # Each person who died is their own control: medication on the day of death against twelve earlier months.
 # Everyone begins untreated, and that rise in use would bias the odds ratios up, so the first year is left out.
-spells = clone(trial["cohort"]).set_params(period_length=None, horizon=1800, covariates={"admitted": ADMITTED})
-spells = spells.fit_transform(registers).query("stop > 360")
-spells = spells.assign(start=spells["start"].clip(lower=360), treatment=spells["treatment"].notna().astype(int))
-crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted"))
-RATE_RATIOS = {"natural": 1.0, "suicide": 0.7, "accidental poisoning": 0.4}
+spells = clone(trial["cohort"]).set_params(horizon=1800, covariates={"admitted": ADMITTED}).fit_transform(registers)
+spells["treatment"] = spells["treatment"].notna().astype(int)
+# Adjusting for the time before any treatment makes the comparison that of being on it with having stopped.
+spells["not_yet_treated"] = 1 - spells.groupby("id")["treatment"].cummax()
+spells = spells.query("stop > 360").assign(start=lambda rows: rows["start"].clip(lower=360))
+crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted + not_yet_treated"))
+RATE_RATIOS = {"natural": 1.0, "suicide": 0.7 / 4, "accidental poisoning": 0.4 / 4}
 odds = st.SensitivityAnalysis(crossover, {"casecrossoversampler__cause": list(RATE_RATIOS)}).fit(spells).summary()
 odds = odds.rename(columns={"casecrossoversampler__cause": "cause"}).query("term == 'treatment'")
-show("Case-crossover, adjusted and crude", odds.assign(truth=odds["cause"].map(RATE_RATIOS)))
+odds["truth"] = odds["cause"].map(RATE_RATIOS).where(odds["measure"] == "odds_ratio")
+show("Case-crossover, adjusted and crude", odds)
 
 report = st.TrialReport(
     main,

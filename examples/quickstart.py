@@ -5,22 +5,23 @@ from pathlib import Path
 from sklearn.pipeline import make_pipeline
 
 from skttemu import Bootstrap, CloneCensorTransformer, IPCWeighter, PooledLogitHazard, plot_curves
-from skttemu.datasets import make_trial_cohort
+from skttemu.datasets import make_dated_cohort
 
-cohort = make_trial_cohort(30_000, random_state=0)
+cohort = make_dated_cohort(20_000, random_state=0)
 trial = make_pipeline(
-    CloneCensorTransformer(grace_period=90), IPCWeighter("age + frail + sick + treated_before"), PooledLogitHazard()
+    CloneCensorTransformer(grace_period=90, period_length=30), IPCWeighter("frail * sick"), PooledLogitHazard()
 )
 result = Bootstrap(trial, n_resamples=500, n_jobs=-1, random_state=0).fit(cohort.data)
 
-table = result.summary().join(cohort.truth, on=["measure", "term"])
-print("Simulated data: 30,000 people. Start treatment within 90 days and stay on it, or never start.")
-print(
-    table[["measure", "term", "estimate", "ci_lower", "ci_upper", "truth"]].round(3).to_string(index=False, na_rep="")
-)
+risk = cohort.risk[["never", "initiate"]]
+never, initiate = risk.iloc[-1]
+table = result.summary().query("measure in ['risk', 'risk_difference', 'risk_ratio']")
+table = table.assign(truth=[never, initiate, initiate - never, initiate / never])
+print("Simulated data: 20,000 people. Start treatment within 90 days and stay on it, or never start.")
+print(table[["measure", "term", "estimate", "ci_lower", "ci_upper", "truth"]].round(3).to_string(index=False))
 
 ax = plot_curves(result)
-ax.plot(cohort.risk.index, cohort.risk, "k.", label=["truth", "_"])
+ax.plot(risk.index, risk, "k.", label=["truth", "_"])
 ax.set(xlabel="Days", title="Simulated cohort: risk of death with 95% bands")
 ax.legend(frameon=False)
 Path("output").mkdir(exist_ok=True)

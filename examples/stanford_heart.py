@@ -15,8 +15,9 @@ import skttemu as st
 
 heart = load_stanford_heart_transplants()
 trial = make_pipeline(
-    st.PeriodSplitter(15, horizon=360, treatment_col="transplant"),
-    st.CloneCensorTransformer(grace_period=30, sustained=False),
+    st.CloneCensorTransformer(
+        grace_period=30, period_length=15, horizon=360, sustained=False, treatment_col="transplant"
+    ),
     st.IPCWeighter("age + year + surgery"),
     st.PooledLogitHazard(df=2),
 )

@@ -40,6 +40,21 @@ def trial(seed, effect, resamples):
     ]
 
 
+def dated_trial(seed, effect, resamples):
+    """Exact times. The risk is three times as high after stopping, with or without an effect."""
+    world = datasets.make_dated_cohort(5000, effect=0.5 if effect else 1, random_state=seed)
+    arms = {"never": st.Never(), "initiate": st.Initiate(), "uniform": st.Initiate(timing="uniform")}
+    cloning = st.CloneCensorTransformer(arms, grace_period=90, period_length=30)
+    steps = make_pipeline(cloning, st.IPCWeighter("frail * sick"), st.PooledLogitHazard())
+    table = st.Bootstrap(steps, n_resamples=resamples, times=[360], random_state=seed).fit(world.data).summary()
+    risk = world.risk.loc[360]
+    rows = [judged(table, risk[arm], f"bootstrap, {arm}", measure="risk", term=arm) for arm in arms]
+    return rows + [
+        judged(table, risk[arm] / risk["never"], f"bootstrap, {arm}", measure="risk_ratio", term=arm)
+        for arm in ("initiate", "uniform")
+    ]
+
+
 def within_person_cox(seed, effect, resamples):
     world = datasets.make_recurrent_events(1000, effect=0.7 if effect else 1, random_state=seed)
     rows = st.EpisodeSplitter().fit_transform(world.data)
@@ -87,6 +102,7 @@ def life_years_lost_larger(seed, effect, resamples):
 
 DESIGNS = [
     trial,
+    dated_trial,
     within_person_cox,
     case_crossover,
     case_crossover_long_spells,

@@ -16,6 +16,7 @@ EXAMPLES = {
     "opioid_substitution": ("--people 4000", "breaks even", "opioid_average_ratio.png"),
     "quickstart": ("", "truth", "quickstart.png"),
     "stanford_heart": ("", "their weights pass 100", "stanford_weights.png"),
+    "dated_records": ("--people 3000 --cohorts 1 --jobs 1", "periods, event first", None),
     "boosted_weights": ("", "held-out log likelihood", None),
     "validation": ("--studies 2 --resamples 5 --jobs 1", "life_years_lost: 2 simulated studies", None),
     "benchmarks/registers": ("--people 500 --only", "records", None),

@@ -140,11 +140,14 @@ def as_bytes_if_exact(lengths: Array) -> Array:
     return small if np.array_equal(small, lengths) else lengths
 
 
-def time_step(grid: Grid, *times: Array) -> float:
-    """The resolution of the dates, such as one day: the least distance between two different times."""
-    distinct = np.unique(np.concatenate([[0.0, grid.length], *map(pd.unique, times)]))
-    gaps = np.diff(distinct)
-    return float(gaps[gaps > grid.slack].min(initial=grid.length))
+def time_step(grid: Grid, times: Array) -> float:
+    """The resolution of the dates, such as one day: the longest step of which they are all multiples."""
+    gaps = np.diff(np.unique(np.append([0.0, grid.length], pd.unique(times))))
+    step, remainders = grid.length, gaps
+    while (remainders > grid.slack).any():  # Euclid's algorithm
+        step = remainders[remainders > grid.slack].min()
+        remainders = np.abs(gaps - np.round(gaps / step) * step)
+    return float(step)
 
 
 def find_grid(table: Table, start_col: str | None, stop_col: str | None) -> Grid:

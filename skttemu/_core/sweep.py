@@ -83,22 +83,24 @@ class RareEventSweep(Sweep):
         self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
         self.event_columns = sparse.csr_array(self.event_rows.T)
         self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
-        self.observed = self.event_columns @ self.event_weights
 
     def solve(
-        self, expected_at: Callable[[Array, Array], Array], counts: Array, near: Solution, unit: float, sign: int
-    ) -> Array | None:
+        self, expected_at: Callable[[Array, Array], Array], event_weights: Array, counts: Array, near: Solution,
+        unit: float, sign: int,
+    ) -> Array | None:  # fmt: skip
         """The coefficients at which each column's expected events are its observed ones; None if none are found.
 
         `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
         """
-        observed = self.event_columns @ (self.event_weights * counts[self.event_person])
+        times = counts[self.event_person]
+        event_weights = np.where(times > 0, event_weights, self.event_weights)
+        observed, usual = self.event_columns @ (event_weights * times), self.event_columns @ event_weights
         flags = self.flags & (observed > 0)
         # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
         empty = self.flags & ~flags & near.kept
         start = np.where(empty, -sign * _AS_GOOD_AS_INFINITE, near.coef)
         # A flag's information is nearly its expected events.
-        scale = np.sqrt(np.divide(self.observed, observed, out=1.0 * ~empty, where=flags))
+        scale = np.sqrt(np.divide(usual, observed, out=1.0 * ~empty, where=flags))
         near = replace(near, coef=start, covariance=near.covariance * scale * scale[:, None])
 
         def gradient(coef: Array) -> Array:
@@ -111,7 +113,11 @@ class RareEventSweep(Sweep):
 
 
 class CheckSweep(RareEventSweep):
-    """Logistic regression of staying, with unchanging weights; not staying is the event."""
+    """Logistic regression of staying. Not staying is the event."""
+
+    def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
+        super().__init__(design, event, weights)
+        self.event_places = np.argsort(self.rows)[self.events]
 
     def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
         drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
@@ -120,7 +126,8 @@ class CheckSweep(RareEventSweep):
         def expected_at(coef: Array, observed: Array) -> Array:
             return observed + kernels.gradient(*self.arrays, coef, y, given, drawn, times)
 
-        coef = self.solve(expected_at, counts, near, unit, sign=-1)
+        event_weights = self.event_weights if weights is None else weights[self.event_places]
+        coef = self.solve(expected_at, event_weights, counts, near, unit, sign=-1)
         return super().refit(y, weights, counts, near, unit) if coef is None else coef
 
 
@@ -140,7 +147,7 @@ class RateSweep(RareEventSweep):
         def expected_at(coef: Array, observed: Array) -> Array:
             return kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
 
-        if (coef := self.solve(expected_at, counts, near, unit, sign=1)) is not None:
+        if (coef := self.solve(expected_at, self.event_weights, counts, near, unit, sign=1)) is not None:
             return coef
         by_row, time = np.zeros((2, len(self.rows)))
         by_row[self.events] = self.event_weights * counts[self.event_person]

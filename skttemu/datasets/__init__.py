@@ -1,5 +1,6 @@
 """Simulated data with known truth. None of it describes real people."""
 
+from .dated import make_dated_cohort
 from .episodes import make_case_crossover, make_recurrent_events, make_treatment_windows
 from .population import make_population
 from .registers import make_registers
@@ -7,6 +8,7 @@ from .trial import make_trial_cohort
 
 __all__ = [
     "make_case_crossover",
+    "make_dated_cohort",
     "make_population",
     "make_recurrent_events",
     "make_registers",

@@ -16,13 +16,13 @@ CONVICTION_RATIO = 0.7
 _DAYS, _PERIODS, _GRACE_PERIODS = 30, 60, 3
 _MISUSE_SHARE, _FIRST_CRISIS, _SWITCH_SHARE, _RESTART = 0.2, 0.15, 0.25, 0.08
 _DRUGS = {"N06BA04": 0.5, "N06BA12": 0.12, "N06BA02": 0.02, "N06BA01": 0.01, "N06BA09": 0.3, "C02AC02": 0.05}
-# By cause: its code, its daily hazard at age 30, and what treatment multiplies that by.
+# By cause: its code, its daily hazard at age 30, and what multiplies that before, on and after treatment.
 _CAUSES = {
-    "natural": ("I21.9", 2e-5, 1.0),
-    "suicide": ("X70", 2e-5, 0.7),
-    "accidental injury": ("V43.5", 6e-6, 1.0),
-    "accidental poisoning": ("X42", 2e-5, 0.4),
-    "other unnatural": ("X95", 2e-6, 1.0),
+    "natural": ("I21.9", 2e-5, (1.0, 1.0, 1.0)),
+    "suicide": ("X70", 2e-5, (1.0, 0.7, 4.0)),
+    "accidental injury": ("V43.5", 6e-6, (1.0, 1.0, 1.0)),
+    "accidental poisoning": ("X42", 2e-5, (1.0, 0.4, 4.0)),
+    "other unnatural": ("X95", 2e-6, (1.0, 1.0, 1.0)),
 }
 _HARMLESS_DIAGNOSES = "F10.1 F17.2 F20.0 F31.9 F32.1 F41.1 F50.0 F60.3 F70 F84.0 F91.3 I10 E11.9 E78.0 G40.9 X61 W19"
 _HARMLESS_DRUGS = "N05AH04 N05BA04 N05CF01 N06AB06 N03AX09 N07BB01 N02AJ06 J01CE02 R03AC02"
@@ -37,16 +37,19 @@ def _starts(period: int, age: Array, misuse: Any, crisis: Any) -> Array:
     return expit(-4.6 + 3.6 * np.exp(-((period / 5) ** 2)) - 0.01 * (age - 30) + 0.4 * misuse + 0.6 * crisis)
 
 
-def _keeps_drug(misuse: Any, crisis: Any) -> Array:
-    return expit(3.7 - 0.4 * misuse - 0.9 * crisis)
+def _keeps_drug(period: int, misuse: Any, crisis: Any) -> Array:
+    return expit(2.4 + 0.06 * period - 0.4 * misuse - 0.9 * crisis)
 
 
-def _hazards(age: Array, misuse: Any, crisis: Any, treated: bool) -> Array:
+def _hazards(age: Array, misuse: Any, crisis: Any, state: Any) -> Array:
     """The daily chance of dying, by cause and person."""
     natural = np.exp(0.05 * (age - 30) + 0.4 * misuse + 0.4 * crisis)
     unnatural = np.exp(0.01 * (age - 30) + 1.0 * misuse + 1.3 * crisis)
     return np.array(
-        [rate * ratio**treated * (natural if k == "natural" else unnatural) for k, (_, rate, ratio) in _CAUSES.items()]
+        [
+            rate * np.take(ratios, state) * (natural if cause == "natural" else unnatural)
+            for cause, (_, rate, ratios) in _CAUSES.items()
+        ]
     )
 
 
@@ -61,29 +64,32 @@ def _follow(rng: np.random.Generator, age: Array, misuse: Array) -> dict[str, pd
         found[table].append(pd.DataFrame({"id": everyone[who], "day": day, **columns}))
 
     for period in range(_PERIODS):
-        opening, luck = period * _DAYS, rng.random((5, n))
-        note("crises", crisis, opening - 1 - rng.integers(_DAYS, size=crisis.sum()))
+        opening, luck = period * _DAYS, rng.random((4, n))
+        note("crises", crisis, opening - 1)  # so that a crisis lasts for the 30 days after its admission
         starts = (state == _NEVER) & (luck[0] < _starts(period, age, misuse, crisis))
-        if period >= _GRACE_PERIODS:
-            leaves = (state == _ON) & (luck[0] > _keeps_drug(misuse, crisis))
-            switches, restarts = leaves & (luck[1] < _SWITCH_SHARE), (state == _OFF) & (luck[0] < _RESTART)
-            drug = np.where(switches, np.where(drug == 0, 4, 0), drug)
-            state = np.where(leaves & ~switches, _OFF, np.where(restarts, _ON, state))
-            note("dispensings", state == _ON, opening, code=codes[drug[state == _ON]], days=_DAYS)
-        untreated = np.where(starts, rng.integers(_DAYS, size=n), np.where(state == _ON, 0, _DAYS))
-        first, state = opening + untreated[starts], np.where(starts, _ON, state)
-        note(
-            "dispensings", starts, first, code=codes[drug[starts]], days=max(period + 1, _GRACE_PERIODS) * _DAYS - first
-        )
+        starts |= (state == _OFF) & (luck[0] < _RESTART)
+        leaves = (state == _ON) & (luck[0] > _keeps_drug(period, misuse, crisis)) & (period >= _GRACE_PERIODS)
+        switches = leaves & (luck[1] < _SWITCH_SHARE)
+        # The period's first `change` days are spent in the old state, and the rest in the new one.
+        change = np.where(starts | leaves, rng.integers(_DAYS, size=n), 0)
+        before, state = state, np.where(starts, _ON, np.where(leaves & ~switches, _OFF, state))
+        last_pack = leaves & (change > 0)
+        note("dispensings", last_pack, opening, code=codes[drug[last_pack]], days=change[last_pack])
+        drug = np.where(switches, np.where(drug == 0, 4, 0), drug)
+        # A first supply lasts to the end of grace.
+        packs = starts if period < _GRACE_PERIODS else state == _ON
+        first = opening + change[packs]
+        note("dispensings", packs, first, code=codes[drug[packs]], days=max(period + 1, _GRACE_PERIODS) * _DAYS - first)
 
-        off, on = (_hazards(age, misuse, crisis, treated) for treated in (False, True))
-        early, late = rng.geometric(off.sum(axis=0)) - 1, untreated + rng.geometric(on.sum(axis=0)) - 1
-        day, shares = np.where(early < untreated, early, late), np.where(early < untreated, off, on).cumsum(axis=0)
+        old, new = (_hazards(age, misuse, crisis, each) for each in (before, state))
+        early, late = rng.geometric(old.sum(axis=0)) - 1, change + rng.geometric(new.sum(axis=0)) - 1
+        day, shares = np.where(early < change, early, late), np.where(early < change, old, new).cumsum(axis=0)
         dies, cause = day < _DAYS, (luck[2] * shares[-1] > shares).sum(axis=0)
         note("deaths", dies, opening + day[dies], code=np.array([code for code, *_ in _CAUSES.values()])[cause[dies]])
         who = expand(rng.poisson(offending))[0]
         day = rng.integers(_DAYS, size=len(who))
-        kept = (day < untreated[who]) | (rng.random(len(who)) < CONVICTION_RATIO)
+        treated = np.where(day < change[who], before[who], state[who]) == _ON
+        kept = ~treated | (rng.random(len(who)) < CONVICTION_RATIO)
         note("convictions", who[kept], opening + day[kept])
         crisis = luck[3] < _crisis(misuse, crisis)
     return {name: stack(parts) for name, parts in found.items()}
@@ -135,10 +141,25 @@ def adhd_sample(rng: np.random.Generator, n: int) -> dict[str, pd.DataFrame]:
     return {"people": people, **dated}
 
 
-def _deaths_in_period(off: Array, on: Array, untreated: int) -> Array:
-    """By cause, the chance of dying in a period whose first `untreated` days are."""
-    spared_off, spared_on = (1 - off.sum(axis=0)) ** untreated, (1 - on.sum(axis=0)) ** (_DAYS - untreated)
-    return off / off.sum(axis=0) * (1 - spared_off) + spared_off * on / on.sum(axis=0) * (1 - spared_on)
+def _deaths_in_period(old: Array, new: Array) -> Array:
+    """By cause, the chance of dying in a period in which the hazards change on a random day."""
+    change = np.arange(_DAYS)[:, None]
+    spared_old, spared_new = (1 - old.sum(axis=0)) ** change, (1 - new.sum(axis=0)) ** (_DAYS - change)
+    early, late = (1 - spared_old).mean(axis=0), (spared_old * (1 - spared_new)).mean(axis=0)
+    return old / old.sum(axis=0) * early + new / new.sum(axis=0) * late
+
+
+def _chance_of_treatment(strategy: str, period: int, state: int, age: Array, misuse: Array, crisis: int) -> Any:
+    """That of being on treatment as the period ends."""
+    in_grace = period < _GRACE_PERIODS
+    if state == _OFF:
+        return _RESTART
+    if state == _ON:
+        held = in_grace or strategy == "sustained"
+        return 1.0 if held else 1 - (1 - _keeps_drug(period, misuse, crisis)) * (1 - _SWITCH_SHARE)
+    if strategy == "never" or (strategy == "deferred" and in_grace):
+        return 0.0
+    return 1.0 if period == _GRACE_PERIODS - 1 else _starts(period, age, misuse, crisis)
 
 
 def _true_deaths(strategy: str) -> Array:
@@ -146,27 +167,20 @@ def _true_deaths(strategy: str) -> Array:
     age, misuse = (values.ravel() for values in np.meshgrid(np.arange(6.5, 65), [0, 1]))
     weight = np.where(misuse, _MISUSE_SHARE, 1 - _MISUSE_SHARE) * 2 / len(age)
     alive = {(_NEVER, 0): weight * (1 - _FIRST_CRISIS), (_NEVER, 1): weight * _FIRST_CRISIS}
-    dying = {}
-    for crisis in (0, 1):
-        off, on = (_hazards(age, misuse, crisis, treated) for treated in (False, True))
-        by_start = [_deaths_in_period(off, on, untreated) for untreated in range(_DAYS + 1)]
-        dying[crisis] = {"none": by_start[-1], "part": np.mean(by_start[:-1], axis=0), "whole": by_start[0]}
+    dying = {
+        (crisis, old, new): _deaths_in_period(*(_hazards(age, misuse, crisis, state) for state in (old, new)))
+        for crisis, old, new in product((0, 1), range(3), range(3))
+    }
     deaths = np.zeros((_PERIODS, len(_CAUSES)))
     for period in range(_PERIODS):
         following: dict[tuple[int, int], Array] = {}
         for (state, crisis), mass in alive.items():
-            treat: Any = _RESTART
-            if state == _NEVER:
-                due = period == _GRACE_PERIODS - 1
-                treat = 0.0 if strategy == "never" else 1.0 if due else _starts(period, age, misuse, crisis)
-            elif state == _ON:
-                held = period < _GRACE_PERIODS or strategy == "sustained"
-                treat = 1.0 if held else 1 - (1 - _keeps_drug(misuse, crisis)) * (1 - _SWITCH_SHARE)
-            paths = [(_ON, "part" if state == _NEVER else "whole", treat), (state and _OFF, "none", 1 - treat)]
-            for (then, covered, chance), next_crisis in product(paths, (0, 1)):
+            treat = _chance_of_treatment(strategy, period, state, age, misuse, crisis)
+            paths = [(_ON, treat), (_NEVER if state == _NEVER else _OFF, 1 - treat)]
+            for (then, chance), next_crisis in product(paths, (0, 1)):
                 share = mass * chance * np.abs(1 - next_crisis - _crisis(misuse, crisis))
-                deaths[period] += dying[crisis][covered] @ share
-                left = share * (1 - dying[crisis][covered].sum(axis=0))
+                deaths[period] += dying[crisis, state, then] @ share
+                left = share * (1 - dying[crisis, state, then].sum(axis=0))
                 following[then, next_crisis] = following.get((then, next_crisis), 0.0) + left
         alive = following
     return deaths
@@ -175,6 +189,6 @@ def _true_deaths(strategy: str) -> Array:
 def adhd_risks() -> pd.DataFrame:
     """The cumulative incidence by period end, with a column per strategy and cause."""
     ends = pd.Index(np.arange(1, _PERIODS + 1) * float(_DAYS), name="time")
-    strategies = ["never", "sustained", "initiation only"]
+    strategies = ["never", "sustained", "initiation only", "deferred"]
     risks = {name: pd.DataFrame(_true_deaths(name).cumsum(axis=0), ends, list(_CAUSES)) for name in strategies}
     return pd.concat(risks, axis=1, names=["strategy", "cause"])

@@ -89,7 +89,8 @@ def make_registers(
     ``"adhd"``
         A first F90 diagnosis around 2007-2018, and 1,800 days after it. Age, earlier drug use (F11-F19) and a
         psychiatric admission in the previous 30 days drive treatment and death; other covariates are noise. All
-        ADHD drugs lower suicide, poisoning and convictions alike. Some people are ineligible or emigrate.
+        ADHD drugs lower suicide, poisoning and convictions alike. After stopping, suicide and poisoning are four
+        times as common as before starting. Some people are ineligible or emigrate.
     ``"opioid"``
         Five years from a first methadone dispensing in 1990-2000. Mortality depends on the treatment window,
         age, sex and hepatitis (B18). Some have had dihydrocodeine, which has no effect.
@@ -111,8 +112,9 @@ def make_registers(
     -------
     Bunch
         ``registers``, a dict of tables for :class:`~skttemu.registers.CohortBuilder`; and ``truth``, with the
-        ``adhd_risk`` of each cause by day under "never", "sustained" and "initiation only" (90 days' grace), the
-        within-person ``conviction_ratio``, the ``window_ratios``, and the population's ``life_years_lost``.
+        ``adhd_risk`` of each cause by day under "never", "sustained", "initiation only" and "deferred" (90 days'
+        grace), the within-person ``conviction_ratio``, the ``window_ratios``, and the population's
+        ``life_years_lost``.
 
     Examples
     --------

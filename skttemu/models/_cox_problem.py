@@ -97,7 +97,7 @@ class CoxReplicator:
     def __call__(self, counts: Array, weights: Array | None) -> Array:
         rows = self.problem.sets.rows
         times = counts[self.position[rows]]
-        weights = np.where(times > 0, (self.problem.weights if weights is None else weights)[rows] * times, 0.0)
+        weights = np.where(times > 0, (self.problem.weights if weights is None else weights)[rows], 0.0) * times
         likelihood = self.problem.likelihood(weights, None if self.own_strata else times)
         if not likelihood.event.any():
             raise ValueError("There are no events.")

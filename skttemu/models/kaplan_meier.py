@@ -243,5 +243,5 @@ class _Replicator:
 
     def __call__(self, counts: Array, weights: Array | None) -> Array:
         times = counts[self.position]
-        curves = _curves(self.parts, np.where(times > 0, (self.weights if weights is None else weights) * times, 0.0))
+        curves = _curves(self.parts, np.where(times > 0, self.weights if weights is None else weights, 0.0) * times)
         return np.concatenate([estimate for _, _, _, estimate, _ in _measures(curves, self.times)])

@@ -244,7 +244,7 @@ class _Replicator:
 
     def __call__(self, counts: Array, weights: Array | None) -> Array:
         problem, times = self.problem, counts[self.position]
-        weights = np.where(times > 0, (problem.weights if weights is None else weights) * times, 0.0)
+        weights = np.where(times > 0, problem.weights if weights is None else weights, 0.0) * times
         adjusted = problem.solve(weights).ratios[1:]
         if problem.crude.all():
             return adjusted

@@ -65,6 +65,12 @@ OUTCOMES = {
 }
 
 
+class _Recent(Recent):
+    """Without periods, the study's "previous month" is the last 30 days."""
+
+    _window_without_periods = 30
+
+
 def covariates(*, lookback: int | str | None = None, window: int | None = None) -> dict[str, Any]:
     """The study's covariates from the registers: at baseline, and as ``recent_...`` in the previous period.
 
@@ -75,26 +81,27 @@ def covariates(*, lookback: int | str | None = None, window: int | None = None) 
     lookback : int or str, optional
         As in :class:`~skttemu.registers.Flag`. The study's supplement gives none.
     window : int, optional
-        As in :class:`~skttemu.registers.Recent`.
+        As in :class:`~skttemu.registers.Recent`. For a cohort without periods the default is 30 days.
     """
     result: dict[str, Any] = {}
     for table, lists in (("diagnoses", COMORBIDITIES), ("dispensings", COMEDICATION)):
         for name, codes in lists.items():
             result |= {
                 name: Flag(table, codes, lookback=lookback),
-                f"recent_{name}": Recent(table, codes, window=window),
+                f"recent_{name}": _Recent(table, codes, window=window),
             }
     for setting, bins in (("outpatient", [0, 1, 5, 10]), ("inpatient", [0, 1, 3, 5])):
         for reason, psychiatric in (("psychiatric", 1), ("somatic", 0)):
             where = {"setting": setting, "psychiatric": psychiatric}
             result[f"{reason}_{setting}"] = Count("visits", where=where, lookback=lookback, bins=bins)
-            result[f"recent_{reason}_{setting}"] = Recent("visits", where=where, window=window)
+            result[f"recent_{reason}_{setting}"] = _Recent("visits", where=where, window=window)
     return result
 
 
 def builder() -> CohortBuilder:
     """The study's cohort. Change anything with ``set_params``.
 
+    It gives the study's 30-day periods. For a trial that censors at exact times, set ``period_length=None``.
     Treatment follows the dispensings' ``days`` of supply, as the supplement does not give its episode rule.
 
     Examples

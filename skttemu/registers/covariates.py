@@ -138,6 +138,8 @@ class Recent(Records):
     90
     """
 
+    _window_without_periods: int | None = None
+
     def __init__(
         self,
         table: str,
@@ -153,7 +155,7 @@ class Recent(Records):
 
     def _changes(self, cohort: Cohort, period_length: int | None) -> list[Array]:
         """The keys at which each record begins to count, and stops."""
-        window = period_length if self.window is None else self.window
+        window = (period_length or self._window_without_periods) if self.window is None else self.window
         if window is None:
             raise ValueError("Without periods there is no previous period. Give each Recent a window, in days.")
         check_positive("window", window, whole=True)

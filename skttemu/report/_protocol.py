@@ -7,11 +7,12 @@ import pandas as pd
 
 from ..inference._steps import is_own
 from ..models.pooled_logit import PooledLogitHazard
-from ..trial.strategies import Initiate, Never
+from ..trial.strategies import Defer, Initiate, Never
 from ._fitted_trial import FittedTrial
 from ._text import changed_parameters, value_text
 
 _ORDERS = {
+    "exact": "A clone is censored at the very time that it deviates, and covariates change on their own dates.",
     "deviation_first": "A clone that deviates in a period is not at risk in it.",
     "event_first": "Adherence is checked at the end of each period, so an event in that period counts.",
 }
@@ -24,12 +25,16 @@ _ASSUMPTIONS = (
 def _strategy(strategy: Any, cloning: Any) -> str:
     if type(strategy) is Never:
         return "Take no treatment."
+    if type(strategy) is Defer:
+        return f"Take no treatment until time {value_text(cloning.grace_period)}, then take it or not."
     if type(strategy) is not Initiate:
         return f"The rules of {type(strategy).__name__}."
     drugs = "any treatment" if strategy.drugs is None else value_text(strategy.drugs)
     when = f"by time {value_text(cloning.grace_period)}"
     if strategy.window is not None:
         when = "after time {} and by time {}".format(*map(value_text, strategy.window))
+    if strategy.timing == "uniform":
+        when += ", at a time drawn evenly from those allowed"
     staying = "stay on it, " + ("switching allowed" if strategy.allow_switching else "without switching")
     return f"Start {drugs} {when}, then {staying if cloning.sustained else 'take it or not'}."
 
@@ -51,8 +56,11 @@ def _outcomes(model: Any, builder: Any) -> str:
     )
 
 
-def _weights(step: Any) -> str:
-    model = "Logistic regression" if step.model is None else value_text(step.model)
+def _weights(step: Any, dated: bool) -> str:
+    regression = "Logistic regression"
+    if dated:
+        regression += " for deviations at one moment, and Poisson regression for those at any time,"
+    model = regression if step.model is None else value_text(step.model)
     sentences = [f"{model} on {value_text(step._main)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."]
     sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
     sentences += ["Stabilised."] * bool(step.stabilize)
@@ -96,7 +104,10 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     )
     rows["Outcome"] = _outcomes(trial.model, builder)
     rows["Contrast"] = "The per-protocol effect: what would happen if everyone followed each strategy."
-    rows |= {"Censoring weights": _weights(trial.weighter), "Outcome model": _model(trial.model)}
+    rows |= {
+        "Censoring weights": _weights(trial.weighter, cloning.order_ == "exact"),
+        "Outcome model": _model(trial.model),
+    }
     rows |= {"Intervals": _intervals(trial.bootstrap), "Assumptions": _ASSUMPTIONS, **additions}
     return pd.DataFrame(rows.items(), columns=["component", "specification"])
 

@@ -71,6 +71,6 @@ def value_text(value: Any, *, foreign: bool = False) -> str:
         arguments = [
             f"{name}={value_text(each, foreign=not is_own(value))}" for name, each in changed_parameters(value).items()
         ]
-        return f"{type(value).__name__}({', '.join(arguments)})"
+        return f"{type(value).__name__.lstrip('_')}({', '.join(arguments)})"
     kind = type(value).__name__
     return getattr(value, "__name__", kind) if callable(value) else kind

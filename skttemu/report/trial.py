@@ -159,8 +159,9 @@ def _participants(trial: FittedTrial) -> list[Part]:
 def _weights(trial: FittedTrial) -> list[Part]:
     table, plotted = trial.weights()
     censoring = trial.disclosure.counts(trial.weighter.censoring_, ["rows", "censored"])
+    rows = "Rows of follow-up" if trial.cloning.order_ == "exact" else "Person-periods"
     return [
-        Listing("censoring", "Person-periods that could break each rule, and those censored", censoring),
+        Listing("censoring", f"{rows} that could break each rule, and those censored", censoring),
         Picture("Mean and largest weight over time", partial(plot_weights, plotted)),
         Picture("Sum of weights and effective size over time", partial(plot_weights, plotted, show="size")),
         Listing("weights", "Weights by arm and period", table, folded=True),

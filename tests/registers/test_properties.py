@@ -81,19 +81,39 @@ def test_a_bootstrap_of_raw_registers_is_that_of_their_table():
     close(raw.replicates_, built.replicates_)
 
 
-@pytest.mark.parametrize("strategy", ["sustained", "initiation only"])
-def test_the_true_risks_are_recovered(strategy):
-    world = make_registers(40_000, samples=["adhd"], random_state=1)
+def test_the_true_risks_are_recovered_from_dated_registers():
+    world = make_registers(60_000, samples=["adhd"], random_state=1)
     needed = {name: adhd.covariates()[name] for name in ("drug_use", "recent_psychiatric_inpatient")}
-    clone = st.CloneCensorTransformer(grace_period=90, sustained=strategy == "sustained")
-    table = (
-        make_pipeline(study(covariates=needed), clone, st.IPCWeighter(FORMULA), st.PooledLogitHazard())
-        .fit(world.registers)[-1]
-        .summary()
-    )
-    for arm, name in [("never", "never"), ("initiate", strategy)]:
-        error = value(table, "risk", arm) - world.truth.adhd_risk[name].loc[720].sum()
-        assert abs(error) < 3 * value(table, "risk", arm, "std_error") < 0.015
+    rows = study(covariates=needed, period_length=None).fit_transform(world.registers)
+    for sustained, arms in [
+        (True, {"never": st.Never(), "sustained": st.Initiate()}),
+        (False, {"deferred": st.Defer(), "initiation only": st.Initiate()}),
+    ]:
+        clone = st.CloneCensorTransformer(arms, grace_period=90, period_length=30, sustained=sustained)
+        with quiet(st.PositivityWarning):
+            table = make_pipeline(clone, st.IPCWeighter(FORMULA), st.PooledLogitHazard()).fit(rows)[-1].summary()
+        for arm in arms:
+            error = value(table, "risk", arm) - world.truth.adhd_risk[arm].loc[720].sum()
+            assert abs(error) < 3 * value(table, "risk", arm, "std_error") < 0.015
+
+
+def test_the_preset_gives_dated_rows_whose_covariates_agree_with_its_periods():
+    with quiet(st.DataWarning):
+        periods = adhd.builder().fit_transform(REGISTERS)
+        dated = adhd.builder().set_params(period_length=None).fit_transform(REGISTERS)
+    recent = [name for name in periods if name.startswith("recent_")]
+    assert (dated["start"] % 30 != 0).mean() > 0.5
+    assert st.PeriodSplitter(30).fit_transform(dated)[recent].equals(periods[recent])
+
+
+def test_the_simulated_risk_is_higher_after_stopping():
+    registers = make_registers(15_000, samples=["adhd"], random_state=2).registers
+    needed = {name: adhd.covariates()[name] for name in ("drug_use", "recent_psychiatric_inpatient")}
+    rows = study(covariates=needed, period_length=None, horizon=1800).fit_transform(registers)
+    windows = st.RiskWindowSplitter([], off=[]).fit_transform(rows)
+    model = st.PoissonRateRatio("window + " + " + ".join(needed), reference="before treatment", cause="suicide")
+    row = model.fit(windows).summary().query("measure == 'rate_ratio' and term == 'window[T.off 1+]'").iloc[0]
+    assert 2.5 < row["ci_lower"] < 4 < row["ci_upper"]
 
 
 def test_the_true_ratios_are_recovered():

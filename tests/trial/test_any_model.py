@@ -64,7 +64,8 @@ def test_cross_fitting_never_shows_a_model_the_person_or_their_bootstrap_copy(cv
 
     steps = trial({"horizon": 120}, {"formula": "who", "model": Remembering(), "cv": cv}, {"df": 1})
     boot = st.Bootstrap(steps, n_resamples=3, statistic=largest_first_weight, random_state=0)
-    boot.fit(DATA.assign(who=DATA["id"], id="p" + DATA["id"].astype(str)))
+    with quiet(st.BiasWarning):  # this model is wrong on purpose
+        boot.fit(DATA.assign(who=DATA["id"], id="p" + DATA["id"].astype(str)))
     close([largest_first_weight(boot.estimator_), *boot.replicates_.to_numpy().ravel()], [expected] * 4)
 
 

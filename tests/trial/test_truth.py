@@ -69,9 +69,9 @@ def test_a_useless_drug_on_dated_records():
     rows = pd.concat([off, on], ignore_index=True).assign(event=lambda t: t["stop"] == death[t["id"]])
     periods = PeriodSplitter(30).fit_transform(rows)
     ratios = {}
-    for order in ("auto", "deviation_first"):
+    for order in ("event_first", "deviation_first"):
         cloner = CloneCensorTransformer(grace_period=90, sustained=False, order=order)
         steps = make_pipeline(cloner, IPCWeighter("C(start)"), PooledLogitHazard(time_basis="categorical"))
         ratios[order] = value(steps.fit(periods)[-1], "risk_ratio")
-    assert ratios["auto"] == pytest.approx(1, abs=0.02)
+    assert ratios["event_first"] == pytest.approx(1, abs=0.02)
     assert ratios["deviation_first"] < 0.97

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -47,6 +47,13 @@ def _refuser_of_weights(model: Any) -> Any:
     if not hasattr(model, "estimators") and has_fit_parameter(model, "sample_weight"):
         return None
     return next((found for member in members if (found := _refuser_of_weights(member)) is not None), None)
+
+
+def takes_weights(model: Any) -> bool:
+    """Whether weights can be passed without the user's having asked for them."""
+    if not hasattr(model, "predict_proba") and not (isinstance(model, BaseEstimator) and is_classifier(model)):
+        return True  # what a survival model cannot describe gets the built-in regression
+    return _refuser_of_weights(innermost(model)) is None and not get_config()["enable_metadata_routing"]
 
 
 def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) -> Any:
@@ -97,7 +104,7 @@ class ClassifierStay:
         """The rows, classes and weights of the training set. Sets `time_unit`, the time that a weight of 1 is."""
         assert risk.exposure is not None and risk.start is not None
         self.time_unit = risk.period_length / _MOMENTS
-        if _refuser_of_weights(innermost(self.model)) is None and not get_config()["enable_metadata_routing"]:
+        if takes_weights(self.model):
             lived = np.flatnonzero(risk.exposure > 0)
             weight = risk.exposure[lived] / self.time_unit
         else:

@@ -136,7 +136,7 @@ class Clones:
         return rules
 
     def mechanisms(self, pooled: bool, loss: bool, stabilize: bool) -> list[Mechanism]:
-        """Every model that is needed. Within an arm, those of adherence come before that of loss."""
+        """Every model that is needed."""
         found = []
         for arm in self.arms.tolist():
             rules = self.rules_in(arm)
@@ -163,7 +163,8 @@ class Clones:
         return found
 
     def _loss_mechanism(self, arm: Any) -> Mechanism:
-        return Mechanism(arm, LOSS)
+        """Loss is modelled in the population that follows the strategy."""
+        return Mechanism(arm, LOSS, follows_adherence=True)
 
     def _numerators(self, arm: Any, rules: list[str]) -> list[Mechanism]:
         found = []

@@ -73,12 +73,14 @@ class DatedClones(Clones):
         return list(dict.fromkeys([*super().rules_in(arm), *self.rules[1:][opened[1:]]]))
 
     def _rule_mechanisms(self, arm: Any, rules: list[str]) -> list[Mechanism]:
-        found = []
-        for rule in rules:
-            if rule == DEADLINE:
-                found += self._start_mechanisms(arm)
-            else:
-                found += [Mechanism(arm, rule, Kind.CHECK), Mechanism(arm, rule, Kind.RATE)]
+        starting = self._start_mechanisms(arm) if DEADLINE in rules else []
+        found = list(starting)
+        for rule in (rule for rule in rules if rule != DEADLINE):
+            # Being off treatment as grace ends depends on when it began, and so do the weights of starting.
+            # Only a model that is fitted under them hands on the right weight.
+            after_starts = bool(starting) and bool((self.in_arm(arm) & self.opens(rule) & ~self.runs.is_first).any())
+            found.append(Mechanism(arm, rule, Kind.CHECK, follows_adherence=after_starts))
+            found.append(Mechanism(arm, rule, Kind.RATE))
         return found
 
     def _start_mechanisms(self, arm: Any) -> list[Mechanism]:

@@ -67,15 +67,15 @@ def _mean_x_exp(g: float, mean_exp: float) -> float:
 
 @kernel
 def _growth_into(
-    bounds: Array, time: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array,
-    clones: Array, out: Array,
+    bounds: Array, ends: Array, time: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array,
+    growth: Array, clones: Array, out: Array,
 ) -> int:  # fmt: skip
     """The cumulative rates of these clones' rows, one after another. Returns their number."""
     size = np.uint64(0)
     for layer in range(max(len(cells), 1)):
         size = np.uint64(0)
         for clone in clones:
-            first, end, own_rate = np.uint64(bounds[clone]), np.uint64(bounds[clone + 1]), clone_rate[clone]
+            first, end, own_rate = np.uint64(bounds[clone]), np.uint64(ends[clone]), clone_rate[clone]
             if len(cells) == 1 and not len(growth):  # the usual case, in its quickest form
                 for i in range(first, end):
                     cell = cells[0, i]
@@ -91,11 +91,11 @@ def _growth_into(
 
 @kernel
 def grow_along(
-    bounds: Array, flags: Array, time: Array, given: Array, first_jump: Array, fall: Array, first_period: Array,
-    cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array, jump: Array,
+    bounds: Array, ends: Array, flags: Array, time: Array, given: Array, first_jump: Array, fall: Array,
+    first_period: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array, jump: Array,
     clones: Array, longest: int, period_time: Array, largest: Array, at_exit: Array, row_mean: Array, at_stop: Array,
 ) -> None:  # fmt: skip
-    """Follow each clone's weight through its dated rows.
+    """Follow each clone's weight through its dated rows, up to its place in `ends`.
 
     With x running from 0 to 1 in a row, the weight is its starting value times exp(g x) (1 - fall x). The cumulative
     rate g is `growth`, unless that is empty, plus the row's time by the rate of each of its `cells`. `jump` and `fall`
@@ -109,13 +109,13 @@ def grow_along(
     by_row, written = len(row_mean) > 0, np.uint64(0)
     for block in range(0, len(clones), _CLONES_AT_ONCE):
         some = clones[block : block + _CLONES_AT_ONCE]
-        size = _growth_into(bounds, time, cells, cell_rate, cell_model, clone_rate, growth, some, g)
+        size = _growth_into(bounds, ends, time, cells, cell_rate, cell_model, clone_rate, growth, some, g)
         _mean_exp_into(g, size, mean_exp)
         k = np.uint64(0)
         for clone in some:
             slot, period = np.uint64(first_jump[clone]), np.uint64(first_period[clone]) - np.uint64(1)
             weight, unfallen, highest, in_period = 1.0, 1.0, 0.0, 0.0
-            for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
+            for i in range(np.uint64(bounds[clone]), np.uint64(ends[clone])):
                 if flags[i] & JUMPS:  # between such rows a weight only grows
                     before = weight
                     weight *= jump[slot]

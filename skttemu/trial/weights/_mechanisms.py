@@ -34,6 +34,7 @@ class Mechanism:
     kind: Kind = Kind.CHECK
     periods: tuple[int, ...] = ()  # those of pooled deadlines, or of a numerator
     timing: int = 0  # for a start
+    follows_adherence: bool = False  # whether it is fitted under the weights that the arm's other models give
     after_time_zero: bool = False  # for a rate of starting: whether a start at time zero has a model of its own
 
     @property
@@ -54,9 +55,9 @@ class Mechanism:
         return self.kind is Kind.RATE or (self.kind is Kind.START_RATE and self.timing == UNIFORM)
 
     @property
-    def follows_adherence(self) -> bool:
-        """Whether its rows are weighted by the adherence weights, as those of loss in a period table are."""
-        return self.rule == LOSS and self.kind is Kind.CHECK
+    def stage(self) -> tuple[bool, bool]:
+        """Models are fitted in this order, so that one which needs the others' weights gets them unstabilised."""
+        return self.numerator, self.follows_adherence
 
     def __str__(self) -> str:
         model = "stabilising" if self.numerator else "rate" if self.is_rate else "censoring"

@@ -84,6 +84,10 @@ class PeriodProduct:
         kernels.multiply_along(product, self.given, self.bounds, np.flatnonzero(counts > 0), counts, np.inf)
         return product
 
+    def so_far(self, steps: Steps, at: Array, counts: Array | None = None) -> Array:
+        """The inverse probability under which a model of these sorted rows is fitted."""
+        return self.inverse(steps, counts)[at]
+
     def tail(self, steps: Steps) -> Tail:
         """All the values that a cap is a quantile of."""
         clones = np.arange(len(self.everyone))
@@ -197,6 +201,15 @@ class DatedProduct(PeriodProduct):
     def inverse(self, steps: Steps, counts: Array | None = None) -> Array:
         return self._follow(steps, np.arange(len(self.everyone)), by_row=True).at_stop
 
+    def so_far(self, steps: Steps, at: Array, counts: Array | None = None) -> Array:
+        """Each clone's weight up to the first of its rows among `at`."""
+        clone, ends = np.searchsorted(self.bounds, at, side="right") - 1, self.bounds[1:].copy()
+        np.minimum.at(ends, clone, at)
+        wanted = np.zeros(len(ends), bool)
+        wanted[clone] = True
+        clones = np.flatnonzero(wanted if counts is None else wanted & (counts > 0))
+        return self._follow(steps, clones, by_row=False, ends=ends).at_exit[clone]
+
     def tail(self, steps: Steps) -> Tail:
         values = self.inverse(steps)[self.counted]
         return Tail(values, np.ones(len(values)), len(values))
@@ -247,11 +260,12 @@ class DatedProduct(PeriodProduct):
         given = self.given[self.event_rows]
         return np.where(given > 0, np.minimum(path.at_exit[self.event_clones] * self.event_share, cap), 0.0) * given
 
-    def _follow(self, steps: Steps, clones: Array, by_row: bool) -> "_Path":
+    def _follow(self, steps: Steps, clones: Array, by_row: bool, ends: Array | None = None) -> "_Path":
+        ends = self.bounds[1:] if ends is None else ends
         n_rows = int((self.bounds[clones + 1] - self.bounds[clones]).sum()) if by_row else 0
         path = _Path(np.zeros(len(self.everyone)), np.zeros(len(self.everyone)), np.empty(n_rows), np.empty(n_rows))
         kernels.grow_along(
-            self.bounds, self.flags, self.time, self.given, self.first_jump, self.fall, self.period_bounds,
+            self.bounds, ends, self.flags, self.time, self.given, self.first_jump, self.fall, self.period_bounds,
             self.cells, steps.cell_rate, self.cell_model, steps.clone_rate, steps.growth, steps.jump,
             clones, self.longest, steps.period_time, path.largest, path.at_exit, path.mean, path.at_stop,
         )  # fmt: skip

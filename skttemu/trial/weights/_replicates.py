@@ -30,13 +30,15 @@ class _ProbabilityRefit:
         self.person = risk.person[risk.runs.first][self.sweep.people]
         self.stay, self.target = risk.stay[rows].astype(np.uint8), product.slots(risk.target[rows])
         self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
-        self.at = risk.at[rows] if self.mechanism.follows_adherence else None
+        self.at, self.product = risk.at if self.mechanism.follows_adherence else None, product
         self.chance = None if risk.chance is None else risk.chance[rows]
 
-    def add_to(self, steps: Steps, counts: Array, adherence: Array | None) -> None:
+    def add_to(self, steps: Steps, counts: Array, per_clone: Array) -> None:
         weight = self.weight
-        if self.at is not None and adherence is not None:
-            weight = adherence[self.at] * (1.0 if weight is None else weight)
+        if self.at is not None:
+            weight = self.product.so_far(steps, self.at, per_clone)[self.sweep.rows] * (
+                1.0 if weight is None else weight
+            )
         coef = self.sweep.refit(self.stay, weight, counts, self.near, self.unit)
         people = np.flatnonzero(counts > 0)
         if self.chance is None:
@@ -68,7 +70,7 @@ class _RateRefit:
             self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
             self.clone = np.searchsorted(product.bounds, risk.at[first_rows], side="right") - 1
 
-    def add_to(self, steps: Steps, counts: Array, adherence: Array | None) -> None:
+    def add_to(self, steps: Steps, counts: Array, per_clone: Array) -> None:
         sweep, drawn = self.sweep, np.flatnonzero(counts > 0)
         coef = sweep.refit_rates(counts, self.near, self.unit)
         if self.rows is not None:
@@ -107,8 +109,7 @@ class WeightReplicator:
             self.refits.append(_RateRefit(model, design, risk, self.product))
         else:
             self.refits.append(_ProbabilityRefit(model, design, risk, self.product))
-        # Loss needs the adherence weights, unstabilised.
-        self.refits.sort(key=lambda refit: (refit.mechanism.numerator, refit.mechanism.follows_adherence))
+        self.refits.sort(key=lambda refit: refit.mechanism.stage)
 
     def __call__(self, counts: Array, weights: Array | None) -> Any:
         counts = counts[self.position]
@@ -124,10 +125,7 @@ class WeightReplicator:
         steps = self.buffers[thread] = self.product.blank_steps(self.buffers.get(thread))
         for constant in self.constants:
             self.product.enter(steps, *constant)
-        adherence = None
         for refit in self.refits:
-            if refit.mechanism.follows_adherence and adherence is None:
-                adherence = self.product.inverse(steps, per_clone)
             if (own := counts[refit.person]).any():
-                refit.add_to(steps, own, adherence)
+                refit.add_to(steps, own, per_clone)
         return steps

@@ -18,6 +18,7 @@ from ..._core.table import Table, as_list, check_choice
 from ..._core.types import Array, Columns
 from . import _checks as checks
 from . import _diagnostics as diagnostics
+from ._classifier import takes_weights
 from ._clones import Clones
 from ._cross_fitting import person_folds
 from ._dated_clones import DatedClones
@@ -290,11 +291,10 @@ class IPCWeighter(TableTransformer):
         replicator = None
         if self._works_from_counts and (kept := kept_work()) is not None:
             replicator = kept[id(self)] = WeightReplicator(clones, product_for(clones, mechanisms), self.truncate)
-        for mechanism in mechanisms:
+        for mechanism in sorted(mechanisms, key=lambda each: each.stage):
             given = risk = clones.at_risk(mechanism)
-            if mechanism.follows_adherence and self.model is None:
-                # Loss is modelled in the population that follows the strategy.
-                risk = replace(given, weight=given.weight * product.inverse(inverse)[risk.at])
+            if mechanism.follows_adherence and (self.model is None or (self._grid.dated and takes_weights(self.model))):
+                risk = replace(given, weight=given.weight * product.so_far(inverse, risk.at))
             model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
             design = model.design(risk) if isinstance(model, Regression) else None
             fitted = model.fit_predict(risk) if design is None else model.fit_predict(risk, design)
@@ -304,6 +304,7 @@ class IPCWeighter(TableTransformer):
             if not mechanism.numerator:
                 counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
             del given, risk, design, fitted  # before the next model's are made
+        self._models = {mechanism: self._models[mechanism] for mechanism in mechanisms}
         self.censoring_ = diagnostics.censoring(clones, counts)
         self.coefficients_ = self._coefficients()
         adjusted = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, counts)]
