@@ -114,10 +114,10 @@ save(st.plot_specifications(grid), "adhd_specifications")
 # Everyone begins untreated, and that rise in use would bias the odds ratios up, so the first year is left out.
 spells = clone(trial["cohort"]).set_params(horizon=1800, covariates={"admitted": ADMITTED}).fit_transform(registers)
 spells["treatment"] = spells["treatment"].notna().astype(int)
-# Adjusting for the time before any treatment makes the comparison that of being on it with having stopped.
-spells["not_yet_treated"] = 1 - spells.groupby("id")["treatment"].cummax()
+# From the first dispensing on, the comparison is that of being on treatment with having stopped.
+spells = spells[spells.groupby("id")["treatment"].cummax() == 1]
 spells = spells.query("stop > 360").assign(start=lambda rows: rows["start"].clip(lower=360))
-crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted + not_yet_treated"))
+crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted"))
 RATE_RATIOS = {"natural": 1.0, "suicide": 0.7 / 4, "accidental poisoning": 0.4 / 4}
 odds = st.SensitivityAnalysis(crossover, {"casecrossoversampler__cause": list(RATE_RATIOS)}).fit(spells).summary()
 odds = odds.rename(columns={"casecrossoversampler__cause": "cause"}).query("term == 'treatment'")

@@ -92,8 +92,9 @@ def _growth_into(
 @kernel
 def grow_along(
     bounds: Array, ends: Array, flags: Array, time: Array, given: Array, first_jump: Array, fall: Array,
-    first_period: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array, jump: Array,
-    clones: Array, longest: int, period_time: Array, largest: Array, at_exit: Array, row_mean: Array, at_stop: Array,
+    first_period: Array, cells: Array, cell_rate: Array, cell_model: Array, clone_rate: Array, growth: Array,
+    jump: Array, clones: Array, longest: int, period_time: Array, largest: Array, at_exit: Array, row_mean: Array,
+    at_stop: Array,
 ) -> None:  # fmt: skip
     """Follow each clone's weight through its dated rows, up to its place in `ends`.
 
