@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .exceptions import Raised, collect_warnings
 from .outcomes import feature_frame, with_outcome
 from .pitfalls import check_id_is_named, check_start_is_named
-from .table import STANDARD, Table, as_frame, listing
+from .table import STANDARD, Table, listing
 from .types import Array
 
 T = TypeVar("T")
@@ -77,7 +77,7 @@ class TableTransformer(TransformerMixin, Estimator):
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the new table for `X`, which has the columns seen in `fit`."""
         check_is_fitted(self)
-        frame = as_frame(X)
+        frame = Table(X, self.id_col).frame
         known = list(self.feature_names_in_)
         if list(frame.columns) != known:
             differing = set(known) ^ set(frame.columns)
@@ -118,7 +118,7 @@ class TableModel(Estimator):
         """
         self._is_fitted = False
         table = self._table(X, y)
-        self._begin_fit(table.frame if y is None else table.frame.iloc[:, :-2])
+        self._begin_fit(table.frame if y is None else feature_frame(X))
         self._has_y = y is not None
         with collect_warnings(reissue=True) as self._raised:
             if y is None and not self._is_replicate:

@@ -5,6 +5,9 @@ All are plain values, so a table keeps its meaning when it is saved as CSV or Pa
 
 # The weights that the user gave before cloning. Deviating rows need them after their own weight is zeroed.
 INCOMING_COL = "incoming_weight"
+# Lists of names, as JSON text on every row: the arms, reference first; and the covariates of a stabilising numerator.
+ARM_ORDER_COL = "arm_order"
+STABILISED_COL = "stabilized_on"
 
 # Clones censored at exact times.
 DATED_COL = "dated_period_length"  # the length of a period; its presence marks such a table

@@ -1,8 +1,6 @@
 """The factors of a formula: evaluated with formulaic, and kept as codes where they are categorical."""
 
-import ast
-import builtins
-import re
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import TreatmentContrasts
-from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
+from .expressions import Expression, helpers
+from .limits import MOST_COLUMNS, MOST_PEOPLE_AS_LEVELS
 from .spline import NaturalSpline
 from .table import Table, encode, listing, plain
 from .types import Array
@@ -54,7 +53,11 @@ def _ns(
     return dict(enumerate(_state["spline"].basis(x).T, start=1))
 
 
-def _categorical(values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None) -> Categorical:
+def _categorical(
+    values: Any, contrasts: Any = None, *, levels: Sequence[Any] | None = None, spans_intercept: bool = True
+) -> Categorical:
+    if not spans_intercept:
+        raise ValueError("spans_intercept=False is for penalised models, and is not supported")
     return Categorical(pd.Series(values), contrasts, levels)
 
 
@@ -63,8 +66,6 @@ def _vector(*values: Any) -> list[Any]:
 
 
 FUNCTIONS = {**TRANSFORMS, "ns": _ns, "C": _categorical, "factor": _categorical, "c": _vector}
-# A lag would run on from one person's rows into the next person's.
-del FUNCTIONS["lag"]
 
 
 @dataclass(frozen=True)
@@ -72,35 +73,41 @@ class Factor:
     text: str
     is_column: bool
 
+    def expression(self, available: Any) -> Expression:
+        return Expression.read(self.text, available, FUNCTIONS)
+
     def columns(self, available: Any) -> list[str]:
         """The table's columns that this factor reads, known to it or not."""
-        if self.is_column:
-            return [self.text]
-        quoted = re.findall(r"`([^`]*)`", self.text) + re.findall(r"""\bQ\(["'](.*?)["']\)""", self.text)
-        tree = ast.parse(re.sub(r"`[^`]*`", "None", self.text), mode="eval")
-        if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
-            raise ValueError(f"In the formula term {self.text!r}, ^ is not a power. Write **, as in I(age**2).")
-        called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-        names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called]
-        data = [n for n in names if n in available or not (n in FUNCTIONS or hasattr(builtins, n))]
-        return list(dict.fromkeys(quoted + data))
+        return [self.text] if self.is_column else self.expression(available).columns
 
     def evaluate(self, table: Table, rows: Array, state: dict[Any, Any]) -> Coded | Categorical:
         """The factor on the chosen rows. `state` keeps what is learnt, such as knots."""
-        data = {name: _read(table, name, rows) for name in self.columns(table.frame.columns)}
-        if self.is_column:
-            value = data[self.text]
+        if self.is_column or ("learnt", self.text) in state or len(rows) == len(table):
+            result = self._evaluate(table, rows, state)
         else:
-            # Arithmetic on narrow integers, such as age**2 in int8, would wrap around in silence.
-            data = {name: v.astype(np.int64) if v.dtype.kind in "iu" else v for name, v in data.items()}
-            scope = LayeredMapping(LayeredMapping(data, name="data"), FUNCTIONS)
+            result = self._learn_and_evaluate(table, rows, state)
+        state["learnt", self.text] = True
+        return result
+
+    def _learn_and_evaluate(self, table: Table, rows: Array, state: dict[Any, Any]) -> Coded | Categorical:
+        """Some rows, such as a deadline's single period, have too few values to scale by. Then all rows serve."""
+        before = copy.deepcopy(state)
+        try:
+            return self._evaluate(table, rows, state)
+        except ValueError as error:
+            state.clear()
+            state.update(before)
             try:
-                with np.errstate(all="ignore"):
-                    value = stateful_eval(self.text, scope, None, state, None)
-            except Exception as error:
-                raise ValueError(f"The formula term {self.text!r} cannot be evaluated: {error}") from error
-            value = getattr(value, "__wrapped__", value)
+                self._evaluate(table, np.arange(len(table)), state)
+            except ValueError:
+                raise error from None
+        return self._evaluate(table, rows, state)
+
+    def _evaluate(self, table: Table, rows: Array, state: dict[Any, Any]) -> Coded | Categorical:
+        value = _read(table, self.text, rows, state) if self.is_column else self._run(table, rows, state)
         if isinstance(value, Categorical):
+            if len(value.values) != len(rows):
+                raise ValueError(f"The formula term {self.text!r} does not give one value per row.")
             return value
         if isinstance(value, (Mapping, pd.DataFrame)):
             parts = {key: part for key, part in value.items() if not str(key).startswith("__")}
@@ -119,37 +126,95 @@ class Factor:
             table.reject(bad, self.text, "a missing or infinite value", "Replace it or drop those people.", rows)
         return Coded(names, matrix)
 
+    def _run(self, table: Table, rows: Array, state: dict[Any, Any]) -> Any:
+        expression = self.expression(table.frame.columns)
+        given = [_read(table, name, rows, state) for name in expression.columns]
+        # Integers would wrap around, and truth values would add up to True.
+        data = given if expression.as_category is not None else [_as_floats(values) for values in given]
+        scope = FUNCTIONS | helpers(state, len(rows)) | {f"_column_{k}_": values for k, values in enumerate(data)}
+        try:
+            with np.errstate(all="ignore"):
+                # Aliases are numbered within each term, so each term needs a state of its own.
+                value = stateful_eval(expression.code, scope, None, state.setdefault(("term", self.text), {}), None)
+        except Exception as error:
+            raise ValueError(f"The formula term {self.text!r} cannot be evaluated: {error}") from error
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, Categorical) and value.values.dtype.kind == "f" and "/" not in self.text:
+            from_integers = all(values.dtype.kind in "biu" for values in given)
+            if from_integers and not (value.values % 1 != 0).any():
+                value.values = value.values.astype(np.int64)  # so that a level reads 5, and not 5.0
+        return value
+
     def code(self, table: Table, rows: Array, factor: Categorical, state: dict[Any, Any], full: bool) -> Coded:
         """A categorical factor as contrasts, or as one indicator per level if `full`."""
         codes, seen = encode(factor.values)
         table.reject(codes < 0, self.text, "a missing value", "Fill it in or drop those people.", rows)
         known = [plain(level) for level in (seen if factor.levels is None else factor.levels)]
+        self._check_size(table, len(known))
         levels = state.setdefault(("levels", self.text), known)
-        codes = (
-            pd.Index(levels, dtype=object)
-            .get_indexer(seen.astype(object))
-            .astype(np.min_scalar_type(-len(levels)))[codes]
-        )
+        place = {level: number for number, level in enumerate(levels)}
+        codes = np.array([place.get(plain(level), -1) for level in seen], np.min_scalar_type(-len(levels) - 1))[codes]
         remedy = f"The fit knew {listing(levels)}. Merge rare levels, or list them all in C(x, levels=[...])."
         table.reject(codes < 0, self.text, "a level that the fit did not see", remedy, rows)
-        contrasts = factor.contrasts or TreatmentContrasts()
-        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
         if len(levels) == 1:
             # Kept as a constant column, so that it is reported with a NaN coefficient.
             return Coded([f"{self.text}[{levels[0]}]"], np.ones((1, 1)), codes)
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=not full)
+        try:
+            contrasts = _as_contrasts(factor.contrasts)
+            matrix = contrasts.get_coding_matrix(levels, reduced_rank=not full)
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"The contrasts of {self.text!r} do not suit its levels {listing(levels)}: {error}"
+            ) from error
         pattern = contrasts.get_factor_format(levels, reduced_rank=not full)
         names = [pattern.format(name=self.text, field=field) for field in matrix.columns]
         return Coded(names, matrix.to_numpy(dtype=float), codes)
 
+    def _check_size(self, table: Table, n_levels: int) -> None:
+        if n_levels <= MOST_PEOPLE_AS_LEVELS:
+            return
+        is_person = table.id_col in self.columns(table.frame.columns)
+        if is_person or n_levels > MOST_COLUMNS:
+            raise ValueError(
+                f"The formula term {self.text!r} has {n_levels:,} levels, and the limit is "
+                f"{MOST_PEOPLE_AS_LEVELS if is_person else MOST_COLUMNS:,}. To compare people with themselves use "
+                "strata; if it is a number held as text, convert it; else merge its levels."
+            )
 
-def _read(table: Table, name: str, rows: Array) -> pd.Series:
+
+def _as_contrasts(given: Any) -> Contrasts:
+    if given is None:
+        return TreatmentContrasts()
+    given = given() if isinstance(given, type) else given
+    return given if isinstance(given, Contrasts) else CustomContrasts(given)
+
+
+def _holds_numbers(values: pd.Series) -> bool:
+    kind = values.dtype.categories.dtype if isinstance(values.dtype, pd.CategoricalDtype) else values.dtype
+    return kind.kind in "biuf"
+
+
+def _as_floats(values: pd.Series) -> pd.Series:
+    return values.astype(float) if _holds_numbers(values) else values
+
+
+def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Series:
+    """A column on the chosen rows, as numbers or as categories, whichever it was when first read."""
     values = table.complete(name)
     if values.dtype == object:
         values = values.infer_objects()
-    if values.dtype.kind in "fmM" and not (values.dtype == float and np.isfinite(values.to_numpy()).all()):
+    kind = "number" if values.dtype.kind in "biufmM" else "numbered category" if _holds_numbers(values) else "text"
+    first_kind = state.setdefault(("kind", name), kind)
+    if first_kind == "text" and kind != "text":
+        raise ValueError(f"Column {name!r} held text in the fit, but holds numbers here. Use the labels of the fit.")
+    is_clean = values.dtype == float and np.isfinite(values.to_numpy()).all()
+    if (values.dtype.kind in "fmM" and not is_clean) or (first_kind == "number" and kind != "number"):
         values = pd.Series(table.numbers(name), copy=False)
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
         values = values.astype(values.dtype.numpy_dtype)
     array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    return pd.Series(array[table.picker(rows)], dtype=values.dtype, copy=False)
+    values = pd.Series(array[table.picker(rows)], dtype=values.dtype, copy=False)
+    if ("reference", name) in state:
+        seen = encode(values)[1]
+        return pd.Series(pd.Categorical(values, sorted(seen, key=lambda level: level != state["reference", name])))
+    return values.astype("category") if first_kind != "number" and kind == "number" else values

@@ -1,13 +1,18 @@
 """From a formula to model columns, which are never all built at once."""
 
+import math
+import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
 import formulaic
 import numpy as np
 
+from .expressions import hide_names, show_names, without_quoted
 from .factors import Categorical, Coded, Factor
+from .limits import MOST_COLUMNS, check_matrix
 from .table import Table
 from .types import Array, Columns
 
@@ -27,6 +32,10 @@ class Term:
         combinations = product(*[factor.names for factor in reversed(self.factors)])
         return [":".join(reversed(names)) or INTERCEPT for names in combinations]
 
+    @property
+    def width(self) -> int:
+        return math.prod(len(factor.names) for factor in self.factors)
+
     def at(self, rows: Array) -> Array:
         result = self.factors[0].at(rows).astype(float, copy=False) if self.factors else np.ones((len(rows), 1))
         for factor in self.factors[1:]:
@@ -42,6 +51,7 @@ class Formula:
     def __init__(self, spec: Columns | None) -> None:
         self.state: dict[Any, Any] = {}
         self.term_of: list[str] = []  # the term behind each column of the latest `terms`
+        self.text = spec if isinstance(spec, str) else ""
         if isinstance(spec, str):
             self.structure = _parse(spec)
         elif spec is None or np.iterable(spec):
@@ -52,12 +62,38 @@ class Formula:
     def with_terms(self, *columns: str) -> "Formula":
         """The same formula with an intercept, and these columns as its first terms."""
         extended = Formula(columns)
+        extended.text = self.text
         extended.structure += [term for term in self.structure if term not in extended.structure]
         return extended
 
+    def set_reference(self, name: str, level: Any) -> None:
+        """Read this column as categories, with this one first, wherever the formula is evaluated."""
+        self.state["reference", name] = level
+
+    def _check_names(self, table: Table) -> None:
+        """A column such as age-group would be read as age without group."""
+        bare = without_quoted(self.text)
+        if not re.search(r"[-/]|\S\+", bare):
+            return
+        for name in table.frame.columns:
+            is_ambiguous = isinstance(name, str) and re.search(r"\w ?[-/+] ?\w", name) and not re.search(r"[(\[]", name)
+            if is_ambiguous and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+                raise ValueError(
+                    f"In the formula {self.text!r}, {name} would be read as arithmetic, but it is also a column. "
+                    f"Put the name in backticks, as `{name}`."
+                )
+        for name in _removed_columns(self.text):
+            table.column(name)
+
     def columns(self, table: Table) -> list[str]:
+        self._check_names(table)
         names = [name for term in self.structure for f in term for name in f.columns(table.frame.columns)]
         return list(dict.fromkeys(names))
+
+    def categorical_factors(self, table: Table) -> list[Factor]:
+        """Those that are written as C(...)."""
+        factors = dict.fromkeys(factor for term in self.structure for factor in term if not factor.is_column)
+        return [factor for factor in factors if factor.expression(table.frame.columns).is_category]
 
     def learn_terms_of(self, names: list[str], table: Table, rows: Array) -> None:
         """Take the knots, or the like, of the factors that read these columns alone from these rows."""
@@ -72,6 +108,7 @@ class Formula:
 
         `alike` names columns whose factors are learnt already, and gives equal codes to rows that agree in them.
         """
+        self._check_names(table)
         present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}
         evaluated: dict[Factor, Coded | Categorical] = {}
         terms = []
@@ -90,6 +127,12 @@ class Formula:
                 factors.append(value)
             if factors or intercept:
                 terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
+        if (width := sum(term.width for term in terms)) > MOST_COLUMNS:
+            widest = max(terms, key=lambda term: term.width)
+            raise ValueError(
+                f"The formula makes {width:,} columns, {widest.width:,} of them for {widest.label!r}, and the limit "
+                f"is {MOST_COLUMNS:,}. Merge categories, or leave out an interaction."
+            )
         self.term_of = [term.label for term in terms for _ in term.names]
         return terms
 
@@ -111,6 +154,7 @@ class Formula:
         terms = self.terms(table, rows, intercept=False)
         names = [name for term in terms for name in term.names]
         chosen = np.arange(len(rows)) if chosen is None else chosen
+        check_matrix(len(chosen), len(names))
         matrix = np.empty((len(chosen), len(names)))
         edges = np.cumsum([0, *[len(term.names) for term in terms]])
         for block in range(0, len(chosen), _BLOCK):
@@ -120,10 +164,15 @@ class Formula:
 
 
 def _parse(text: str) -> list[tuple[Factor, ...]]:
+    names: list[str] = []
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(hide_names(text, names))
     except Exception as error:
-        raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
+        reason = show_names(str(error), names, quote=True)
+        raise ValueError(
+            f"The formula {text!r} cannot be read: {reason}\nPut a name that is a keyword, or holds a space or "
+            "a sign, in backticks."
+        ) from error
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(f"Give only the right-hand side of the formula {text!r}, without '~' or '|'.")
     structure = []
@@ -131,5 +180,18 @@ def _parse(text: str) -> list[tuple[Factor, ...]]:
         kinds = [(factor.expr, factor.eval_method.value) for factor in term.factors]
         if any(kind == "literal" and expr != "1" for expr, kind in kinds):
             raise ValueError(f"The formula {text!r} has a bare constant. Write arithmetic inside I(...).")
-        structure.append(tuple(Factor(expr, kind == "lookup") for expr, kind in kinds if kind != "literal"))
+        factors = [(expr, kind == "lookup") for expr, kind in kinds if kind != "literal"]
+        structure.append(tuple(Factor(show_names(expr, names, quote=not plain), plain) for expr, plain in factors))
     return structure
+
+
+@lru_cache(maxsize=64)
+def _removed_columns(text: str) -> tuple[str, ...]:
+    """The columns that are named only to be taken out with a minus sign. A mistyped one would pass unseen."""
+    names: list[str] = []
+    try:
+        added = _parse(show_names(hide_names(text, names).replace("-", "+"), names, quote=True))
+    except ValueError:
+        return ()
+    kept = {factor for term in _parse(text) for factor in term}
+    return tuple(factor.text for term in added for factor in term if factor.is_column and factor not in kept)

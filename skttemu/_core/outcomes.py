@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .table import Table, as_frame, as_list, encode, listing
+from .frames import as_frame
+from .table import Table, as_list, encode, listing
 from .types import Array
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import DATED_COL
-from .runs import Runs, check_terminal, sort_order
+from .runs import Runs, Timelines, check_terminal, sort_order
 from .table import Table, check_positive
 from .types import Array
 
@@ -52,17 +52,10 @@ class Grid:
         return np.arange(1, n_periods + 1) * self.length
 
     def standardised(self, table: Table, names: Mapping[str, str | None], adds: Sequence[str] = ()) -> pd.DataFrame:
-        """The table under standard names. A period counter stays, beside the start and stop made from it."""
-        start_col = names["start_col"]
-        if names["stop_col"] is not None:
-            frame = table.standardised(names, adds)
-            if "start" not in frame.columns:
-                frame["start"] = 0
-            return frame
-        others = {option: name for option, name in names.items() if option != "start_col"}
-        frame = table.standardised(others, adds if start_col == "start" else [*adds, "start"])
-        frame["start"] = (table.counter(start_col) - self.first).astype(np.int64)
-        frame["stop"] = frame["start"] + 1
+        """The table under standard names, with a start column."""
+        frame = table.standardised(names, adds, self.first)
+        if "start" not in frame.columns:
+            frame["start"] = 0
         return frame
 
 
@@ -148,6 +141,22 @@ def time_step(grid: Grid, times: Array) -> float:
         step = remainders[remainders > grid.slack].min()
         remainders = np.abs(gaps - np.round(gaps / step) * step)
     return float(step)
+
+
+def snap_to_grid(lines: Timelines, length: float) -> None:
+    """If the rows all begin on the grid but for rounding, as months do in years to 4 decimals, put them on it."""
+    later = pd.unique(lines.start[lines.start > 0])
+    nearest = np.round(later / length) * length
+    if not len(later) or np.array_equal(later, nearest):
+        return
+    for decimals in range(8):
+        slack = 0.5 * 10.0**-decimals * (1 + 1e-6)
+        if np.allclose(later, later.round(decimals), rtol=1e-12, atol=0):
+            if slack < 0.1 * length and (np.abs(later - nearest) <= slack).all():
+                for times in (lines.start, lines.stop):
+                    nearest = np.round(times / length) * length
+                    np.copyto(times, nearest, where=np.abs(times - nearest) <= slack)
+            return
 
 
 def find_grid(table: Table, start_col: str | None, stop_col: str | None) -> Grid:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .limits import check_rows
 from .runs import Runs, expand
-from .table import Table, as_list, take_rows
+from .table import Table, as_list, as_numbers, take_rows
 from .types import Array
 
 
@@ -43,21 +44,24 @@ def pieces_of(frame: pd.DataFrame, flags: list[str], source: Array, start: Array
 
 
 def increasing(name: str, given: Any, above: float = -np.inf) -> Array:
-    values = np.array(as_list(given), dtype=float)
+    values = as_numbers(name, given)
     if not np.isfinite(values).all() or (np.diff(values, prepend=above) <= 0).any():
         raise ValueError(f"{name} must be increasing, finite{' and positive' * (above == 0)}; got {given!r}.")
     return values
 
 
-def cut(start: Array, stop: Array, origin: Array, breaks: Array) -> tuple[Array, Array, Array, Array]:
+def cut(
+    start: Array, stop: Array, origin: Array, breaks: Array, precision: float = 0.0
+) -> tuple[Array, Array, Array, Array]:
     """Cut rows where time - origin crosses the breaks.
 
     Returns each piece's row, start, stop and band: the number of breaks at or below its start.
     """
     # Without slack, an age such as 65 = 2005.1 - 1940.1 would leave a sliver in the wrong band.
-    slack = 1e-12 * (np.abs(start) + np.abs(stop) + np.abs(origin))
+    slack = max(precision, 1e-12) * (np.abs(start) + np.abs(stop) + np.abs(origin))
     first = np.searchsorted(breaks, start - origin + slack, side="right")
     last = np.maximum(np.searchsorted(breaks, stop - origin - slack, side="left"), first)
+    check_rows("Cutting at these breaks", last - first + 1)
     row, step = expand(last - first + 1)
     band = first[row] + step
     edges = np.r_[-np.inf, breaks, np.inf]

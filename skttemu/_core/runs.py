@@ -61,6 +61,13 @@ def expand(counts: Array) -> tuple[Array, Array]:
     return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
 
 
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Whether all rows with one `inner` code share their `outer` code."""
+    owner = np.zeros(inner.max() + 1, outer.dtype)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())
+
+
 def sort_order(unit: Array, time: Array) -> Array:
     """Rows by unit, then time; cheap where they are in order already."""
     same = unit[1:] == unit[:-1]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
+from .limits import MOST_COLUMNS
 from .table import check_positive
 from .types import Array
 
@@ -28,6 +29,8 @@ class NaturalSpline:
         if knots is None:
             df = 1 if df is None else df
             check_positive("df", df, whole=True)
+            if df > MOST_COLUMNS:
+                raise ValueError(f"df={df} is beyond the limit of {MOST_COLUMNS:,} columns. A spline seldom needs 10.")
             inner = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df) / df)
         else:
             inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float)))

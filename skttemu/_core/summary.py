@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from .frames import SINGLE_PRECISION
+from .table import as_numbers
 from .types import Array, Times
 
 KEYS = ["measure", "term", "time"]
@@ -42,14 +44,26 @@ def label_column(labels: list[Any]) -> pd.Series:
 
 
 def result_rows(
-    measure: str, term: Any, time: Any, estimate: Any, std_error: Any = np.nan, level: float = 0.95
+    measure: str,
+    term: Any,
+    time: Any,
+    estimate: Any,
+    std_error: Any = np.nan,
+    level: float = 0.95,
+    *,
+    log_estimate: Array | None = None,
 ) -> pd.DataFrame:
-    """Rows with Wald limits: on the log scale for a ratio, and the log-log scale for a probability."""
+    """Rows with Wald limits: on the log scale for a ratio, and the log-log scale for a probability.
+
+    A model gives `log_estimate` too, since a ratio per very large or small unit loses the digits of its logarithm.
+    """
     estimate = np.atleast_1d(np.asarray(estimate, dtype=float))
     std_error = np.broadcast_to(np.asarray(std_error, dtype=float), estimate.shape)
     z = z_value(level)
     with np.errstate(all="ignore"):
         centre = np.log(estimate) if is_ratio(measure) else estimate
+        if log_estimate is not None:
+            centre = np.where(np.isfinite(centre), log_estimate, centre)
         std_error = np.where(np.isfinite(centre), std_error, np.nan)
         lower, upper = centre - z * std_error, centre + z * std_error
         p_value = 2 * ndtr(-np.abs(centre / std_error)) if is_contrast(measure) else np.nan
@@ -77,7 +91,7 @@ def chosen_times(times: Times, every: Array, default: float) -> Array:
         if times != "all":
             raise ValueError(f"times={times!r} is not known. Use None, 'all', or numbers.")
         return np.asarray(every, dtype=float)
-    chosen = np.atleast_1d(np.asarray(times, dtype=float))
+    chosen = as_numbers("times", times)
     if chosen.ndim != 1 or not len(chosen) or not np.isfinite(chosen).all():
         raise ValueError(f"times must be one or more finite numbers; got {times!r}.")
     return chosen
@@ -85,4 +99,33 @@ def chosen_times(times: Times, every: Array, default: float) -> Array:
 
 def steps_taken(jumps: Array, times: Array) -> Array:
     """How many of the sorted `jumps` have happened by each time, forgiving rounding."""
-    return np.searchsorted(jumps, times + 1e-9 * np.abs(times), side="right")
+    # Whole times are exact, and may be large; others may have been stored in single precision.
+    slack = np.where(times % 1 == 0, 1e-9, SINGLE_PRECISION) * np.abs(times)
+    return np.searchsorted(jumps, times + slack, side="right")
+
+
+def share_below(draws: Array, value: Array) -> tuple[Array, Array]:
+    """For each column, the lowest and highest share at which the draws' quantile (R's type 7) is `value`.
+
+    NaN is left out. Both are negative if all draws lie above the value, and above 1 if all lie below.
+    """
+    ordered, columns = np.sort(draws, axis=0), np.arange(draws.shape[1])
+    last = (~np.isnan(ordered)).sum(axis=0) - 1
+    below, not_above = (ordered < value).sum(axis=0), (ordered <= value).sum(axis=0)
+    low, high = (ordered[np.clip(rank, 0, np.maximum(last, 0)), columns] for rank in (below - 1, below))
+    with np.errstate(all="ignore"):
+        between = below - 1 + np.nan_to_num((value - low) / (high - low), nan=1.0)
+        between = np.where(not_above == 0, -1.0, np.where(below > last, last + 1.0, between))
+        is_tied = not_above > below
+        return np.where(is_tied, below, between) / last, np.where(is_tied, not_above - 1, between) / last
+
+
+def percentile_p_values(draws: Array, null: Array, wald: Array, level: float) -> Array:
+    """One less the level of the widest percentile interval that leaves out `null`, so the two always agree.
+
+    Where every draw lies on one side, the draws can only bound the p-value. It is then `wald`, within that bound.
+    """
+    lowest, highest = share_below(draws, null)
+    p_value = np.minimum(2 * np.minimum(highest, 1 - lowest), 1.0)
+    bound = np.minimum(1 / ((~np.isnan(draws)).sum(axis=0) + 1), (1 - level) / 2)
+    return np.where(p_value < 0, np.fmin(wald, bound), p_value)

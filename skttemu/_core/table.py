@@ -1,5 +1,6 @@
 """Checked access to the columns of a user's table."""
 
+import datetime
 import difflib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .frames import SINGLE_PRECISION, as_double, ordinary_frame
 from .types import Array
 
 STANDARD = {
@@ -22,6 +24,7 @@ STANDARD = {
 }
 # As in R's survival package: times closer than this, relative to their mean size, are one time.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.DateOffset)
 
 
 def plain(value: Any) -> Any:
@@ -48,21 +51,21 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 def check_positive(name: str, value: Any, *, whole: bool = False, zero: bool = False) -> None:
     kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
-    number = isinstance(value, kinds) and not isinstance(value, bool) and np.isfinite(value)
+    number = isinstance(value, kinds) and not isinstance(value, (bool, np.timedelta64)) and np.isfinite(value)
     if not number or value < 0 or (value == 0 and not zero):
         wanted = ("a non-negative" if zero else "a positive") + (" whole number" if whole else " number")
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
 
 
-def as_frame(X: Any) -> pd.DataFrame:
-    if isinstance(X, pd.DataFrame):
-        return X
-    if hasattr(X, "to_pandas"):
-        return X.to_pandas()
-    raise ValueError(
-        f"Expected a DataFrame with named columns, got {type(X).__name__}. If an earlier Pipeline step "
-        "made it, call set_output(transform='pandas') on that step."
-    )
+def as_numbers(name: str, given: Any) -> Array:
+    """An argument that holds one or more times."""
+    values = as_list(given[()] if isinstance(given, np.ndarray) else given)
+    if any(isinstance(value, _DATES) for value in values):
+        raise ValueError(f"{name} must be numbers in the table's own unit, and not dates or durations; got {given!r}.")
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be one or more numbers; got {given!r}.") from None
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -92,13 +95,15 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     return rank[codes], levels[order]
 
 
-def merge_close(values: Array) -> Array:
-    """Times that differ only by rounding, replaced by the smallest of them."""
+def merge_close(values: Array, precision: float = 0.0) -> Array:
+    """Times that differ only by rounding, replaced by the smallest of them. `precision` is `Table.precision`."""
     if np.array_equal(values, np.round(values)):
         return values
     distinct, inverse = np.unique(values, return_inverse=True)
     finite = np.abs(distinct[np.isfinite(distinct)])
-    apart = np.r_[True, np.diff(distinct) > TIE_TOLERANCE * finite.mean()]
+    apart = np.r_[
+        True, np.diff(distinct) > np.maximum(TIE_TOLERANCE * finite.mean(), 1.5 * precision * np.abs(distinct[1:]))
+    ]
     return distinct[apart][np.cumsum(apart) - 1][inverse]
 
 
@@ -113,7 +118,7 @@ class Table:
     """A DataFrame whose columns are read through checks that name the first offending person."""
 
     def __init__(self, X: Any, id_col: str | None = "id") -> None:
-        self.frame = as_frame(X)
+        self.frame = ordinary_frame(X, [id_col, *STANDARD.values()] if id_col else [])
         if len(self.frame) == 0:
             raise ValueError("The table is empty (0 rows). Check the filters and merges that made it.")
         repeated = self.frame.columns[self.frame.columns.duplicated()]
@@ -153,6 +158,8 @@ class Table:
 
     def column(self, name: Any) -> pd.Series:
         if name not in self.frame.columns:
+            if name in self.frame.index.names and name is not None:
+                raise ValueError(f"{name!r} is in the table's index, and must be a column. Call reset_index().")
             names = [str(column) for column in self.frame.columns]
             close = difflib.get_close_matches(str(name), names, 1)
             close += [column for column in names if column.endswith(f"__{name}")]
@@ -196,9 +203,17 @@ class Table:
             values = parsed
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":
             return values.to_numpy().astype(float)
-        numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
+        if values.dtype == np.float32:
+            numbers = as_double(values.to_numpy())
+        else:
+            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
         self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
+
+    def precision(self, *names: Any) -> float:
+        """The relative error with which these columns are stored, if it is more than that of double precision."""
+        kinds = [self.frame[name].dtype for name in names if name in self.frame.columns]
+        return SINGLE_PRECISION if any(kind == np.float32 for kind in kinds) else 0.0
 
     def flags(self, name: Any) -> Array:
         values = self.complete(name)
@@ -276,9 +291,10 @@ class Table:
         stop, event = self.numbers(stop_col), self.flags(event_col)
         if start_col is None:
             self.reject(stop < 0, stop_col, "a negative time", "With no start column, time runs from zero.")
-            start, stop = np.full(len(self), origin), merge_close(stop)
+            start, stop = np.full(len(self), origin), merge_close(stop, self.precision(stop_col))
         else:
-            start, stop = np.split(merge_close(np.concatenate([self.numbers(start_col), stop])), 2)
+            both = np.concatenate([self.numbers(start_col), stop])
+            start, stop = np.split(merge_close(both, self.precision(start_col, stop_col)), 2)
         self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
         self.reject(
             event & (stop == start), event_col, "an event in an empty interval (stop equals start)",
@@ -294,8 +310,22 @@ class Table:
         self.reject(wrong, name, "a period that is not a whole number from 0", "Count periods from 0 or 1.")
         return values
 
-    def standardised(self, names: Mapping[str, str | None], adds: Iterable[str] = ()) -> pd.DataFrame:
-        """A shallow copy with standard names. `names` maps options such as "id_col" to the user's columns."""
+    def standardised(
+        self, names: Mapping[str, str | None], adds: Iterable[str] = (), first_period: float | None = None
+    ) -> pd.DataFrame:
+        """A shallow copy with standard names. `names` maps options such as "id_col" to the user's columns.
+
+        A counter of periods stays, beside the start and stop made from it. It begins at `first_period`.
+        """
+        if names.get("stop_col", "stop") is None:
+            counter = self.counter(names["start_col"])
+            others = {option: name for option, name in names.items() if option not in ("start_col", "stop_col")}
+            frame = self.standardised(others, [*adds, "stop", *["start"] * (names["start_col"] != "start")])
+            frame["start"] = (counter - (min(counter.min(), 1) if first_period is None else first_period)).astype(
+                np.int64
+            )
+            frame["stop"] = frame["start"] + 1
+            return frame
         renames = {}
         for option, name in names.items():
             standard = STANDARD[option]
@@ -315,6 +345,11 @@ class Table:
         frame.columns = [renames.get(name, name) for name in frame.columns]
         if "id_col" in names and self.id_col is None:
             frame.insert(0, "id", np.arange(len(frame)))
+        for option in ("start_col", "stop_col", "event_col"):
+            name = names.get(option)
+            if name in self.frame.columns and self.frame[name].dtype.kind not in "biuf":  # categories, or text
+                numbers = self.numbers(name)
+                frame[STANDARD[option]] = numbers if (numbers % 1).any() else numbers.astype(np.int64)
         return frame
 
 

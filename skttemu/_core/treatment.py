@@ -1,5 +1,6 @@
 """The treatment column."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from .types import Array
 
 SWITCH_COL = "switched_to"
 SWITCH_SEPARATOR = " > "
-_SOUNDS_UNTREATED = {"none", "no", "untreated", "unexposed", "false", "off", "nan", "na"}
+_SOUNDS_UNTREATED = re.compile(
+    r"none|no|non|nej|nein|(un|not |non-?)(treated|exposed|user)|no (treatment|drug)|false|off|nan|n/?a|null|[-.]"
+)
+# Letters for yes, by the letter for no that goes with them.
+_YES_LETTERS = {"n": {"y", "j"}, "f": {"t"}}
 
 
 def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
@@ -19,6 +24,16 @@ def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
     values = table.column(name)
     codes, levels = encode(values)
     labels = [plain(level) for level in levels]
+    words = [label.strip().lower() if isinstance(label, str) else None for label in labels]
+    for no, yes in _YES_LETTERS.items():
+        if no in words and (set(words) == {no} or yes & set(words)):
+            is_yes, is_known = (
+                np.array([*(word in some for word in words), False])[codes] for some in (yes, {no, *yes})
+            )
+            table.reject(~is_known, name, "a value that is neither yes nor no", "Write treatment as 0 or 1.")
+            return is_yes.astype(np.int32), [label for label, word in zip(labels, words, strict=True) if word in yes][
+                :1
+            ]
     if labels and 0 in labels and set(labels) <= {0, 1}:
         table.reject(codes < 0, name, "a missing value among 0/1 codes", "Fill it in with 0 or 1.")
     odd = [isinstance(x, (int, float)) and (x < 0 or not float(x).is_integer()) for x in labels]
@@ -26,12 +41,18 @@ def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
         np.array([*odd, False])[codes], name, "a negative, infinite or fractional treatment",
         "Use 0/1 or drug labels; keep doses in another column.",
     )  # fmt: skip
-    misleading = [isinstance(x, str) and x.strip().lower() in _SOUNDS_UNTREATED for x in labels]
+    misleading = [word is not None and bool(_SOUNDS_UNTREATED.fullmatch(word)) for word in words]
     table.reject(
         np.array([*misleading, False])[codes], name, "a label such as 'none', which would count as a drug",
         "Write no treatment as 0 or a missing value.",
     )  # fmt: skip
-    is_drug = np.array([label not in (0, "0", "") for label in labels], dtype=bool)
+    is_drug = np.array(
+        [
+            not re.fullmatch(r"0*([.,]0+)?", word) if word is not None else label != 0
+            for label, word in zip(labels, words, strict=True)
+        ],
+        dtype=bool,
+    )
     renumber = np.append(np.cumsum(is_drug) * is_drug, 0).astype(np.int32)
     return renumber[codes], [label for label, drug in zip(labels, is_drug, strict=True) if drug]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .._core.summary import is_contrast, is_ratio, z_value
+from .._core.summary import is_contrast, is_ratio, percentile_p_values, z_value
 from .._core.types import Array
 
 
@@ -35,6 +35,11 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
             lower, upper = (np.where(ratio, estimate**2 / q, 2 * estimate - q) for q in (upper, lower))
         elif method == "normal":
             lower, upper = (np.where(ratio, np.exp(x), x) for x in (centre - z * error, centre + z * error))
-        p_value = np.where(contrast, 2 * ndtr(-np.abs(centre / error)), np.nan)
+        p_value = 2 * ndtr(-np.abs(centre / error))
+        if method != "normal":
+            # A basic interval is the percentile one turned about the estimate, so no effect is turned with it.
+            null = ratio * 1.0 if method == "percentile" else np.where(ratio, estimate**2, 2 * estimate)
+            p_value = percentile_p_values(replicates, null, p_value, level)
+        p_value = np.where(contrast & (n > 1), p_value, np.nan)
     limits = {"std_error": error, "ci_lower": lower, "ci_upper": upper, "p_value": p_value}
     return table.assign(**{name: np.where(np.isnan(estimate), np.nan, x) for name, x in limits.items()})

@@ -1,6 +1,6 @@
 """One bootstrap replicate, by either path."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,11 @@ from .._core.clones import DatedWeights
 from .._core.exceptions import Raised, collect_warnings, describe
 from .._core.resampling import CountWeighted, Replicator, Resampling, draw_counts
 from .._core.runs import expand
-from .._core.summary import key_columns, result_rows
+from .._core.summary import key_columns
 from .._core.table import take_rows
 from .._core.types import Array, Times
-from ._steps import pipelines_in, replicate_of, steps_of, summary_of
+from ._original_ids import fit_with_original_ids, steps_that_use_ids
+from ._steps import pipelines_in, replicate_of, report, row_keys, steps_of
 
 
 @dataclass
@@ -56,7 +57,19 @@ class Job:
 
 
 def _takes_counts(step: Any) -> bool:
-    return getattr(step, "per_person", False) or isinstance(step, CountWeighted)
+    """A subclass that changes how its parent works must itself say that it works from counts."""
+    promise = "per_person" if getattr(step, "per_person", False) else "prepare_replicates"
+    if promise in vars(step) or not hasattr(step, promise):
+        return hasattr(step, promise)
+    classes = type(step).__mro__
+    promiser = next((kind for kind in classes if promise in vars(kind)), classes[0])
+    inherited = {name for name in dir(promiser) if callable(getattr(promiser, name, None)) and not _is_harmless(name)}
+    return not any(inherited & set(vars(kind)) for kind in classes[: classes.index(promiser)])
+
+
+def _is_harmless(name: str) -> bool:
+    """Methods that take no part in a fit."""
+    return name.startswith(("__", "_repr_", "get_", "set_", "predict", "score"))
 
 
 def fit_keeping_inputs(estimator: Any, X: Any) -> list[Any]:
@@ -102,28 +115,6 @@ def count_path(
     return replicators
 
 
-def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) -> pd.DataFrame:
-    """A fit's result table: its own summary, or the user's statistic in that form."""
-    value = summary_of(fitted, times) if statistic is None else statistic(fitted)
-    if isinstance(value, pd.DataFrame):
-        if "estimate" in value.columns:
-            return value.reset_index(drop=True)
-        if statistic is None:
-            raise ValueError("The estimator's summary() has no 'estimate' column. Give Bootstrap a statistic=.")
-        value = {(row, name): value.loc[row, name] for row in value.index for name in value.columns}
-    if isinstance(value, (Mapping, pd.Series)):
-        terms, values = [key for key, _ in value.items()], [number for _, number in value.items()]
-    else:
-        values = list(np.ravel(value))
-        terms = list(range(len(values)))
-    return result_rows("statistic", terms, np.nan, values)
-
-
-def row_keys(table: pd.DataFrame, names: list[str] | None = None) -> list[tuple[Any, ...]]:
-    keys = table[key_columns(table) if names is None else names].astype(object)
-    return list(keys.where(keys.notna(), None).itertuples(index=False, name=None))
-
-
 @dataclass
 class RowPath:
     """Resample the rows and refit.
@@ -150,12 +141,16 @@ class RowPath:
         if len(set(row_keys(self.table, self.names))) < len(self.table):
             self.names = key_columns(self.table)
         self.keys = row_keys(self.table, self.names)
+        self.using_ids: set[int] = set()
+        if self.y is None and (renumbered := [name for name in (self.nested_col, self.unit_col) if name is not None]):
+            self.using_ids = steps_that_use_ids(self.fitted, self.X, renumbered)
 
     def __call__(self, counts: Array, weights: Array | None) -> Array:
         origin = np.repeat(np.arange(len(counts)), counts.astype(int))
         copy, step = expand(self.sizes[origin])
         rows = self.rows[(np.cumsum(self.sizes) - self.sizes)[origin][copy] + step]
         X = take_rows(self.X, rows) if isinstance(self.X, pd.DataFrame) else self.X[rows]
+        drawn = X[[name for name in (self.nested_col, self.unit_col) if name is not None]] if self.using_ids else {}
         if self.unit_col is not None:
             X[self.unit_col] = copy
         if self.nested_col is not None:
@@ -163,7 +158,10 @@ class RowPath:
             X[self.nested_col], pairs = pd.factorize(copy.astype(np.int64) * len(distinct) + source)
             origin = pairs % len(distinct)
         estimator = replicate_of(self.template, self.fitted, origin)
-        if self.y is None:
+        if self.using_ids:
+            labels = {name: drawn[name].to_numpy()[np.unique(X[name], return_index=True)[1]] for name in drawn}
+            fit_with_original_ids(estimator, X, self.using_ids, labels)
+        elif self.y is None:
             estimator.fit(X)
         else:
             estimator.fit(X, self.y.iloc[rows].reset_index(drop=True) if hasattr(self.y, "iloc") else self.y[rows])

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from .._core.exceptions import collect_warnings, describe
 from .._core.resampling import draw_counts
-from .._core.summary import result_rows
+from .._core.summary import is_ratio, result_rows, z_value
 from .._core.table import stack
 from .._core.types import Array
 from ..models._exposure_cox import BY_AGE, BY_DURATION, OVERALL, ExposureCox, ratio_table
 from ..models._lives import ALL, Cases, Lives, tabulate
 from ..models._years_lost import Deaths, Diagnoses, Reading, thin_tail
 from ..models.disorder_profile import PERCENTILES, AgeBands, blurred_percentiles
+from ..models.rates import exact_limits
 from ..models.smr import population_rates, smr_rows
 from ._intervals import with_intervals
 from ._parallel import run_tasks
 from ._scan_input import Disorder, Population
 
-_PER, _LEVEL = 10_000, 0.95
+_PER, LEVEL = 10_000, 0.95
 
 
 @dataclass
@@ -85,7 +87,7 @@ class SharedYearsLost:
             estimates(((draws[byte] >> shift) & 15).astype(float), other)[shown]
             for draws, other in zip(self.draws, self.replicates, strict=True)
         ]
-        return with_intervals(table[shown], np.array(replicates), "percentile", _LEVEL)
+        return with_intervals(table[shown], np.array(replicates), "percentile", LEVEL)
 
 
 @dataclass
@@ -97,6 +99,23 @@ class Finished:
 
 def withheld_rows(measures: list[str], reason: str) -> pd.DataFrame:
     return stack([result_rows(measure, ALL, np.nan, np.nan) for measure in measures]).assign(withheld=reason)
+
+
+def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A scan's rows with limits at another level, from the figures that its folder keeps."""
+    measure, estimate, error = table["measure"], table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    ratio = measure.map(is_ratio).to_numpy(dtype=bool)
+    is_exact = measure.isin(["incidence_rate", "mortality_rate", "standardised_mortality_ratio"]).to_numpy()
+    with np.errstate(all="ignore"):
+        margin = z_value(level) * error
+        wald = [np.where(ratio, estimate * np.exp(sign * margin), estimate + sign * margin) for sign in (-1, 1)]
+        # The relative error of a count n is 1 / sqrt(n).
+        events = np.where(estimate == 0, 0.0, np.round((np.where(ratio, 1.0, estimate) / error) ** 2))
+        per_event = table["ci_upper"].to_numpy() / exact_limits(events, LEVEL)[1]
+        exact = [limit * per_event for limit in exact_limits(events, level)]
+        p_value = np.where(measure == "excess_life_years_lost", 2 * ndtr(-np.abs(estimate / error)), table["p_value"])
+    lower, upper = np.where(is_exact, exact, wald)
+    return table.assign(ci_lower=lower, ci_upper=upper, p_value=p_value)
 
 
 @dataclass
@@ -137,7 +156,7 @@ class DisorderJob:
         benign = rare or fewer(profile.n_deaths, rules.min_deaths, "deaths")
         reasons = {"age_at_diagnosis": rare, "incidence_rate": rare, "mortality_rate": benign}
         reasons["age_at_death"] = rare or fewer(profile.n_deaths, rules.min_deaths_for_ages, "deaths")
-        table = profile.table(_PER, _LEVEL)
+        table = profile.table(_PER, LEVEL)
         reason = table["measure"].map(reasons).fillna("")
         parts = [table.assign(withheld=reason)[(reason == "") | table["time"].isna()]]
 
@@ -145,9 +164,9 @@ class DisorderJob:
             parts.append(withheld_rows(["standardised_mortality_ratio", OVERALL, BY_AGE, BY_DURATION], benign))
         else:
             observed, years = self._cells(exposed, cases.rows)
-            smr = smr_rows(ALL, observed.sum(), (years * self.rates).sum(), years.sum(), _PER, _LEVEL)
+            smr = smr_rows(ALL, observed.sum(), (years * self.rates).sum(), years.sum(), _PER, LEVEL)
             parts += [smr.assign(events=[observed.sum(), np.nan, np.nan])]
-            parts += [ratio_table(self.cox.fit(cases, self.bands.limits, self.durations), _LEVEL)]
+            parts += [ratio_table(self.cox.fit(cases, self.bands.limits, self.durations), LEVEL)]
         thin = benign or thin_tail(exposed, cases.onset, self.years_lost.tau, rules.min_at_risk, rules.max_survival)
         if not thin and cases.onset.min() >= np.ceil(self.years_lost.tau):
             thin = "nobody is diagnosed before tau"

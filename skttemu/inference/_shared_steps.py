@@ -11,7 +11,7 @@ import joblib
 from sklearn.pipeline import Pipeline
 
 from .._core.exceptions import Raised, collect_warnings, describe
-from ._steps import is_own, pipelines_in, steps_of
+from ._steps import is_own, pipelines_in, steps_of, with_steps
 
 
 def fingerprint(step: Any) -> Any:
@@ -34,15 +34,7 @@ class Setting:
         self.keys = [fingerprint(step) for step in self.steps[:-1]]
 
     def assemble(self, fitted: list[Any]) -> Any:
-        return _with_steps(self.estimator, iter(fitted)) if self.opened else fitted[0]
-
-
-def _with_steps(estimator: Any, fitted: Iterator[Any]) -> Any:
-    if not isinstance(estimator, Pipeline):
-        return next(fitted) if steps_of(estimator) else estimator
-    result = copy.copy(estimator)
-    result.steps = [(name, _with_steps(step, fitted)) for name, step in estimator.steps]
-    return result
+        return with_steps(self.estimator, iter(fitted)) if self.opened else fitted[0]
 
 
 @dataclass

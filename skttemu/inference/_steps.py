@@ -1,14 +1,17 @@
 """Looking inside an estimator that may be a Pipeline."""
 
+import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._core.base import Estimator
+from .._core.summary import key_columns, result_rows
 from .._core.types import Array, Times
 
 
@@ -51,10 +54,41 @@ def fresh_copy(estimator: Any) -> Any:
 
 def replicate_of(template: Any, fitted: Any, origin: Array) -> Any:
     """An unfitted copy whose steps keep the knots, levels and order of the full data."""
-    copy = fresh_copy(template)
-    for pipeline in pipelines_in(copy):
+    replicate = fresh_copy(template)
+    for pipeline in pipelines_in(replicate):
         pipeline.set_params(memory=None, verbose=False)
-    for step, full in zip(steps_of(copy), steps_of(fitted), strict=True):
+    for step, full in zip(steps_of(replicate), steps_of(fitted), strict=True):
         if isinstance(step, Estimator):
             step._inherit(full, origin)
-    return copy
+    return replicate
+
+
+def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) -> pd.DataFrame:
+    """A fit's result table: its own summary, or the user's statistic in that form."""
+    value = summary_of(fitted, times) if statistic is None else statistic(fitted)
+    if isinstance(value, pd.DataFrame):
+        if "estimate" in value.columns:
+            return value.reset_index(drop=True)
+        if statistic is None:
+            raise ValueError("The estimator's summary() has no 'estimate' column. Give Bootstrap a statistic=.")
+        value = {(row, name): value.loc[row, name] for row in value.index for name in value.columns}
+    if isinstance(value, (Mapping, pd.Series)):
+        terms, values = [key for key, _ in value.items()], [number for _, number in value.items()]
+    else:
+        values = list(np.ravel(value))
+        terms = list(range(len(values)))
+    return result_rows("statistic", terms, np.nan, values)
+
+
+def row_keys(table: pd.DataFrame, names: list[str] | None = None) -> list[tuple[Any, ...]]:
+    keys = table[key_columns(table) if names is None else names].astype(object)
+    return list(keys.where(keys.notna(), None).itertuples(index=False, name=None))
+
+
+def with_steps(estimator: Any, fitted: Iterator[Any]) -> Any:
+    """The same Pipeline around other steps."""
+    if not isinstance(estimator, Pipeline):
+        return next(fitted) if steps_of(estimator) else estimator
+    result = copy.copy(estimator)
+    result.steps = [(name, with_steps(step, fitted)) for name, step in estimator.steps]
+    return result

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from time import perf_counter
 from typing import Any, Self
 
@@ -13,20 +14,22 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.base import Estimator
 from .._core.exceptions import BootstrapError, FailedFitWarning, VarianceWarning, collect_warnings, warn
 from .._core.formula import Formula
+from .._core.frames import ordinary_frame
 from .._core.pitfalls import check_id_is_named
 from .._core.resampling import Replicator, draw_counts, keeping_work
-from .._core.summary import PROBABILITIES, key_columns, steps_taken
-from .._core.table import Table, as_frame, check_choice, check_positive
+from .._core.runs import lies_within
+from .._core.summary import is_ratio, key_columns
+from .._core.table import STANDARD, Table, as_list, check_choice, check_positive, listing
 from .._core.types import Array, Times
+from ._curves import RowLookup
 from ._intervals import with_intervals
 from ._parallel import run_tasks
-from ._replicates import Job, Outcome, RowPath, count_path, fit_keeping_inputs, report, row_keys
-from ._steps import fresh_copy, steps_of
-
-_STEP_CURVES = (*PROBABILITIES, "risk_difference", "risk_ratio")
-_LINEAR_CURVES = ("rmst", "rmst_difference")
+from ._replicates import Job, Outcome, RowPath, count_path, fit_keeping_inputs
+from ._stand_in import StatisticOfEstimates
+from ._steps import fresh_copy, report, steps_of, with_steps
 
 
 def seed_entropy(random_state: Any) -> int:
@@ -53,11 +56,14 @@ class Bootstrap(BaseEstimator):
     ci : {"percentile", "basic", "normal"}
         The kind of interval. Basic and normal intervals of ratios are made on the log scale.
     statistic : callable, optional
-        Takes the fitted estimator and returns a number, an array, a dict, a Series or a summary table.
+        Takes the fitted estimator and returns a number, an array, a dict, a Series or a summary table. It stays
+        on the fast path if it reads only the estimates: the last step's ``summary()``, ``risk_``, ``survival_`` or
+        ``coef_``.
     times : "all" or list of float
         The times at which curves are kept. Give a grid for a curve with very many steps.
     id_col : str, optional
-        The column to draw by. The default is the first step's ``id_col``; without one, rows are drawn.
+        The column to draw by. The default is the last step's ``cluster``, if that holds several people, or else the
+        first step's ``id_col``. Without either, rows are drawn.
     path : {"auto", "general"}
         ``"auto"`` refits from person counts where every step can; ``"general"`` always resamples the rows.
     max_failed : float
@@ -77,6 +83,8 @@ class Bootstrap(BaseEstimator):
         A row per replicate, NaN if it failed, and a column per row of ``summary(times="all")``.
     path_ : {"fast", "general"}
         The path taken. ``path_reason_`` says why it was not the fast one.
+    drawn_col_ : str or None
+        The column whose values were drawn; None if rows were.
     n_failed_ : int
         The number of failed replicates. ``failures_`` holds their errors by number.
     replicate_warnings_ : dict
@@ -148,7 +156,7 @@ class Bootstrap(BaseEstimator):
         return self
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The estimator's result table with bootstrap errors, pointwise limits and Wald p-values."""
+        """The estimator's result table with bootstrap errors, pointwise limits, and p-values that agree with them."""
         check_is_fitted(self, "replicates_")
         check_choice("ci", self.ci, ["percentile", "basic", "normal"])
         if self.statistic is not None or (times is None and not isinstance(self.times, str)):
@@ -177,7 +185,8 @@ class Bootstrap(BaseEstimator):
         self.estimator_, self.seed_ = fitted, seed_entropy(self.random_state)
         with collect_warnings():  # the steps have given theirs already
             self._table = report(fitted, self.statistic, self.times)
-            stages = self._choose_path(X, y, inputs, prepared)
+        stages = self._choose_path(X, y, inputs, prepared)
+        _check_units(self._table)
         if (
             isinstance(X, pd.DataFrame)
             and self.id_col is None
@@ -203,12 +212,16 @@ class Bootstrap(BaseEstimator):
         fitted, template = self.estimator_, self.estimator
         if isinstance(X, Mapping):
             # Raw registers are built into one table, person by person, and that table is resampled.
-            X = inputs.pop(0) if inputs else steps_of(fitted)[0].transform(X)
+            with collect_warnings():
+                X = inputs.pop(0) if inputs else steps_of(fitted)[0].transform(X)
             fitted, template = (make_pipeline(*steps_of(whole)[1:]) for whole in (fitted, template))
-        if isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas"):
-            X = as_frame(X)
+        is_table = isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
+        if is_table:
+            X = ordinary_frame(X, ["id", self.id_col, *(getattr(step, "id_col", None) for step in steps_of(fitted))])
+            X = ordinary_frame(X, STANDARD.values())
             own = _own_id_col(fitted, X)
-            table = Table(X, self.id_col or own)
+            drawn_col = self.id_col or _cluster_col(fitted, X, own) or own
+            table = Table(X, drawn_col)
             if self.id_col is not None:
                 table.column(self.id_col)
             elif own is None and _made_ids(fitted):
@@ -218,26 +231,44 @@ class Bootstrap(BaseEstimator):
             if unit != own and unit in _covariates(fitted, table):
                 unit = None
         else:
-            X, own, unit, nested = X if hasattr(X, "shape") else np.asarray(X), None, None, None
+            X, own, drawn_col, unit, nested = X if hasattr(X, "shape") else np.asarray(X), None, None, None, None
             person, self.people_ = np.arange(X.shape[0]), pd.RangeIndex(X.shape[0])
-
-        if self.path == "general":
-            found: list[Replicator] | str = "path='general' was asked for"
-        elif self.statistic is not None or y is not None or not isinstance(X, pd.DataFrame):
-            found = "a statistic or a separate y needs the resampled rows"
-        elif self.id_col not in (None, own):
-            found = "id_col is not the estimator's own"
-        else:
-            inputs.insert(0, X)
-            found = count_path(fitted, inputs, self.people_, self.times, prepared)
-        inputs.clear()
-        self.path_reason_ = found if isinstance(found, str) else None
-        if not isinstance(found, str):
-            return found
+        self.drawn_col_ = drawn_col
         y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
-        if self.statistic is not None and fitted is not self.estimator_:
-            raise ValueError("With statistic=, build the table from the registers first and bootstrap the rest.")
-        return [RowPath(template, fitted, X, y, person, unit, nested, self.statistic, self.times, self._table)]
+
+        def row_path() -> RowPath:
+            statistic = self.statistic
+            if statistic is not None and fitted is not self.estimator_:
+                statistic = partial(_after_builder, statistic, self.estimator_)
+            return RowPath(template, fitted, X, y, person, unit, nested, statistic, self.times, self._table)
+
+        with collect_warnings():  # the steps have given theirs already
+            if self.path == "general":
+                found: list[Replicator] | str = "path='general' was asked for"
+            elif y is not None or not is_table:
+                found = "a separate y needs the resampled rows"
+            elif drawn_col != own:
+                found = f"{drawn_col!r} is drawn, which is not the estimator's own id_col"
+            else:
+                inputs.insert(0, X)
+                found = self._count_path(fitted, inputs, prepared, row_path)
+            inputs.clear()
+            self.path_reason_ = found if isinstance(found, str) else None
+            return [row_path()] if isinstance(found, str) else found
+
+    def _count_path(
+        self, fitted: Any, inputs: list[Any], prepared: dict[int, Any], row_path: Callable[[], RowPath]
+    ) -> list[Replicator] | str:
+        if self.statistic is None:
+            return count_path(fitted, inputs, self.people_, self.times, prepared)
+        stage = StatisticOfEstimates.if_possible(self.estimator_, self.statistic, self._table)
+        if stage is None:
+            return "the statistic needs more than the estimates"
+        found = count_path(fitted, inputs, self.people_, "all", prepared)
+        if isinstance(found, str):
+            return found
+        stage.final, stage.from_rows = found[-1], row_path()
+        return [*found[:-1], stage]
 
     def _keep(self, outcomes: list[Outcome]) -> None:
         self.failures_ = {number: o.error for number, o in enumerate(outcomes) if o.error is not None}
@@ -273,29 +304,53 @@ class Bootstrap(BaseEstimator):
     def _replicates_for(self, table: pd.DataFrame) -> Array:
         """The replicates of these rows, read off the kept curves where a time was not kept itself."""
         kept = self.replicates_.to_numpy()
-        if table is self._table:
-            return kept
-        column_of = {key: j for j, key in enumerate(row_keys(self._table))}
-        names = [name for name in key_columns(table) if name != "time"]
-        curves: dict[Any, list[int]] = {}
-        for j, key in enumerate(row_keys(self._table, names)):
-            curves.setdefault(key, []).append(j)
-        result = np.empty((len(kept), len(table)))
-        for i, (key, curve) in enumerate(zip(row_keys(table), row_keys(table, names), strict=True)):
-            if key in column_of:
-                result[:, i] = kept[:, column_of[key]]
-                continue
-            measure, time, estimate = table[["measure", "time", "estimate"]].iloc[i]
-            if not isinstance(self.times, str) or measure not in _STEP_CURVES + _LINEAR_CURVES:
-                raise ValueError(f"Replicates at time {time:g} were not kept. Refit with Bootstrap(times=[...]).")
-            columns = curves[curve]
-            grid = self._table["time"].to_numpy()[columns]
-            if measure in _LINEAR_CURVES:
-                result[:, i] = [np.interp(time, np.r_[0, grid], np.r_[0, row]) for row in kept[:, columns]]
-            else:
-                steps = steps_taken(grid, np.array([time]))[0]
-                result[:, i] = kept[:, columns[steps - 1]] if steps else estimate
-        return result
+        return (
+            kept if table is self._table else RowLookup.of(table, self._table, isinstance(self.times, str)).read(kept)
+        )
+
+
+def _cluster_col(estimator: Any, X: pd.DataFrame, own: str | None) -> str | None:
+    """The column of the last step's clusters, if they hold several people each and can be drawn."""
+    final = steps_of(estimator)[-1]
+    names = as_list(final.cluster) if isinstance(final, Estimator) and hasattr(final, "cluster") else []
+    if not names or {own, "id", getattr(final, "id_col", None)} & set(names):
+        return None
+    if set(names) <= set(X.columns):
+        table = Table(X, own)
+        cluster = table.groups(names)[0]
+        if lies_within(cluster, table.person):
+            return None
+        if len(names) == 1 and lies_within(table.person, cluster):
+            return names[0]
+    warn(
+        f"The model has cluster={final.cluster!r}, but the bootstrap draws people, so its intervals ignore that "
+        "dependence. Give the table one column of groups that hold whole people, and name it with Bootstrap(id_col=).",
+        VarianceWarning,
+    )
+    return None
+
+
+def _check_units(table: pd.DataFrame) -> None:
+    """Replicates are kept as ratios, which cannot hold a logarithm that is too near zero or too far from it."""
+    if not {"measure", "term", "std_error"} <= set(table.columns):
+        return
+    is_extreme = (
+        (table["std_error"].between(0, 1e-13, inclusive="neither"))
+        | (table["estimate"] > 1e300)
+        | (table["estimate"] < 1e-300)
+    )
+    extreme = table["term"][is_extreme & np.isfinite(table["std_error"]) & table["measure"].map(is_ratio).astype(bool)]
+    if len(extreme):
+        warn(
+            f"The unit of {listing(extreme.unique())} is so small or so large that its ratio cannot be told from 1, 0 "
+            "or infinity, and its bootstrap interval and p-value mean nothing. Rescale the column.",
+            VarianceWarning,
+        )
+
+
+def _after_builder(statistic: Callable[[Any], Any], full: Any, refitted: Any) -> Any:
+    """The statistic of a Pipeline that has the full data's first step, and a replicate's others."""
+    return statistic(with_steps(full, iter([steps_of(full)[0], *steps_of(refitted)])))
 
 
 def _own_id_col(estimator: Any, X: pd.DataFrame) -> str | None:

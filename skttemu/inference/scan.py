@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.exceptions import FailedFitWarning, warn
 from .._core.formula import Formula
 from .._core.summary import KEYS, VALUES
-from .._core.table import as_list, check_positive, listing, plain, stack
+from .._core.table import as_list, as_numbers, check_positive, listing, plain, stack
 from .._core.types import Columns, Times
 from ..models._exposure_cox import ExposureCox
 from ..models._lives import band_limits
@@ -24,7 +24,7 @@ from ..registers.codes import ICD10_CHAPTERS
 from ._parallel import run_tasks
 from ._scan_folder import ScanFolder
 from ._scan_input import Disorder, Population
-from ._scan_job import Disclosure, DisorderJob, SharedYearsLost, withheld_rows
+from ._scan_job import LEVEL, Disclosure, DisorderJob, SharedYearsLost, at_level, withheld_rows
 from .bootstrap import seed_entropy
 
 _WITHOUT_EFFECT = ("folder", "n_jobs", "progress", "random_state")
@@ -222,17 +222,21 @@ class DisorderScan(BaseEstimator):
                 )
         return self
 
-    def summary(self, times: Times = None) -> pd.DataFrame:
+    def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """The usual table with ``level``, ``disorder`` and ``withheld``, the reason why a figure is missing.
 
         With ``times="all"`` it adds the rows by age and by time since diagnosis; numbers pick among those.
+        Replicates are not kept, so at another `level` life years lost get normal limits from their bootstrap errors.
         """
         check_is_fitted(self, "failures_")
         time = self._table["time"]
         if isinstance(times, str) and times != "all":
             raise ValueError(f"times={times!r} is not known. Use None, 'all', or numbers.")
-        chosen = time.isna() if times is None else isinstance(times, str) | time.isin(as_list(times))
-        return self._table[chosen].reset_index(drop=True)
+        chosen = (
+            time.isna() if times is None else time.isin(time if isinstance(times, str) else as_numbers("times", times))
+        )
+        table = self._table[chosen].reset_index(drop=True)
+        return table if level == LEVEL else at_level(table, level)
 
     def _parallel(self) -> dict[str, Any]:
         return {"n_jobs": self.n_jobs, "progress": self.progress}

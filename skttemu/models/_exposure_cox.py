@@ -52,7 +52,10 @@ class ExposureFit:
         own = slice(-len(self.times), None)
         ratio = np.where(self.observed & (self.deaths == 0), 0.0, self.solution.ratios[own])
         error = np.sqrt(np.abs(np.diag(self.solution.covariance)[own]))
-        return result_rows(self.measure, self.term, self.times, ratio, error, level).assign(events=self.deaths)
+        coef = self.solution.coef[own]
+        return result_rows(self.measure, self.term, self.times, ratio, error, level, log_estimate=coef).assign(
+            events=self.deaths
+        )
 
 
 def ratio_table(fits: list[ExposureFit], level: float) -> pd.DataFrame:

@@ -67,7 +67,10 @@ class HazardCells:
         self, periods: Periods, arm: Array, columns: ArmTimeColumns, pattern: Array, covariates: Array,
         covariate_names: list[str], total: bool, ends: Array,
     ) -> None:  # fmt: skip
-        """`arm` and `pattern` have a value for each clone; `covariates`, a row for each pattern."""
+        """`arm` and `pattern` have a value for each clone.
+
+        `covariates` holds the model columns by pattern and arm. It has one arm if none of them depends on the arm.
+        """
         self.columns, self.covariates, self.total = columns, covariates, total
         n_arms, n_periods, runs = len(columns.arms), columns.n_periods, periods.runs
         self.bounds, self.pattern = runs.bounds, pattern
@@ -99,12 +102,16 @@ class HazardCells:
         self.cell_share = self.period_share[period]
 
         self.matrices, self.designs = {}, {}
-        bounds = np.append(0, np.cumsum(self.length.reshape(-1, n_arms).sum(axis=1)))
+        # The designs have a row of covariates for each pattern, or for each pattern and arm that has clones.
+        n_cells = self.length.reshape(len(covariates) * covariates.shape[1], -1).sum(axis=1)
+        rows = covariates.reshape(len(n_cells), -1)[n_cells > 0]
+        self.covariate_row = (np.cumsum(n_cells > 0) - 1)[group if covariates.shape[1] > 1 else pattern]
+        bounds = np.append(0, np.cumsum(n_cells[n_cells > 0]))
         for interact in (False, True):
             matrix, names = columns.matrix(interact)
             self.matrices[interact] = matrix
-            per_person = sparse.hstack([sparse.csr_array((len(covariates), len(names))), sparse.csr_array(covariates)])
-            per_cell = sparse.csr_array(np.hstack([matrix, np.zeros((len(matrix), covariates.shape[1]))]))
+            per_person = sparse.hstack([sparse.csr_array((len(rows), len(names))), sparse.csr_array(rows)])
+            per_cell = sparse.csr_array(np.hstack([matrix, np.zeros((len(matrix), rows.shape[1]))]))
             self.designs[interact] = BlockDesign(
                 names + covariate_names, bounds, sparse.csr_array(per_person), self.arm_period, per_cell,
                 np.zeros(0, np.int64), np.zeros((len(owner), 0)), np.zeros(len(names) + len(covariate_names)),
@@ -232,4 +239,4 @@ def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
     coef, width = fit.solution.coef, matrix.shape[1]
     by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape) + fit.offset
     by_cell = np.where(np.isnan(fit.fixed), by_cell, np.where(fit.fixed == 1, np.inf, -np.inf))
-    return expit(by_cell + (covariates @ coef[width:])[:, None, None])
+    return expit(by_cell + (covariates @ coef[width:])[:, :, None])

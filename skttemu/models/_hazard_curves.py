@@ -57,8 +57,9 @@ def risk_covariance(
             by_period = np.tensordot(part, own, 1)[:, None, :]
             by_period = by_period - (risk * part[:, None, None]).transpose(1, 2, 0) @ h.transpose(1, 0, 2)
             slopes.append((np.tril(by_period) @ by_arm).reshape(size, -1))
-            total = (np.cumsum(own, axis=-1) - np.cumsum(h, axis=-1) * risk).reshape(len(block), size)
-            slopes.append(total.T @ (block * part[:, None]))
+            total = np.cumsum(own, axis=-1) - np.cumsum(h, axis=-1) * risk
+            weighted = (block * part[:, None, None]).transpose(1, 0, 2)
+            slopes.append((total.transpose(1, 2, 0) @ weighted).reshape(size, -1))
         jacobian += np.hstack(slopes)
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
     return jacobian @ covariance @ jacobian.T + sampling

@@ -19,6 +19,7 @@ class OutcomeResult:
     fit: OutcomeFit
     risk: Array
     hazard_ratio: Array
+    hazard_ratio_error: Array
     ratio_covariance: Array
     curve_covariance: Array
     risk_covariance: Array
@@ -47,15 +48,37 @@ class HazardProblem:
             ratio, curves = scores.influence(fit, chosen)
             covariance, width = curves.T @ curves, len(fit.curve.solution.coef)
             results[name] = OutcomeResult(
-                fit, standardised_risk(cells.matrices[True], fit, cells.covariates, share),
-                hazard_ratios(cells, fit, totals, chosen), ratio.T @ ratio, covariance[:width, :width],
-                risk_covariance(cells.matrices[True], fit, cells.covariates, share, covariance, n_people),
-            )  # fmt: skip
+                fit=fit,
+                risk=standardised_risk(cells.matrices[True], fit, cells.covariates, share),
+                hazard_ratio=hazard_ratios(cells, fit, totals, chosen, share),
+                hazard_ratio_error=np.linalg.norm(ratio @ arm_contrasts(cells, share).T, axis=0),
+                ratio_covariance=ratio.T @ ratio,
+                curve_covariance=covariance[:width, :width],
+                risk_covariance=risk_covariance(
+                    cells.matrices[True], fit, cells.covariates, share, covariance, n_people
+                ),
+            )
         return results
 
 
-def hazard_ratios(cells: HazardCells, fit: OutcomeFit, totals: Totals, chosen: Array) -> Array:
-    ratio = fit.ratio.solution.ratios[cells.columns.arm_columns]
+def arm_contrasts(cells: HazardCells, share: Array) -> Array:
+    """For each arm but the reference, what the ratio model's coefficients are multiplied by for its log ratio.
+
+    Where covariates interact with the arm, that is the mean of the people's own log ratios.
+    """
+    width, n_others = cells.matrices[False].shape[1], len(cells.columns.arms) - 1
+    contrasts = np.zeros((n_others, width + cells.covariates.shape[2]))
+    contrasts[np.arange(n_others), cells.columns.arm_columns] = 1.0
+    if cells.covariates.shape[1] > 1:
+        means = np.tensordot(share / share.sum(), cells.covariates, 1)
+        contrasts[:, width:] = means[1:] - means[0]
+    return contrasts
+
+
+def hazard_ratios(cells: HazardCells, fit: OutcomeFit, totals: Totals, chosen: Array, share: Array) -> Array:
+    solution = fit.ratio.solution
+    ratio = solution.ratios[cells.columns.arm_columns]
+    ratio = np.where((ratio > 0) & (ratio < np.inf), np.exp(arm_contrasts(cells, share) @ solution.coef), ratio)
     has_events = cells.by_arm(totals.events(chosen)).sum(axis=1) > 0
     return np.where(has_events[1:] | has_events[0], ratio, np.nan)
 
@@ -112,7 +135,7 @@ class _Scores:
         cells = self.problem.cells
         design, fixed = cells.designs[interact], fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), np.exp(-np.logaddexp(0, -design.dot(fit.solution.coef))), fixed)
-        by_row = design.regrouped(bounds, cells.pattern[clones], cells.arm_period[cell])
+        by_row = design.regrouped(bounds, cells.covariate_row[clones], cells.arm_period[cell])
         if (cells.period_share < 1).any():
             trials = trials - (trials - events) * (1 - cells.cell_share[cell])
         sums = by_row.sums_by(events - trials * hazard[cell], self.person[clones], len(self.problem.person_weight))
@@ -157,7 +180,7 @@ class HazardReplicator:
             fit = cells.fit(totals, chosen, self.unit, near)
             warn_about(fit, cells, "")
             risk = standardised_risk(cells.matrices[True], fit, cells.covariates, share)
-            estimates.append(hazard_ratios(cells, fit, totals, chosen))
+            estimates.append(hazard_ratios(cells, fit, totals, chosen, share))
             estimates += [values for _, _, values, _ in self.reader.measures(risk)]
         return np.concatenate(estimates)
 

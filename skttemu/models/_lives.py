@@ -9,8 +9,10 @@ import pandas as pd
 from .._core.base import TableModel
 from .._core.exceptions import DataWarning, warn
 from .._core.kernels.lives import lexis_totals
+from .._core.limits import check_pieces, check_rows
 from .._core.outcomes import read_causes
 from .._core.pieces import increasing
+from .._core.pitfalls import check_causes_have_events
 from .._core.table import Intervals, Table, check_positive, merge_close
 from .._core.types import Array
 
@@ -87,11 +89,14 @@ class LivesModel(TableModel):
         rows = np.flatnonzero(~np.isnan(onset))
         if not len(rows):
             raise ValueError(f"Nobody is diagnosed: column {self.onset_col!r} is missing on every row.")
-        merged = merge_close(np.concatenate([given.start, given.stop, onset[rows]]))
+        precision = table.precision(self.start_col, self.stop_col, self.onset_col)
+        merged = merge_close(np.concatenate([given.start, given.stop, onset[rows]]), precision)
         start, stop, onset = np.split(merged, [len(table), 2 * len(table)])
         table.reject(onset < 0, self.onset_col, "a negative age", "It is the age at diagnosis.", rows)
         remedy = "It is the age at diagnosis; leave it missing if that comes after follow-up."
         table.reject(onset > stop[rows], self.onset_col, "a diagnosis after the end of follow-up", remedy, rows)
+        if not self._is_replicate:
+            check_causes_have_events(table, names.get("cause_col"), self.event_col)
         known = getattr(self, "_inherited", {}).get("causes")
         cause, causes = death_causes(table, names.get("cause_col"), given.event, known)
         self._learnt["causes"] = causes
@@ -101,6 +106,11 @@ class LivesModel(TableModel):
         return lives, cases
 
 
+def check_calendar_is_covered(periods: Array, last: float) -> None:
+    if last > periods[-1] + np.diff(periods).max(initial=1) + 1e-6:
+        warn(f"Follow-up runs to {last:.1f}; the rates of {periods[-1]:g} are carried on.", DataWarning)
+
+
 def band_limits(name: str, breaks: Any, low: float, high: float) -> Array:
     """Lower limits as given, or those of bands of one width that cover `low` to `high`."""
     if np.ndim(breaks):
@@ -108,6 +118,7 @@ def band_limits(name: str, breaks: Any, low: float, high: float) -> Array:
             raise ValueError(f"{name} is empty. Give the bands' lower limits, or one number for their width.")
         return limits
     check_positive(name, breaks)
+    check_pieces(f"{name}={breaks:g}", (high - low) / breaks)
     first = np.floor(low / breaks * (1 + 1e-12))
     return np.arange(first, max(np.ceil(high / breaks - 1e-9), first + 1)) * float(breaks)
 
@@ -118,6 +129,9 @@ def tabulate(
 ) -> tuple[Array, Array]:  # fmt: skip
     """Events and person-years by group, age and period, whose last bands are open."""
     size = len(lives.start)
+    check_rows(
+        "Crossing age_breaks with period_breaks", np.full(n_groups * len(ages), 1 if periods is None else len(periods))
+    )
     events, years = lexis_totals(
         lives.start, lives.stop, lives.event, lives.weights, np.zeros(size) if birth is None else birth,
         np.zeros(size, np.int32) if group is None else group, n_groups,

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.base import TableModel
+from .._core.columns import ARM_ORDER_COL, STABILISED_COL
 from .._core.exceptions import VarianceWarning, warn
 from .._core.formula import Formula
 from .._core.newton import Solution
-from .._core.pitfalls import STABILISED_COL, check_numerator_is_adjusted, check_treatment_is_exact
+from .._core.pitfalls import check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .._core.summary import result_rows
 from .._core.table import Table, as_list
 from .._core.treatment import with_untreated_level
@@ -38,15 +39,9 @@ def sandwich(covariance: Array, scores: Array, cluster: Array, n_clusters: int, 
     return influence.T @ influence
 
 
-def lies_within(inner: Array, outer: Array) -> bool:
-    """Whether all rows with one `inner` code share their `outer` code."""
-    owner = np.zeros(inner.max() + 1, outer.dtype)
-    owner[inner] = outer
-    return bool((owner[inner] == outer).all())
-
-
 def ratio_rows(measure: str, names: list[str], solution: Solution, covariance: Array, level: float) -> pd.DataFrame:
-    return result_rows(measure, names, np.nan, solution.ratios, np.sqrt(np.abs(np.diag(covariance))), level)
+    error = np.sqrt(np.abs(np.diag(covariance)))
+    return result_rows(measure, names, np.nan, solution.ratios, error, level, log_estimate=solution.coef)
 
 
 class RegressionModel(TableModel):
@@ -58,14 +53,18 @@ class RegressionModel(TableModel):
         return with_untreated_level(super()._table(X, y))
 
     def _choose_formula(self, *reserved: Any) -> Formula:
-        implied = self._features(STABILISED_COL, *reserved, *as_list(self.cluster))
+        implied = self._features(ARM_ORDER_COL, STABILISED_COL, *reserved, *as_list(self.cluster))
         return self._learn("formula", lambda: Formula(implied if self.formula is None else self.formula))
 
     def _check_design(self, table: Table, *strata: Any) -> None:
         used = self._formula.columns(table)
-        if "treatment" in used:
+        if "treatment" in used and not self._is_replicate:
             check_treatment_is_exact(table)
         check_numerator_is_adjusted(table, [*used, *strata])
+
+    def _check_rows(self, table: Table) -> None:
+        if not self._is_replicate:
+            check_rows_differ(table, self.stop_col or getattr(self, "start_col", None))
 
     def _publish(self, names: list[str], solution: Solution, robust: Array | None) -> None:
         self._names, self._solution = names, solution

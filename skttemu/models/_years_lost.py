@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.kernels.lives import cause_hazards, years_lost
+from .._core.limits import check_pieces
 from .._core.summary import chosen_times, result_rows, steps_taken
 from .._core.table import Intervals, check_positive
 from .._core.types import Array, Times
@@ -53,6 +54,7 @@ class Deaths:
 def whole_ages(tau: float, ages: Any) -> Array:
     """The ages at diagnosis that enter the average."""
     check_positive("tau", tau)
+    check_pieces(f"tau={tau:g}", tau)
     if ages is None:
         return np.arange(np.ceil(tau), dtype=float)
     if np.shape(ages) != (2,) or not 0 <= ages[0] <= ages[1] < tau or ages[0] % 1 or ages[1] % 1:

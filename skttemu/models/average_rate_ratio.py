@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import TableModel
-from .._core.summary import chosen_times, result_rows, z_value
+from .._core.summary import chosen_times, percentile_p_values, result_rows, z_value
 from .._core.table import Table, check_positive, listing, stack
 from .._core.types import Array, Columns, Times
 from .poisson import PoissonRateRatio
@@ -149,7 +149,7 @@ class AverageRateRatio(TableModel):
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """By duration, ``average_rate_ratio`` and ``probability_below_one``; then ``break_even_duration``.
 
-        Estimates use the ratios themselves, and limits are percentiles of the draws.
+        Estimates use the ratios themselves, and limits and p-values come from percentiles of the draws.
         """
         durations, draws = self._averages(times)
         z_value(level)
@@ -157,6 +157,7 @@ class AverageRateRatio(TableModel):
         estimate = self._course.average(self.ratios_.to_numpy(), durations)
         average = result_rows("average_rate_ratio", "course", durations, estimate, np.log(draws).std(axis=0), level)
         average["ci_lower"], average["ci_upper"] = np.quantile(draws, tails, axis=0)
+        average["p_value"] = percentile_p_values(draws, np.ones(len(durations)), average["p_value"].to_numpy(), level)
         even = result_rows("break_even_duration", "course", np.nan, self.break_even_)
         even["ci_lower"], even["ci_upper"] = np.quantile(self._course.break_even(self._draws), tails, method="nearest")
         return stack(

@@ -11,11 +11,11 @@ from .._core.glm import typical
 from .._core.kernels.conditional import conditional_logit
 from .._core.newton import Solution, independent_columns, maximise
 from .._core.resampling import Replicator, Resampling, row_positions
-from .._core.runs import Runs
+from .._core.runs import Runs, lies_within
 from .._core.summary import result_rows
 from .._core.table import Table, as_list, stack
 from .._core.types import Array, Columns, Times
-from ._regression import RegressionModel, advise_cluster, lies_within, needs_cluster, ratio_rows, sandwich
+from ._regression import RegressionModel, advise_cluster, needs_cluster, ratio_rows, sandwich
 
 
 @dataclass
@@ -82,7 +82,8 @@ class CaseCrossoverCLR(RegressionModel):
     formula : str or list of str
         The exposure and the time-varying covariates.
     strata : str or list of str
-        The matched sets. With recurrent events use the sampler's ``"case_set"``, and ``cluster="id"``.
+        The matched sets, by default each person's rows. With recurrent events use the sampler's ``"case_set"``,
+        and ``cluster="id"``.
     cluster : str or list of str, optional
         Make ``covariance_`` robust to dependence within these groups of sets.
     id_col, event_col, weight_col : str
@@ -157,19 +158,25 @@ class CaseCrossoverCLR(RegressionModel):
             sets, row_positions(table, self._unit_col(table.frame), resampling)[sets.rows[sets.runs.first]]
         )
 
+    def _named(self, names: Columns | None, table: Table) -> list[Any]:
+        """In a table without such a column, "id" stands for `id_col`."""
+        is_alias = table.id_col is not None and "id" not in table.frame.columns
+        return [table.id_col if name == "id" and is_alias else name for name in as_list(names)]
+
     def _unit_col(self, X: pd.DataFrame) -> str | None:
         """What the bootstrap draws: people if each set is one person's, else whole sets or their clusters."""
-        table, names = Table(X, self.id_col), as_list(self.strata)
+        table = Table(X, self.id_col)
+        names = self._named(self.strata, table)
         if table.id_col is not None and lies_within(table.groups(names)[0], table.person):
             return table.id_col
-        return (as_list(self.cluster) + names)[0]
+        return (self._named(self.cluster, table) + names)[0]
 
     def _read(self, table: Table, sample_weight: Any) -> _Sets:
         if not as_list(self.strata):
             raise ValueError("strata must name the column of matched sets.")
         # In a replicate, the copies of a person must not share that person's sets.
         apart = [self._unit] if self._is_replicate else []
-        stratum = table.groups(list(dict.fromkeys(as_list(self.strata) + apart)))[0]
+        stratum = table.groups(list(dict.fromkeys(self._named(self.strata, table) + apart)))[0]
         rows = np.argsort(stratum, kind="stable")
         runs, weights = Runs(stratum[rows]), table.weights(self.weight_col, sample_weight)[rows]
         table.reject(
@@ -209,7 +216,9 @@ class CaseCrossoverCLR(RegressionModel):
         varies = np.logical_or.reduceat(sets.X.any(axis=1), first)
         counts = {"sets": len(first), "cases": cases.sum(), "informative": (mixed & varies).sum()}
         if self._binary:
-            cluster = None if self.cluster is None else table.groups(as_list(self.cluster))[0][sets.rows[first]]
+            cluster = (
+                None if self.cluster is None else table.groups(self._named(self.cluster, table))[0][sets.rows[first]]
+            )
             self._pooled, (a, b, c, d) = sets.mantel_haenszel(sets.weights, cluster), sets.two_by_two()
             counts |= {"discordant, case exposed": (a * d > 0).sum(), "discordant, case unexposed": (b * c > 0).sum()}
         self.sets_ = pd.Series(counts, name="count")
@@ -217,7 +226,7 @@ class CaseCrossoverCLR(RegressionModel):
     def _covariance(self, table: Table, sets: _Sets, solution: Solution, columns: Array) -> Array:
         if self.cluster is None or self._is_replicate:
             return solution.covariance
-        cluster, n_clusters = table.groups(as_list(self.cluster))
+        cluster, n_clusters = table.groups(self._named(self.cluster, table))
         cluster, first = cluster[sets.rows], sets.runs.first
         problem, remedy = "a cluster unlike that of the rest of its set", "Clusters must hold whole sets."
         table.reject(cluster != sets.runs.spread(cluster[first]), self.cluster, problem, remedy, sets.rows)

@@ -10,11 +10,12 @@ from .._core.exceptions import SparseDataWarning, warn
 from .._core.kernels.cox import centre_runs, count_informative
 from .._core.outcomes import events_of
 from .._core.resampling import Replicator, Resampling, row_positions
+from .._core.runs import lies_within
 from .._core.table import Table, as_list, check_choice
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns, Times
 from ._cox_problem import Baseline, CoxProblem, CoxReplicator
-from ._regression import RegressionModel, advise_cluster, lies_within, needs_cluster, ratio_rows, sandwich
+from ._regression import RegressionModel, advise_cluster, needs_cluster, ratio_rows, sandwich
 from ._risk_sets import RiskSets
 
 
@@ -128,6 +129,8 @@ class StratifiedCox(RegressionModel):
         """
         check_choice("transform", transform, ["km", "rank", "identity", "log"])
         problem = self._fitted_problem(X, y)[1]
+        if not self._solution.kept.any():
+            raise ValueError("The model has no coefficient whose change over time could be tested.")
         return problem.time_trend_test(self._solution, self._formula.term_of, transform)
 
     def predict(self, X: Any) -> Array:
@@ -143,11 +146,11 @@ class StratifiedCox(RegressionModel):
             wanted = pd.MultiIndex.from_arrays([table.complete(name) for name in names])
             stratum = pd.MultiIndex.from_frame(self._strata).get_indexer(wanted)
             table.reject(stratum < 0, names[0], "a stratum that the fit did not see", "It has no baseline hazard.")
-        return self._curves(self._baseline.cumulative(stratum, self.predict(X), self.unique_times_), return_array)
+        return self._curves(self._baseline.cumulative(stratum, self.predict(X), self.unique_times_), return_array, 0.0)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
         """Each row's survival, in the same forms."""
-        return self._curves(np.exp(-self.predict_cumulative_hazard_function(X, True)), return_array)
+        return self._curves(np.exp(-self.predict_cumulative_hazard_function(X, True)), return_array, 1.0)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The partial log likelihood of `X` at the fitted coefficients, per weighted event."""
@@ -168,6 +171,7 @@ class StratifiedCox(RegressionModel):
         check_choice("ties", self.ties, ["efron", "breslow"])
         self._formula = self._choose_formula(*as_list(self.strata), self.offset_col)
         self._check_design(table, *as_list(self.strata))
+        self._check_rows(table)
         self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_people(table))
         problem = self._problem(table, sample_weight, check=not self._is_replicate)
         sets, likelihood = problem.sets, problem.likelihood()
@@ -240,9 +244,9 @@ class StratifiedCox(RegressionModel):
         check_is_fitted(self)
         return with_untreated_level(Table(self._named_features(X), None))
 
-    def _curves(self, values: Array, return_array: bool) -> Array:
+    def _curves(self, values: Array, return_array: bool, at_first: float) -> Array:
         if return_array:
             return values
-        from sksurv.functions import StepFunction
+        from ._step_function import Curve
 
-        return np.array([StepFunction(self.unique_times_, row) for row in values], dtype=object)
+        return np.array([Curve(self.unique_times_, row, at_first) for row in values], dtype=object)

@@ -12,10 +12,15 @@ from .._core.base import TableModel
 from .._core.clones import recode
 from .._core.exceptions import SparseDataWarning, warn
 from .._core.outcomes import read_causes
-from .._core.pitfalls import check_numerator_is_adjusted, check_treatment_is_exact
+from .._core.pitfalls import (
+    check_causes_have_events,
+    check_numerator_is_adjusted,
+    check_rows_differ,
+    check_treatment_is_exact,
+)
 from .._core.resampling import Replicator, Resampling, row_positions
 from .._core.summary import chosen_times, label_column, log_log_limits, result_rows, steps_taken, z_value
-from .._core.table import Intervals, Table, as_list, stack
+from .._core.table import Intervals, Table, as_list, as_numbers, stack
 from .._core.treatment import with_untreated_level
 from .._core.types import Array, Columns, Times
 from ._product_limit import Curve, ProductLimit
@@ -116,7 +121,7 @@ class ExtendedKaplanMeier(TableModel):
     def time_in_state(self, tau: float) -> pd.DataFrame:
         """By group, the mean time from the origin to `tau` spent event-free, and lost to each cause."""
         check_is_fitted(self)
-        if not tau > self.origin_:
+        if not as_numbers("tau", tau)[0] > self.origin_:
             raise ValueError(f"tau must be after the origin, {self.origin_:g}.")
         self._times(tau)
         values = [np.nan if c is None else c.time_in_state(self.origin_, tau) for c in self._curves]
@@ -144,7 +149,7 @@ class ExtendedKaplanMeier(TableModel):
         """The intervals, and for each group its rows and its estimator."""
         given = table.intervals(self.start_col, self.stop_col, self.event_col, origin=-np.inf)
         if self.origin is not None:
-            given.start = np.maximum(given.start, self.origin)
+            given.start = np.maximum(given.start, as_numbers("origin", self.origin)[0])
         used = given.stop > given.start
         table.reject(
             np.full(len(table), not used.any()), self.stop_col, "no time at risk", "Check the times and origin."
@@ -167,8 +172,12 @@ class ExtendedKaplanMeier(TableModel):
         return given, parts
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
-        if self.group == "treatment":
-            check_treatment_is_exact(table)
+        if not self._is_replicate:
+            check_rows_differ(table, self.stop_col or self.start_col)
+            if self.group == "treatment":
+                check_treatment_is_exact(table)
+            if self.by_cause:
+                check_causes_have_events(table, self.cause_col, self.event_col)
         check_numerator_is_adjusted(table, [])
         given, parts = self._read(table)
         weights = table.weights(self.weight_col, sample_weight)

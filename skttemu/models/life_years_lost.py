@@ -1,6 +1,6 @@
 """Life years lost after a diagnosis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.exceptions import DataWarning, SparseDataWarning, warn
 from .._core.resampling import Replicator, Resampling, row_positions
+from .._core.summary import z_value
 from .._core.table import Table, as_list
 from .._core.types import Array, Columns, Times
-from ._lives import Cases, Lives, LivesModel
+from ._lives import Cases, Lives, LivesModel, check_calendar_is_covered, tabulate
 from ._years_lost import Deaths, Diagnoses, Hazards, Reading, stratum_shares, thin_tail, whole_ages
-from .life_table import TableCurves, as_life_table
+from .life_table import LifeTable, TableCurves, as_life_table, over_calendar
 
 _MIN_AT_RISK, _MAX_SURVIVAL = 10, 0.1
 
@@ -50,11 +51,15 @@ class LifeYearsLost(LivesModel):
         The age up to which years are counted.
     onset_col : str
         The age at diagnosis, missing if there is none. Those diagnosed before entry are exposed from entry.
+        With a ``reference``, a table without this column is one of patients who are diagnosed as they enter.
+    birth_col : str
+        The date of birth in decimal years. It is needed only with a reference by calendar period.
     match_on : str or list of str, optional
         Compare within these columns, such as ``"sex"``, and weight by the diagnosed people's values.
     reference : LifeTable or DataFrame, optional
         A life table; a DataFrame needs ``age`` and one of ``rate``, ``probability`` and ``survival``. The
-        default is everyone in the table, the diagnosed included.
+        default is everyone in the table, the diagnosed included. If it has a ``period`` or ``year``, each age's
+        mortality is the mean over the periods, weighted by the time that the diagnosed spend in them at that age.
     ages : (int, int), optional
         The first and last whole age at diagnosis in the average. The default is all below ``tau``.
     id_col, start_col, stop_col, event_col, cause_col, weight_col : str
@@ -79,7 +84,8 @@ class LifeYearsLost(LivesModel):
         self,
         tau: float = 95,
         *,
-        onset_col: str = "onset",
+        onset_col: str | None = "onset",
+        birth_col: str = "birth",
         match_on: Columns | None = None,
         reference: Any = None,
         ages: tuple[int, int] | None = None,
@@ -92,6 +98,7 @@ class LifeYearsLost(LivesModel):
     ) -> None:
         self.tau = tau
         self.onset_col = onset_col
+        self.birth_col = birth_col
         self.match_on = match_on
         self.reference = reference
         self.ages = ages
@@ -115,17 +122,23 @@ class LifeYearsLost(LivesModel):
         stratum, strata = table.labelled_groups(as_list(self.match_on))
         self._own: Hazards | TableCurves = life_table._curves(strata, self.tau)
         self._causes: list[Any] = []
+        reference = as_life_table(self.reference)
+        if (calendar := self._calendar_col(reference)) is not None:
+            raise ValueError(f"Without dates of birth, the reference must be of one period. Keep one {calendar!r}.")
+        self._other: Hazards | TableCurves = reference._curves(strata, self.tau)
         self._compare(table.numbers(life_table.age_col), stratum, strata, table.weights(cases_col))
         self._is_fitted = True
         return self
 
-    def summary(self, times: Times = None) -> pd.DataFrame:
+    def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """The averages, whose ``time`` is missing; the figures at the ages `times`; or "all" of both.
 
         Beside ``life_expectancy``, ``life_years_lost`` and ``excess_life_years_lost`` it has the
-        ``reference_life_expectancy`` and ``reference_life_years_lost`` that the excess rests on.
+        ``reference_life_expectancy`` and ``reference_life_years_lost`` that the excess rests on. Limits, at any
+        `level`, come from :class:`Bootstrap` alone.
         """
         check_is_fitted(self)
+        z_value(level)
         reading = self._reading(times)
         own, other = (group.lost(reading.ages, self.tau) for group in (self._own, self._other))
         return reading.table(reading.estimates(own, other, self._diagnosed))
@@ -146,7 +159,7 @@ class LifeYearsLost(LivesModel):
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
         """The bootstrap's fast path; see :class:`CountWeighted`."""
         table = self._table(X)
-        lives, cases = self._read(table, None)
+        lives, cases = self._read(table, None, needs_onset=self.reference is None)
         stratum, n_strata = table.groups(as_list(self.match_on))
         reading = self._reading(resampling.times)
         other: Deaths | Array = self._other.lost(reading.ages, self.tau)
@@ -159,29 +172,56 @@ class LifeYearsLost(LivesModel):
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         whole_ages(self.tau, self.ages)
-        lives, cases = self._read(table, sample_weight)
+        lives, cases = self._read(table, sample_weight, needs_onset=self.reference is None)
         stratum, strata = table.labelled_groups(as_list(self.match_on))
         exposed, self._causes = cases.exposed(lives), lives.causes
         self._own = Deaths(exposed, stratum[cases.rows], len(strata), self.tau).hazards(exposed.weights)
         if self.reference is None:
-            self._other: Hazards | TableCurves = Deaths(lives, stratum, len(strata), self.tau).hazards(lives.weights)
+            self._other = Deaths(lives, stratum, len(strata), self.tau).hazards(lives.weights)
             if len(cases.rows) == len(table):
                 warn(
                     "Everyone in the table is diagnosed, so the excess compares them with themselves. Pass the "
                     "whole population, or a life table as reference=.",
                     DataWarning,
                 )
+        else:
+            reference = self._learn("reference", lambda: self._reference_by_age(table, cases, exposed, stratum, strata))
+            self._other = reference._curves(strata, self.tau)
         self._compare(cases.onset, stratum[cases.rows], strata, exposed.weights)
         if not self._is_replicate:
             self._check_support(exposed, cases, stratum[cases.rows], strata)
+
+    def _calendar_col(self, reference: LifeTable) -> str | None:
+        name = reference._calendar_col(as_list(self.match_on))
+        return None if name is None or reference.data[name].nunique() == 1 else name
+
+    def _reference_by_age(
+        self, table: Table, cases: Cases, exposed: Lives, stratum: Array, strata: pd.DataFrame
+    ) -> LifeTable:
+        reference = as_life_table(self.reference)
+        if (calendar := self._calendar_col(reference)) is None:
+            return reference
+        if self.birth_col not in table.frame.columns:
+            raise ValueError(
+                f"The reference has several values of {calendar!r}, so the dates of birth are needed, in decimal "
+                "years. Name their column with birth_col=, or keep one period of the reference."
+            )
+        birth = table.numbers(self.birth_col)[cases.rows]
+
+        def years_in(ages: Array, periods: Array) -> Array:
+            check_calendar_is_covered(periods, (birth + exposed.stop).max())
+            within = replace(
+                exposed, start=np.clip(exposed.start, ages[0], None), stop=np.clip(exposed.stop, ages[0], None)
+            )
+            return tabulate(within, ages, periods, birth, stratum[cases.rows], len(strata))[1]
+
+        return over_calendar(reference, strata, years_in)
 
     def _compare(self, onset: Array, stratum: Array, strata: pd.DataFrame, weights: Array) -> None:
         self._whole = whole_ages(self.tau, self.ages)
         diagnoses = Diagnoses(onset, stratum, len(strata), self._whole)
         self._diagnosed = diagnoses.counts(weights)
         self.n_diagnosed_ = pd.Series(self._diagnosed.sum(axis=0), pd.Index(self._whole, name="age"), name="diagnosed")
-        if self.reference is not None:
-            self._other = as_life_table(self.reference)._curves(strata, self.tau)
         reading = self._reading(None)
         own, other = (group.lost(reading.ages, self.tau) for group in (self._own, self._other))
         if np.isnan(reading.estimates(own, other, self._diagnosed)).any():

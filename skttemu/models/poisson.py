@@ -164,22 +164,19 @@ class PoissonRateRatio(RegressionModel):
         table.reject(wrong, self.person_time_col, "negative time, or events in no time", "Correct it.")
         return events * events_of(table, self.cause_col, events > 0, self.cause, check=check), time
 
-    def _with_references(self, table: Table) -> Table:
-        if self.reference is None:
-            return table
-        frame, given = table.frame.copy(deep=False), self.reference
-        for name, level in (given if isinstance(given, Mapping) else {self._formula.columns(table)[0]: given}).items():
+    def _set_references(self, table: Table) -> None:
+        given, used = self.reference, self._formula.columns(table)
+        for name, level in (given if isinstance(given, Mapping) else {used[0]: given}).items():
             levels = table.labels(name)[1].tolist()
             if level not in levels:
                 raise ValueError(f"The reference {level!r} is not in column {name!r}. Choose from {listing(levels)}.")
-            frame[name] = pd.Categorical(frame[name], sorted(levels, key=lambda other: other != level))
-        return Table(frame, table.id_col)
+            self._formula.set_reference(name, level)
 
     def _problem(self, table: Table, sample_weight: Any, check: bool) -> _Problem:
         events, time = self._events_and_time(table, check)
         unit = table.person if self.cluster is None else table.groups(as_list(self.cluster))[0]
         rows = np.argsort(unit, kind="stable")
-        terms = self._formula.terms(self._with_references(table) if check else table, rows)
+        terms = self._formula.terms(table, rows)
         if terms[0].label != INTERCEPT:
             raise ValueError("Rate ratios need an intercept. Remove the '0 +' or '- 1' from the formula.")
         design, weights = BlockDesign.from_terms(terms, Runs(unit[rows])), table.weights(self.weight_col, sample_weight)
@@ -188,7 +185,11 @@ class PoissonRateRatio(RegressionModel):
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         self._formula = self._choose_formula(self.person_time_col)
+        if self.reference is not None and not self._is_replicate:
+            self._set_references(table)
         self._check_design(table)
+        if self.person_time_col is None:
+            self._check_rows(table)
         problem = self._problem(table, sample_weight, check=not self._is_replicate)
         names, weights = problem.design.names, problem.weights[problem.rows]
         solution = problem.solve(problem.weights)

@@ -14,13 +14,14 @@ from .._core.clones import read_arms, recode
 from .._core.columns import INCOMING_COL, TIME_FACTOR_COL
 from .._core.exceptions import BiasWarning, SparseDataWarning, warn
 from .._core.formula import Formula
+from .._core.limits import MOST_COLUMNS, MOST_CURVE_POINTS, check_rows
 from .._core.outcomes import events_of
 from .._core.periods import GRID_TOLERANCE, Grid, Periods, find_grid, read_periods
-from .._core.pitfalls import check_numerator_is_adjusted
+from .._core.pitfalls import check_causes_have_events, check_numerator_is_adjusted
 from .._core.resampling import Replicator, Resampling, person_positions
 from .._core.spline import NaturalSpline
 from .._core.summary import chosen_times, result_rows
-from .._core.table import Table, check_choice, check_positive, stack
+from .._core.table import Table, as_list, as_numbers, check_choice, check_positive, stack, take_rows
 from .._core.types import Array, Columns, Times
 from ..timeline.periods import PeriodSplitter
 from ._hazard_cells import HazardCells, HazardFit, predict_hazards
@@ -43,7 +44,8 @@ class PooledLogitHazard(TableModel):
     ----------
     covariates : str or list of str, optional
         Baseline covariates to adjust for and standardise over. With a structured ``y``, the default is
-        every feature.
+        every feature. Terms may hold the arm, as ``arm:age`` does. The hazard ratio is then the geometric mean of
+        the people's own.
     time_basis : {"spline", "categorical"}
         A natural spline of time, or a level per period, which gives the weighted Kaplan-Meier curve.
     df : int
@@ -135,8 +137,9 @@ class PooledLogitHazard(TableModel):
         check_is_fitted(self)
         reader, arms, tables = self._reader(times), self._columns.arms, []
         for name, result in self._results.items():
-            error = np.sqrt(np.diag(result.ratio_covariance)[self._columns.arm_columns])
-            parts = [result_rows("hazard_ratio", arms[1:], np.nan, result.hazard_ratio, error, level)]
+            parts = [
+                result_rows("hazard_ratio", arms[1:], np.nan, result.hazard_ratio, result.hazard_ratio_error, level)
+            ]
             for measure, arm, estimate, error in reader.measures(result.risk, result.risk_covariance):
                 parts.append(result_rows(measure, arms[arm], reader.times, estimate, error, level))
             tables.append(stack(parts).assign(outcome=name) if self._has_many else stack(parts))
@@ -166,7 +169,7 @@ class PooledLogitHazard(TableModel):
         """Each row's risk from time zero to every period end, given its arm and covariates."""
         table, fit = self._new_rows(X), self._result(outcome).fit
         patterns, row = np.unique(self._covariate_matrix(table, np.arange(len(table))), axis=0, return_inverse=True)
-        risk = risks(self._columns.matrix(True)[0], fit, patterns)[0][row.ravel(), self._arms(table)]
+        risk = risks(self._columns.matrix(True)[0], fit, patterns[:, None])[0][row.ravel(), self._arms(table)]
         return pd.DataFrame(risk, index=table.frame.index, columns=pd.Index(self._ends, name="time"))
 
     def predict(self, X: Any) -> Array:
@@ -208,6 +211,8 @@ class PooledLogitHazard(TableModel):
             raise ValueError("cause is an empty dict. Name at least one outcome.")
         implied = self._features(self.arm_col) if self._has_y else None
         self._formula = self._learn("formula", lambda: Formula(implied if self.covariates is None else self.covariates))
+        if self.competing == "total" and not self._is_replicate:
+            check_causes_have_events(table, self.cause_col, self.event_col)
         self._grid = self._learn("grid", lambda: self._choose_grid(table))
         self._arm_levels = self._learn("arms", lambda: read_arms(table, self.arm_col)[1])
         table, periods, arm, weights = self._read(table, sample_weight)
@@ -252,16 +257,26 @@ class PooledLogitHazard(TableModel):
                 raise ValueError("period_length is for data without a start column. Put PeriodSplitter first.")
             return grid
         if self.period_length is not None:
+            check_positive("period_length", self.period_length)
+            setting = f"period_length={self.period_length:g}"
+            check_rows(setting, np.ceil(table.numbers(self.stop_col) / self.period_length))
             return Grid(self.period_length)
         stop = table.numbers(self.stop_col)
         divisor = np.gcd.reduce(stop.astype(np.int64)) if np.array_equal(stop, np.round(stop)) else 0
         return Grid(float(divisor if stop.max() <= 100 * divisor else stop.max() / 20) or 1.0)
 
     def _choose_columns(self, periods: Periods, at_risk: Array) -> ArmTimeColumns:
+        n_points = (int(periods.period.max()) + 1) * len(self._arm_levels)
+        if n_points > (most := MOST_CURVE_POINTS if self.time_basis == "spline" else 2 * MOST_COLUMNS):
+            raise ValueError(
+                f"The arms have {n_points:,} periods of length {self._grid.length:g} in all, and the limit is "
+                f"{most:,}. Use a longer period_length, or a horizon; ExtendedKaplanMeier needs no periods."
+            )
         spline = None
         if self.time_basis == "spline":
             starts = self._grid.first + periods.period[at_risk & periods.opens_period] * self._grid.length
-            spline = NaturalSpline.learn(starts, self.df, self.knots)
+            knots = None if self.knots is None else as_numbers("knots", self.knots).tolist()
+            spline = NaturalSpline.learn(starts, self.df, knots)
             if self.knots is not None and not all(spline.boundary[0] < k < spline.boundary[1] for k in spline.knots):
                 raise ValueError(f"knots must lie strictly between the first and last start, {spline.boundary}.")
         return ArmTimeColumns(self._arm_levels.tolist(), self._grid, int(periods.period.max()) + 1, spline)
@@ -301,21 +316,39 @@ class PooledLogitHazard(TableModel):
             self._centre = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
         return matrix - self._centre
 
-    def _problem(self, table: Table, periods: Periods, arm: Array, weights: Array) -> HazardProblem:
-        first_row = np.zeros(len(table.people), int)
-        clone_person = periods.person[periods.runs.first]
-        first_row[clone_person] = periods.rows[periods.runs.first]
-        for name in self._formula.columns(table):
+    def _covariates_by_arm(self, table: Table, first_row: Array) -> Array:
+        """The model columns by person and by the arm that they are put in; by one arm if that makes no difference."""
+        names = self._formula.columns(table)
+        baseline = [name for name in names if name != self.arm_col]
+        for name in baseline:
             values = table.labels(name)[0]
             table.reject(
                 values != values[first_row][table.person], name, "a value that differs from the person's first",
                 "The outcome model takes baseline covariates only; time-varying ones belong in the weights.",
             )  # fmt: skip
-        matrix = self._covariate_matrix(table, first_row)
-        covariates, pattern = matrix[:1], np.zeros(len(matrix), int)
-        if matrix.size:
-            pattern = pd.DataFrame(matrix).groupby(list(range(matrix.shape[1])), sort=False).ngroup().to_numpy()
-            covariates = matrix[np.unique(pattern, return_index=True)[1]]
+        if baseline == names:
+            return self._covariate_matrix(table, first_row)[:, None]
+        self._formula.learn_terms_of(baseline, table, first_row)
+        arms = self._arm_levels
+        copies = take_rows(
+            table.frame[list(dict.fromkeys([*names, *as_list(table.id_col)]))], np.repeat(first_row, len(arms))
+        )
+        copies[self.arm_col] = arms.take(np.tile(np.arange(len(arms)), len(first_row)))
+        if isinstance(table.column(self.arm_col).dtype, pd.CategoricalDtype):
+            copies[self.arm_col] = pd.Categorical(copies[self.arm_col], arms)
+        matrix = self._covariate_matrix(Table(copies, table.id_col), np.arange(len(copies)))
+        return matrix.reshape(len(first_row), len(arms), -1)
+
+    def _problem(self, table: Table, periods: Periods, arm: Array, weights: Array) -> HazardProblem:
+        first_row = np.zeros(len(table.people), int)
+        clone_person = periods.person[periods.runs.first]
+        first_row[clone_person] = periods.rows[periods.runs.first]
+        by_arm = self._covariates_by_arm(table, first_row)
+        covariates, pattern = by_arm[:1], np.zeros(len(by_arm), int)
+        if by_arm.size:
+            flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1))
+            pattern = flat.groupby(list(flat.columns), sort=False).ngroup().to_numpy()
+            covariates = by_arm[np.unique(pattern, return_index=True)[1]]
         cells = HazardCells(
             periods, arm[periods.runs.first], self._columns, pattern[clone_person], covariates,
             self._covariate_names, self.competing == "total", self._ends,
@@ -365,9 +398,12 @@ class PooledLogitHazard(TableModel):
         levels = 1 if self._columns.spline is not None else len(names) if interact else self._columns.n_periods
         uncentre = np.eye(len(covariance))
         uncentre[:levels, matrix.shape[1] :] = -np.asarray(self._centre)
+        # The arm's own term in the formula repeats the model's, and has no coefficient.
         known, names = np.where(fit.solution.kept, 1.0, np.nan), names + self._covariate_names
+        shown = ~pd.Index(names).duplicated()
         covariance = uncentre @ covariance @ uncentre.T * np.outer(known, known)
-        return pd.Series(uncentre @ fit.solution.coef * known, names), pd.DataFrame(covariance, names, names)
+        coef = pd.Series(uncentre @ fit.solution.coef * known, names)
+        return coef[shown], pd.DataFrame(covariance, names, names).loc[shown, shown]
 
     def _reader(self, times: Times) -> CurveReader:
         return CurveReader.at(chosen_times(times, self._ends, self._ends[-1]), self._ends, self._lived)
@@ -392,7 +428,7 @@ class PooledLogitHazard(TableModel):
         offset = np.pad(fit.offset, (0, n_periods - len(fit.offset)))
         patterns, row = np.unique(self._covariate_matrix(table, rows), axis=0, return_inverse=True)
         hazards = predict_hazards(
-            self._columns.matrix(True, n_periods)[0], replace(fit, fixed=fixed, offset=offset), patterns
+            self._columns.matrix(True, n_periods)[0], replace(fit, fixed=fixed, offset=offset), patterns[:, None]
         )
         return hazards[row.ravel(), self._arms(table)[rows], period]
 

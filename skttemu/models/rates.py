@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import gamma
 
 from .._core.outcomes import events_of
+from .._core.pitfalls import check_rows_differ
 from .._core.summary import is_ratio, result_rows, z_value
 from .._core.table import Table, as_list, check_positive
 from .._core.treatment import with_untreated_level
@@ -78,6 +79,7 @@ def rate_table(
     check_positive("units_per_year", units_per_year)
     check_positive("per", per)
     table = with_untreated_level(Table(X, id_col))
+    check_rows_differ(table, stop_col or start_col)
     rows, weights = table.intervals(start_col, stop_col, event_col), table.weights(weight_col)
     events, years = events_of(table, cause_col, rows.event, cause), (rows.stop - rows.start) / units_per_year
     totals = totals_by(table, as_list(by), events=weights * events, person_years=weights * years)

@@ -11,10 +11,13 @@ from .._core.exceptions import DataWarning, warn
 from .._core.summary import result_rows
 from .._core.table import Table, as_list, check_positive, stack, take_rows
 from .._core.types import Array, Columns, Times
-from ._lives import ALL, Lives, LivesModel, band_limits, tabulate
+from ._lives import ALL, Lives, LivesModel, band_limits, check_calendar_is_covered, tabulate
 from ._regression import advise_cluster, needs_cluster
-from .life_table import check_rates
+from .life_table import as_life_table
 from .rates import rate_rows, totals_by
+
+# A reference falls short when this share of follow-up or of deaths lies this far beyond its last band.
+_SHARE_BEYOND, _YEARS_BEYOND = 0.05, 10
 
 
 def population_rates(deaths: Array, years: Array) -> Array:
@@ -45,10 +48,10 @@ class StandardisedMortalityRatio(LivesModel):
 
     Parameters
     ----------
-    reference : DataFrame, optional
-        Deaths per person-year in ``rate``, by the ``match_on`` columns, ``age`` and, optionally, ``period``.
-        These hold lower limits, and the last age is open. Everyone then counts as diagnosed if the table has
-        no onset column. The default is the rates of the whole table, the diagnosed included.
+    reference : DataFrame or LifeTable, optional
+        Mortality by the ``match_on`` columns, ``age`` and, optionally, ``period`` or ``year``, as for
+        :class:`LifeYearsLost`. These hold lower limits, and the last age is open. Everyone then counts as diagnosed
+        if the table has no onset column. The default is the rates of the whole table, the diagnosed included.
     match_on : str or list of str, optional
         Further columns that the rates depend on, such as ``"sex"``.
     by : str or list of str, optional
@@ -116,7 +119,7 @@ class StandardisedMortalityRatio(LivesModel):
         values = {name: cells.numbers(name) for name in ("observed", "expected", "person_years")}
         for names in [[], as_list(self.by)] if self.by is not None else [[]]:
             totals.append(totals_by(cells, names, **values))
-            labels = totals[-1][names].to_dict("records")
+            labels = totals[-1][names].to_dict("records") if names else []
             terms += [", ".join(f"{name}={value}" for name, value in row.items()) for row in labels]
         observed, expected, years = pd.concat(totals)[list(values)].to_numpy().T
         own = rate_rows("mortality_rate", terms, np.nan, observed, years, self.per, level)
@@ -132,7 +135,9 @@ class StandardisedMortalityRatio(LivesModel):
             raise ValueError(f"Rates always follow attained age and period. Take {clash} out of match_on.")
         names = [name for name in dict.fromkeys(matched + as_list(self.by)) if name not in ("age", "period")]
         group, labels = table.labelled_groups(names)
-        rates = None if self.reference is None else Table(self.reference, None)
+        rates = None
+        if self.reference is not None:
+            rates = Table(as_life_table(self.reference, preferred="rates")._by_band(matched), None)
         dated = self.period_breaks is not None if rates is None else "period" in rates.frame.columns
         birth = table.numbers(self.birth_col) if dated else np.zeros(len(table))
         ages, periods = self._learn("bands", lambda: self._bands(rates, lives, birth if dated else None))
@@ -152,9 +157,9 @@ class StandardisedMortalityRatio(LivesModel):
             rate = population_rates(*tabulate(lives, ages, periods, birth, stratum, n_strata))[of_group][cell]
         else:
             rate = _look_up(rates, cells[[*matched, "age", *["period"] * dated]])
-            last = (birth[cases.rows] + exposed.stop).max()
-            if periods is not None and last > periods[-1] + np.diff(periods).max(initial=1) + 1e-6:
-                warn(f"Follow-up runs to {last:.1f}; the rates of {periods[-1]:g} are carried on.", DataWarning)
+            _check_ages_are_covered(ages, exposed)
+            if periods is not None:
+                check_calendar_is_covered(periods, (birth[cases.rows] + exposed.stop).max())
         self.cells_ = cells.assign(
             person_years=years[cell], observed=observed[cell], rate=rate, expected=rate * years[cell]
         )
@@ -166,18 +171,29 @@ class StandardisedMortalityRatio(LivesModel):
         return ages, None if birth is None else calendar_limits(lives, birth, self.period_breaks)
 
 
+def _check_ages_are_covered(ages: Array, exposed: Lives) -> None:
+    """The last band is open, which suits a table that ends at 85+ but not one that ends at 60."""
+    far = ages[-1] + np.diff(ages).max(initial=1) + _YEARS_BEYOND
+    events, years = (values.ravel() for values in tabulate(exposed, np.array([0.0, far])))
+    if years[1] > _SHARE_BEYOND * years.sum() or events[1] > max(_SHARE_BEYOND * events.sum(), 4):
+        warn(
+            f"The reference ends at age {ages[-1]:g}, but {years[1] / years.sum():.0%} of the follow-up and "
+            f"{events[1]:g} deaths come after age {far:g}. Its last rate is carried on, so too few deaths are "
+            "expected. Extend it, or end follow-up earlier.",
+            DataWarning,
+        )
+
+
 def _tidy(limits: Array) -> Array:
     return limits if (limits % 1).any() else limits.astype(int)
 
 
 def _look_up(rates: Table, cells: pd.DataFrame) -> Array:
     keys = pd.MultiIndex.from_arrays([rates.complete(name).astype(object) for name in cells])
-    remedy = "Keep one rate per cell, or name the column that tells them apart in match_on."
-    rates.reject(keys.duplicated(), "rate", "a second rate for one cell", remedy)
     found = keys.get_indexer(pd.MultiIndex.from_frame(cells.astype(object)))
     if (found < 0).any():
         raise ValueError(
             f"The reference has no rate for {(found < 0).sum()} cells with follow-up, such as "
             f"{cells[found < 0].astype(object).iloc[0].to_dict()}. Add them, with the table's own labels."
         )
-    return check_rates(rates, "rate")[found]
+    return rates.numbers("rate")[found]

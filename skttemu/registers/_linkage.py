@@ -10,8 +10,9 @@ import pandas as pd
 
 from .._core.dates import days, time_keys
 from .._core.exceptions import DataWarning, warn
+from .._core.frames import as_frame
 from .._core.runs import Runs
-from .._core.table import Table, as_frame, as_list, check_choice, listing, stack, take_rows
+from .._core.table import Table, as_list, check_choice, listing, stack, take_rows
 from .._core.types import Array
 from .codes import CodeList, classify_codes, code_lists, first_match, tidy_codes
 from .records import Records, has_type

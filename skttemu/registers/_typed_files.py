@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._core.dates import as_dates
-from .._core.table import as_frame
+from .._core.frames import as_frame
 
 STATISTICAL = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav"}
 _ROWS = 2_000_000

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._core.dates import YEAR, as_dates, day_of, decimal_year, time_keys
 from .._core.exceptions import DataWarning, warn
+from .._core.limits import MOST_YEARS, check_rows
 from .._core.table import check_positive, listing, take_rows
 from .._core.treatment import SWITCH_COL
 from .._core.types import Array
@@ -191,6 +192,11 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         cohort = Cohort(linkage, flow.people, index[flow.people])
 
         end, reason, events = self._ends(cohort, leaves[cohort.people], study_end)
+        if end.max() > MOST_YEARS * YEAR:
+            raise ValueError(
+                f"study_end={self.study_end!r} follows people for up to {end.max() / YEAR:,.0f} years, and "
+                f"the limit is {MOST_YEARS}. It must be the last day that the registers cover."
+            )
         varying = {name: covariate for name, covariate in covariates.items() if varies(covariate)}
         exposure, rows = self._rows(cohort, end, events, varying)
         columns: dict[str, Any] = {"start": rows.start, "stop": rows.stop}
@@ -248,6 +254,9 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             spells = naming(name, lambda: treatment._spells(linkage.frames[name], records, codes))
             exposure = Exposure(spells, cohort, end)
         if self.period_length is not None:
+            check_rows(
+                f"period_length={self.period_length}, up to study_end={self.study_end!r},", end / self.period_length
+            )
             return exposure, Rows.periods(end, self.period_length)
         changes = [keys for covariate in varying.values() for keys in covariate._changes(cohort, None)]
         return exposure, Rows.cut_at(end, [events, *changes, *(exposure.cuts if exposure else [])])

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.dates import as_dates, shifted
+from .._core.dates import YEAR, as_dates, shifted
 from .._core.exceptions import DataWarning, warn
+from .._core.limits import MOST_YEARS
 from .._core.runs import Runs
 from .._core.table import listing, take_rows
 from ._linkage import Linkage
@@ -56,6 +57,10 @@ def follow_population(
     person, since, until = linkage.spells
     start = np.maximum(shifted(since, "residence", residence, 1), first)
     stop = np.minimum(np.minimum(until, linkage.death[person]), last)
+    if (years := (stop - start).max(initial=0) / YEAR) > MOST_YEARS:
+        raise ValueError(
+            f"between={between!r} follows people for up to {years:,.0f} years, and the limit is {MOST_YEARS}."
+        )
     spell = np.flatnonzero((start <= stop) & ~linkage.excluded[person])
     spell = spell[Runs(person[spell]).is_first]
     person, died = person[spell], stop[spell] == linkage.death[person[spell]]

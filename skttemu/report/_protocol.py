@@ -81,10 +81,26 @@ def _model(model: Any) -> str:
     return f"Weighted pooled logistic regression on arm and {time}{adjusted}. For the curves, arm and time interact."
 
 
-def _intervals(boot: Any) -> str:
-    if boot is None:
-        return "95% intervals from the outcome model, which treat the weights as known."
-    return f"95% {boot.ci} intervals from {boot.n_resamples:,} bootstrap samples of people, with every step refitted."
+def intervals(trial: FittedTrial) -> str:
+    """How the trial's intervals were made."""
+    model, boot = trial.model, trial.bootstrap
+    if boot is not None:
+        drawn = (
+            "people"
+            if boot.drawn_col_ in (None, "id", trial.cloning.id_col)
+            else f"groups of people, by {boot.drawn_col_}"
+        )
+        return (
+            f"95% {boot.ci} intervals from {boot.n_resamples:,} bootstrap samples of {drawn}, with every step refitted."
+        )
+    errors = "are clustered by person"
+    if not isinstance(model, PooledLogitHazard) and not getattr(model, "by_cause", False):
+        errors = "take clones for independent people"
+    if (cluster := getattr(model, "cluster", None)) is not None:
+        errors = f"are clustered by {value_text(cluster)}"
+    return (
+        f"95% Wald intervals from the outcome model, not bootstrapped. They {errors}, and treat the weights as known."
+    )
 
 
 def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
@@ -108,7 +124,7 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
         "Censoring weights": _weights(trial.weighter, cloning.order_ == "exact"),
         "Outcome model": _model(trial.model),
     }
-    rows |= {"Intervals": _intervals(trial.bootstrap), "Assumptions": _ASSUMPTIONS, **additions}
+    rows |= {"Intervals": intervals(trial), "Assumptions": _ASSUMPTIONS, **additions}
     return pd.DataFrame(rows.items(), columns=["component", "specification"])
 
 

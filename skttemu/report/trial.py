@@ -17,7 +17,7 @@ from ..inference._steps import is_own
 from ._disclosure import Disclosure
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
-from ._protocol import parameters, protocol
+from ._protocol import intervals, parameters, protocol
 from ._text import short_names, value_texts
 from .flow import plot_flow
 from .results import plot_curves, plot_forest, plot_specifications
@@ -195,6 +195,7 @@ def _effects(trial: FittedTrial) -> list[Part]:
     shown = trial.disclosure.hide(table, FIGURES, trial.is_hidden(table))
     parts: list[Part] = [
         Listing("effects", "Estimates with 95% intervals; contrasts are against the reference arm", shown),
+        Text(f"The limits in this section are {intervals(trial)}"),
         Text(
             "An E-value is how strongly, as a risk ratio, an unmeasured confounder would have to be tied to both "
             "treatment and outcome to explain the estimate, or the nearer limit, away. A ratio's standard error is "
@@ -223,12 +224,14 @@ def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
     names = short_names(list(grid.settings_.columns))
     text = {short: value_texts(grid.settings_[name], foreign=_is_foreign(grid, name)) for name, short in names.items()}
     settings, tables, hidden, remarks = pd.DataFrame(text, grid.settings_.index), [], [], []
+    methods: dict[str, list[int]] = {}
     for number, fitted in enumerate(grid.estimators_):
         own = settings.loc[number].to_dict()
         if fitted is None:
             remarks.append({**own, "remark": f"Failed with a {grid.failures_[number].split(':')[0]}."})
             continue
         trial = FittedTrial(fitted, disclosure, needs_weights=False)
+        methods.setdefault(intervals(trial), []).append(number + 1)
         table = trial.effects()
         table = table[table["measure"].map(is_contrast) | ~table["measure"].map(is_contrast).any()]
         tables.append(pd.concat([pd.DataFrame(own, table.index), table], axis=1))
@@ -236,6 +239,11 @@ def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
         remarks += [{**own, "remark": message} for message in trial.warnings()]
     table, hide = stack(tables), pd.Series(hidden).to_numpy()
     parts: list[Part] = [Text(f"{len(settings)} settings, of which {len(grid.failures_)} failed. None is preferred.")]
+    for method, numbers in methods.items():
+        where = (
+            "this section" if len(methods) == 1 else f"setting {', '.join(map(str, numbers))}, counted from the top,"
+        )
+        parts.append(Text(f"The limits in {where} are {method}"))
     plotted = table[~hide & (table["measure"] == table["measure"].iloc[0])].drop(columns=FIGURES[-2:])
     if len(plotted):
         plot = plot_forest if len(plotted) <= _LONGEST_FOREST and len(text) < 4 else plot_specifications

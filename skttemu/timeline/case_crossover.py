@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.base import TableTransformer
 from .._core.exceptions import DataWarning, warn
+from .._core.limits import check_rows
 from .._core.outcomes import events_of
 from .._core.pieces import keep_at_end, like
 from .._core.pitfalls import check_treatment_is_exact
@@ -62,7 +63,7 @@ class CaseCrossoverSampler(TableTransformer):
         cause: Any = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
-        stop_col: str = "stop",
+        stop_col: str | None = "stop",
         event_col: str = "event",
         treatment_col: str = "treatment",
         cause_col: str = "cause",
@@ -97,11 +98,16 @@ class CaseCrossoverSampler(TableTransformer):
         cases, person = np.flatnonzero(wanted[lines.rows]), table.person[lines.rows]
         if not len(cases):
             raise ValueError(f"There are no cases: column {self.event_col!r} marks no event to sample.")
+        check_rows(f"n_controls={self.n_controls}", np.full(len(cases), self.n_controls + 1.0))
         number, lag = expand(np.full(len(cases), self.n_controls + 1))
         case = cases[number]
         date = lines.stop[case] - (lag > 0) * (self.washout + lag * self.spacing)
         # A date that rounding puts just past a boundary belongs to the row that ends there.
-        earlier = date - 1e-9 * self.spacing - 1e-14 * np.abs(date)
+        earlier = (
+            date
+            - 1e-9 * self.spacing
+            - max(2 * table.precision(self.start_col, self.stop_col), 1e-14) * np.abs(lines.stop[case])
+        )
         line = np.where(lag == 0, case, latest_before(person, lines.start, person[case], earlier))
         inside = (line >= 0) & (earlier <= lines.stop[line])
         number, lag, date, line, case = number[inside], lag[inside], date[inside], line[inside], case[inside]

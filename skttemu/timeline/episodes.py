@@ -54,7 +54,7 @@ class EpisodeSplitter(TableTransformer):
         max_count: int | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
-        stop_col: str = "stop",
+        stop_col: str | None = "stop",
         event_col: str = "event",
         treatment_col: str = "treatment",
         cause_col: str = "cause",

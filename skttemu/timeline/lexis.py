@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.limits import check_pieces
 from .._core.pieces import cut, end_columns, increasing, pieces_of
 from .._core.table import Table, check_positive, listing
 from .._core.types import Array
@@ -58,7 +59,7 @@ class LexisSplitter(TableTransformer):
         end_cols: Sequence[str] | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
-        stop_col: str = "stop",
+        stop_col: str | None = "stop",
         event_col: str = "event",
         treatment_col: str = "treatment",
         cause_col: str = "cause",
@@ -93,7 +94,8 @@ class LexisSplitter(TableTransformer):
             limits = _limits(
                 name, breaks, (given.start - origin).min() / self.unit, (given.stop - origin).max() / self.unit
             )
-            row, start, stop, band = cut(start, stop, origin[source], limits * self.unit)
+            precision = table.precision(self.start_col, self.stop_col, origins.get(name), offsets.get(name))
+            row, start, stop, band = cut(start, stop, origin[source], limits * self.unit, precision)
             source = source[row]
             table.reject(band == 0, name, f"time below the first break, {limits[0]:g}", "Add a lower break.", source)
             bands = {other: values[row] for other, values in bands.items()}
@@ -110,4 +112,5 @@ def _limits(name: str, breaks: Any, low: float, high: float) -> Array:
             raise ValueError(f"The breaks of {name!r} are empty. Give at least one.")
         return increasing(f"The breaks of {name!r}", breaks)
     check_positive(f"The band width of {name!r}", breaks)
+    check_pieces(f"In breaks, the width {breaks:g} of {name!r}", (high - low) / breaks)
     return (np.arange(np.floor(low / breaks), np.floor(high / breaks) + 1) * breaks).round(12)

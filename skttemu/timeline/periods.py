@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.base import TableTransformer
+from .._core.exceptions import DataWarning, warn
+from .._core.limits import check_pieces, check_rows
+from .._core.periods import GRID_TOLERANCE, snap_to_grid
 from .._core.pieces import end_columns, keep_at_end, like
-from .._core.runs import Runs, expand, read_timelines_from_zero
+from .._core.runs import Runs, Timelines, expand, read_timelines_from_zero
 from .._core.table import Table, check_positive, take_rows
 from .._core.treatment import SWITCH_COL, is_binary, read_treatment, switches_by_period
 from .._core.types import Array
@@ -56,7 +59,7 @@ class PeriodSplitter(TableTransformer):
         end_cols: Sequence[str] | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
-        stop_col: str = "stop",
+        stop_col: str | None = "stop",
         event_col: str = "event",
         treatment_col: str = "treatment",
         cause_col: str = "cause",
@@ -76,25 +79,32 @@ class PeriodSplitter(TableTransformer):
     def _transform(self, table: Table) -> pd.DataFrame:
         check_positive("length", self.length)
         lines = read_timelines_from_zero(table, self.start_col, self.stop_col, self.event_col)
+        snap_to_grid(lines, self.length)
+        self._check_alignment(lines)
         horizon = np.inf
         if self.horizon is not None:
             check_positive("horizon", self.horizon)
             horizon = self.horizon
 
         # A piece is the part of one row that lies in one period.
-        first = np.floor(lines.start / self.length + 1e-9).astype(np.int64)
-        end = np.ceil(np.minimum(lines.stop, horizon) / self.length - 1e-9).astype(np.int64)
+        reach = np.minimum(lines.stop, horizon)
+        check_pieces(f"length={self.length:g}", reach.max() / self.length)
+        slack = 1e-9 + 2 * table.precision(self.start_col, self.stop_col) * lines.stop / self.length
+        first = np.floor(np.minimum(lines.start, reach + self.length) / self.length + slack).astype(np.int64)
+        end = np.ceil(reach / self.length - slack).astype(np.int64)
+        check_rows(f"length={self.length:g}", np.maximum(end - first, 0))
         line, step = expand(np.maximum(end - first, 0))
         period = first[line] + step
         cells = Runs(table.person[lines.rows][line] * (period.max() + 1) + period)
         opening, closing, period = line[cells.first], line[cells.last], period[cells.first]
-        at_end = np.ceil(lines.stop[closing] / self.length - 1e-9) == period + 1
-        at_end &= lines.stop[closing] <= horizon * (1 + 1e-12)
+        at_end = np.ceil(lines.stop[closing] / self.length - slack[closing]) == period + 1
+        at_end &= lines.stop[closing] <= horizon * (1 + 1e-12 + table.precision(self.stop_col))
 
         treatment_col = table.optional(self.treatment_col, "treatment")
         frame = table.standardised(self._column_names())
         result = take_rows(frame, lines.rows[opening])
         stop = np.where(at_end, lines.stop[closing], np.minimum((period + 1) * self.length, horizon))
+        stop = np.where(np.abs(stop / self.length - period - 1) <= slack[closing], (period + 1) * self.length, stop)
         result["start"] = like(period * self.length, frame["stop"])
         result["stop"] = like(stop, frame["stop"])
         ends = end_columns(table, frame, self.end_cols)
@@ -102,6 +112,19 @@ class PeriodSplitter(TableTransformer):
         if treatment_col is not None:
             self._set_treatment(table, result, lines.rows[line], cells, treatment_col)
         return result
+
+    def _check_alignment(self, lines: Timelines) -> None:
+        """Rows that are periods already, but not quite of this length, would each spill into the next."""
+        whole = ((lines.stop - lines.start) / self.length)[~lines.runs.is_last]
+        position = lines.start / self.length
+        is_off = np.abs(position - np.round(position)).max() > GRID_TOLERANCE * max(position.max(), 1)
+        if len(whole) >= 3 and (np.abs(whole - 1) < 0.1).all() and is_off:
+            warn(
+                f"The rows are nearly periods of {self.length:g}, as calendar months are, and splitting them moves "
+                "treatment and events into other periods. If each row is one period, number them in a column, leave "
+                "out this step, and set start_col to that column with stop_col=None.",
+                DataWarning,
+            )
 
     def _set_treatment(self, table: Table, result: pd.DataFrame, source: Array, cells: Runs, name: str) -> None:
         codes, drugs = read_treatment(table, name)

@@ -64,7 +64,7 @@ class RiskWindowSplitter(TableTransformer):
         end_cols: Sequence[str] | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
-        stop_col: str = "stop",
+        stop_col: str | None = "stop",
         event_col: str = "event",
         treatment_col: str = "treatment",
         cause_col: str = "cause",
@@ -100,10 +100,10 @@ class RiskWindowSplitter(TableTransformer):
             (~treated & (episode >= 0), off, len(on) + 1),
             (episode < 0, on[:0], len(on) + len(off) + 2),
         ]
-        parts = []
+        parts, precision = [], table.precision(self.start_col, self.stop_col)
         for state, cuts, first_code in states:
             at = np.flatnonzero(state & kept)
-            row, start, stop, band = cut(lines.start[at], lines.stop[at], origin[at], cuts)
+            row, start, stop, band = cut(lines.start[at], lines.stop[at], origin[at], cuts, precision)
             parts.append((at[row], start, stop, band + first_code))
         line, start, stop, window = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(line, kind="stable")

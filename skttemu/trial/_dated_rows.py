@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._core.limits import check_pieces, check_rows
 from .._core.periods import GRID_TOLERANCE, DatedPeriods, Grid
 from .._core.runs import Runs, Timelines, expand
 from .._core.table import Table
@@ -13,8 +14,10 @@ from .._core.types import Array
 
 def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> DatedPeriods:
     """The pieces up to the horizon. In the result, `rows` repeats the position of a row that has several."""
-    first = grid.period_at(lines.start)
     stop = np.where(lines.stop > horizon + grid.slack, horizon, lines.stop)
+    check_rows(f"period_length={grid.length:g}", np.ceil(np.maximum(stop - lines.start, 0) / grid.length))
+    check_pieces(f"period_length={grid.length:g}", stop.max() / grid.length)
+    first = grid.period_at(np.minimum(lines.start, horizon))
     end = np.ceil(stop / grid.length - GRID_TOLERANCE).astype(np.int64)
     within = (lines.start < horizon - grid.slack) | (lines.stop <= horizon)
     n_pieces = np.maximum(end - first, 1) * within

@@ -9,7 +9,17 @@ import pandas as pd
 from .._core import columns
 from .._core.base import TableTransformer
 from .._core.exceptions import BiasWarning, SparseDataWarning, warn
-from .._core.periods import GRID_TOLERANCE, DatedPeriods, Grid, Periods, find_grid, read_periods, time_step
+from .._core.frames import constant_column
+from .._core.periods import (
+    GRID_TOLERANCE,
+    DatedPeriods,
+    Grid,
+    Periods,
+    find_grid,
+    read_periods,
+    snap_to_grid,
+    time_step,
+)
 from .._core.pieces import end_columns, keep_at_end
 from .._core.pitfalls import check_treatment_is_dated, check_treatment_is_exact
 from .._core.runs import Timelines, read_timelines_from_zero
@@ -21,7 +31,7 @@ from ._treatment_times import with_treatment_rows
 from .history import DatedHistory, History
 from .strategies import Initiate, Never, Rule, Strategy
 
-_ADDED = ["arm", "rule", "deviated", columns.INCOMING_COL]
+_ADDED = ["arm", "rule", "deviated", columns.INCOMING_COL, columns.ARM_ORDER_COL]
 _ADDED_FOR_WAITING = [columns.STATUS_COL, columns.DUE_COL, columns.TIMING_COL]
 _ADDED_FOR_DATES = [columns.OPENING_COL, columns.FOLLOW_UP_END_COL, columns.DATED_COL]
 
@@ -251,6 +261,7 @@ class CloneCensorTransformer(TableTransformer):
             check_treatment_is_exact(table)
             if self.grace_period:
                 check_treatment_is_dated(table, lines, self.treatment_col)
+        snap_to_grid(lines, self._grid.length)
         pieces, rules = self._pieces_and_rules(table, lines, own_names, strict)
         if fitting:
             self._learn_dates(pieces)
@@ -300,6 +311,7 @@ class CloneCensorTransformer(TableTransformer):
         result["arm"] = pd.Categorical.from_codes(np.repeat(np.arange(len(sizes), dtype=np.int16), sizes), self.arms_)
         result["rule"] = pd.Categorical.from_codes(clones.rule, rule_names)
         result["deviated"] = clones.deviated
+        result[columns.ARM_ORDER_COL] = constant_column(self.arms_, len(result))
 
 
 def _rule_names(arms: Iterable[list[Rule]]) -> list[str]:

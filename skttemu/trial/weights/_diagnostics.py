@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.columns import DEADLINE
+from ..._core.factors import Factor
 from ..._core.table import Table, encode
 from ..._core.types import Array
 from ._clones import Clones
@@ -83,7 +84,7 @@ def _rarest(values: Array) -> int:
     return int(min((values != values.min()).sum(), (values != values.max()).sum())) if len(values) else 0
 
 
-def baseline(clones: Clones, names: list[str]) -> pd.DataFrame:
+def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:
     first = clones.runs.first[np.unique(clones.periods.person[clones.runs.first], return_index=True)[1]]
     records = []
     for name, values in numeric_columns(clones.table, names, clones.periods.rows[first]):
@@ -93,14 +94,19 @@ def baseline(clones: Clones, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=["covariate", "people", "mean", "sd", "rarest"])
 
 
-def numeric_columns(table: Table, names: list[str], rows: Array) -> Iterator[tuple[str, Array]]:
-    """Each covariate on the chosen rows, a categorical one as an indicator per level."""
-    for name in names:
-        values = table.complete(name).take(rows).infer_objects()
-        if values.dtype.kind in "biuf":
+def numeric_columns(table: Table, covariates: list[Factor], rows: Array) -> Iterator[tuple[str, Array]]:
+    """Each column or C() term on the chosen rows, a categorical one as an indicator per level."""
+    for covariate in covariates:
+        name = covariate.text if covariate.is_column else covariate.expression(table.frame.columns).as_category
+        if covariate.is_column:
+            values = table.complete(name).take(rows).infer_objects()
+        else:
+            values = covariate.evaluate(table, rows, {}).values
+        if covariate.is_column and values.dtype.kind in "biuf":
             yield str(name), values.to_numpy(dtype=float)
         else:
             codes, levels = encode(values)
+            name = covariate.text if name is None else name
             yield from ((f"{name}[{level}]", (codes == j).astype(float)) for j, level in enumerate(levels))
 
 
@@ -119,7 +125,7 @@ def _survivors(clones: Clones, weight: Array, period: int) -> tuple[Array, Array
     return at, clones.weight[following], weight[following]
 
 
-def balance(clones: Clones, weight: Array, names: list[str], period: int, threshold: float) -> pd.DataFrame:
+def balance(clones: Clones, weight: Array, names: list[Factor], period: int, threshold: float) -> pd.DataFrame:
     """Standardised mean differences among the clones that are uncensored once `period` is checked.
 
     `weight` is that of each row as it starts.

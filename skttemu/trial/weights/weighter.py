@@ -8,11 +8,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..._core.base import TableTransformer
-from ..._core.columns import STATUS_COL, TIME_FACTOR_COL
+from ..._core.columns import STABILISED_COL, STATUS_COL, TIME_FACTOR_COL
 from ..._core.exceptions import collect_warnings
+from ..._core.factors import Factor
 from ..._core.formula import Formula
+from ..._core.frames import constant_column
 from ..._core.periods import find_grid
-from ..._core.pitfalls import STABILISED_COL
 from ..._core.resampling import Replicator, Resampling, kept_work
 from ..._core.table import Table, as_list, check_choice
 from ..._core.types import Array, Columns
@@ -162,7 +163,7 @@ class IPCWeighter(TableTransformer):
         period = clones.end_of_grace() if time is None else self._grid.count("time", time) - 1
         if period > clones.period.max():
             raise ValueError(f"time={time:g} is after everyone's follow-up. Choose an earlier period's end.")
-        names = self._covariates(clones.table) if covariates is None else as_list(covariates)
+        names = self._described(clones.table, covariates)
         return diagnostics.balance(clones, self._weights(clones).at_start, names, period, threshold)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -210,7 +211,7 @@ class IPCWeighter(TableTransformer):
             weights = self._fit_weights(clones)
         self.warnings_ = [message for _, message in raised]
         self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
-        names = self._covariates(clones.table)
+        names = self._described(clones.table, None)
         self.balance_ = diagnostics.balance(clones, weights.at_start, names, clones.end_of_grace(), 0.1)
         self.baseline_ = diagnostics.baseline(clones, names)
         self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
@@ -230,7 +231,7 @@ class IPCWeighter(TableTransformer):
             frame[TIME_FACTOR_COL] = factor
         if names := [name for name in self._numerator().columns(clones.table) if name != "arm"]:
             clones.table.standardised({}, adds=[STABILISED_COL])
-            frame[STABILISED_COL] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), names)
+            frame[STABILISED_COL] = constant_column(names, len(frame))
         return frame
 
     def _clones(self, table: Table, known: dict[Any, Any]) -> Clones:
@@ -262,6 +263,18 @@ class IPCWeighter(TableTransformer):
             name for spec in (self.formula, self._main, self.loss_formula) for name in Formula(spec).columns(table)
         ]
         return [name for name in dict.fromkeys(names) if name not in ("start", "stop", "arm", "rule")]
+
+    def _described(self, table: Table, chosen: Columns | None) -> list[Factor]:
+        """The covariates of the balance and baseline tables. One that a formula takes as categories goes by level."""
+        formulas = [Formula(spec) for spec in (self.formula, self._main, self.loss_formula)]
+        terms = dict.fromkeys(factor for formula in formulas for factor in formula.categorical_factors(table))
+        described = []
+        for name in self._covariates(table) if chosen is None else as_list(chosen):
+            own = [term for term in terms if term.columns(table.frame.columns)[:1] == [name]]
+            direct = [term for term in own if term.expression(table.frame.columns).as_category == name]
+            described += direct[:1] or [Factor(name, True)]
+            described += [term for term in own if term not in direct]
+        return described
 
     def _check_columns(self, clones: Clones) -> None:
         table = clones.table
