@@ -139,7 +139,7 @@ class Factor:
         except Exception as error:
             raise ValueError(f"The formula term {self.text!r} cannot be evaluated: {error}") from error
         value = getattr(value, "__wrapped__", value)
-        if isinstance(value, Categorical) and value.values.dtype.kind == "f" and "/" not in self.text:
+        if isinstance(value, Categorical) and value.values.dtype.kind == "f" and "/" not in self.text.replace("//", ""):
             from_integers = all(values.dtype.kind in "biu" for values in given)
             if from_integers and not (value.values % 1 != 0).any():
                 value.values = value.values.astype(np.int64)  # so that a level reads 5, and not 5.0

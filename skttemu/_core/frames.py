@@ -31,7 +31,7 @@ def as_frame(X: Any) -> pd.DataFrame:
             if type(kind).__name__ == "Categorical":
                 frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
         if ARM_ORDER_COL in frame.columns and "arm" in frame.columns and type(X.schema["arm"]).__name__ != "Enum":
-            frame["arm"] = frame["arm"].astype(object)
+            frame["arm"] = frame["arm"].to_numpy()
     return frame
 
 

@@ -217,6 +217,8 @@ class Table:
 
     def flags(self, name: Any) -> Array:
         values = self.complete(name)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(values.dtype.categories.dtype)
         if values.dtype == bool:
             return values.to_numpy().copy()
         ones = (values == 1).to_numpy(dtype=bool)

@@ -111,7 +111,7 @@ def test_the_simulated_risk_is_higher_after_stopping():
     needed = {name: adhd.covariates()[name] for name in ("drug_use", "recent_psychiatric_inpatient")}
     rows = study(covariates=needed, period_length=None, horizon=1800).fit_transform(registers)
     windows = st.RiskWindowSplitter([], off=[]).fit_transform(rows)
-    model = st.PoissonRateRatio("window + " + " + ".join(needed), reference="before treatment", cause="suicide")
+    model = st.PoissonRateRatio("window + age + " + " + ".join(needed), reference="before treatment", cause="suicide")
     row = model.fit(windows).summary().query("measure == 'rate_ratio' and term == 'window[T.off 1+]'").iloc[0]
     assert 2.5 < row["ci_lower"] < 4 < row["ci_upper"]
 

@@ -4,8 +4,9 @@ import pytest
 import sklearn
 from lifelines import CoxPHFitter, KaplanMeierFitter, WeibullAFTFitter
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.linear_model import LogisticRegression
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import HistGradientBoostingClassifier, StackingClassifier, VotingClassifier
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -212,3 +213,47 @@ def test_exported_rows_give_our_answers_in_other_libraries():
     X, y, _ = st.to_xy(DATA, [])
     survival = kaplan_meier_estimator(y["event"], X["start"] + y["time"], X["start"])[1][-1]
     close(survival, st.ExtendedKaplanMeier(None).fit(DATA).survival_.iloc[-1, 0])
+
+
+def logit():
+    return LogisticRegression(C=1e4, max_iter=500)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        LogisticRegressionCV(Cs=[1e4], cv=GroupKFold(2), max_iter=500),
+        GridSearchCV(make_pipeline(StandardScaler(), logit()), {"logisticregression__C": [1e4]}, cv=GroupKFold(2)),
+        VotingClassifier([("a", logit()), ("b", logit())], voting="soft"),
+        StackingClassifier([("a", logit())], cv=GroupKFold(2)),
+        CalibratedClassifierCV(logit(), cv=2),
+    ],
+)
+@pytest.mark.parametrize("period_length", [None, 30])
+def test_searches_and_ensembles_take_the_weights(model, period_length):
+    # Those who never start count three times, so a model that ignored the weights would be far off.
+    data = DATA.assign(sample_weight=1 + 2 * (DATA.groupby("id")["treatment"].transform("max") == 0))
+    cloning = st.CloneCensorTransformer({"never": st.Never()}, horizon=120, period_length=period_length)
+    clones = cloning.fit_transform(data)
+    with quiet(), quiet(FutureWarning), quiet(UserWarning):
+        ours, usual = (
+            st.IPCWeighter("frail + sick", model=each).fit(clones).weight_summary_["sum"] for each in (model, None)
+        )
+    np.testing.assert_allclose(ours, usual, rtol=0.015)
+
+
+def test_an_ensemble_names_the_member_that_takes_no_weights():
+    model = VotingClassifier([("a", logit()), ("b", KNeighborsClassifier())], voting="soft")
+    clones = st.CloneCensorTransformer(grace_period=90).fit_transform(DATA.assign(sample_weight=1 + DATA["id"] % 2))
+    with pytest.raises(ValueError, match="KNeighborsClassifier.fit takes no sample_weight"):
+        st.IPCWeighter("frail", model=model).fit(clones)
+
+
+def test_lifelines_before_its_first_time():
+    ids, start = np.repeat(np.arange(600), 4), np.tile(np.arange(4), 600)
+    begins = 1 + np.random.default_rng(0).geometric(0.1 + 0.2 * (np.arange(600) % 2))
+    rows = pd.DataFrame({"id": ids, "start": start, "stop": start + 1, "event": 0, "x": ids % 2})
+    clones = st.CloneCensorTransformer({"never": st.Never()}).fit_transform(rows.assign(treatment=begins[ids] <= start))
+    np.testing.assert_allclose(
+        st.IPCWeighter("x", model=CoxPHFitter()).fit(clones).weight_summary_["sum"], 600, rtol=0.01
+    )
