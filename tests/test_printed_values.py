@@ -179,7 +179,7 @@ def test_restricted_means_allow_for_when_in_a_period_people_die():
 ROWS = tied_rows()
 COVARIATES, RISK_SETS = ROWS[["x", "z"]].to_numpy(), []
 for centre, time in ROWS.query("event == 1")[["centre", "stop"]].drop_duplicates().to_numpy():
-    at_risk = ROWS.eval("centre == @centre and start < @time <= stop").to_numpy()
+    at_risk = ((ROWS["centre"] == centre) & (ROWS["start"] < time) & (time <= ROWS["stop"])).to_numpy()
     RISK_SETS.append((time, at_risk, at_risk & ROWS.eval("stop == @time and event == 1").to_numpy()))
 
 
