@@ -351,7 +351,7 @@ def test_poisson(cluster):
             rows["event"],
             rows.assign(one=1)[["one", *names]],
             sm.families.Poisson(),
-            exposure=rows["stop"] - rows["start"],
+            exposure=(rows["stop"] - rows["start"]).to_numpy(),
         ).fit(tol=1e-13, **options)
         for names in ("xz", "x", "z", "")
     )
@@ -559,20 +559,19 @@ def test_bootstrap(ci):
         scale, back = (np.log, np.exp) if null == 1 else (np.asarray, np.asarray)
         error = scale(draws).std(ddof=1)
 
-        def limits(alpha, draws=draws, estimate=estimate, scale=scale, back=back, error=error):
-            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
-            around = scale(estimate) + error * norm.ppf([alpha / 2, 1 - alpha / 2])
-            return {"percentile": ends, "basic": back(2 * scale(estimate) - scale(ends[::-1])), "normal": back(around)}[
+        def limits(alpha, draws, centre, error=error):
+            tails = [alpha / 2, 1 - alpha / 2]
+            ends = np.quantile(draws, tails)
+            return {"percentile": ends, "basic": 2 * centre - ends[::-1], "normal": centre + error * norm.ppf(tails)}[
                 ci
             ]
 
-        # The p-value is the tail at which a limit just reaches no effect.
-        p_value = (
-            NAN
-            if null is None
-            else brentq(lambda alpha, null=null, limits=limits: np.prod(limits(alpha) - null), 1e-9, 1)
-        )
-        expected[measure, "b"] = [estimate, error, *limits(1 - LEVEL), p_value]
+        # The p-value is the tail at which a limit just reaches no effect, on the scale that no unit changes.
+        on_scale = (scale(draws), scale(estimate))
+        p_value = NAN if null is None else brentq(lambda *given: np.prod(limits(*given)), 1e-9, 1, args=on_scale)
+        ends = scale(np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]))
+        ends = {"percentile": ends, "basic": 2 * scale(estimate) - ends[::-1], "normal": limits(1 - LEVEL, *on_scale)}
+        expected[measure, "b"] = [estimate, error, *back(ends[ci]), p_value]
     check(boot.summary(level=LEVEL), expected)
 
 

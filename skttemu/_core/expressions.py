@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .exceptions import DataWarning, warn
+
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _NAME = re.compile(rf"({_STRING})|`([^`]*)`|([\w\u0300-\u036f]+)")
 _ALIAS = re.compile(r"_column_(\d+)_")
@@ -23,6 +25,11 @@ _REFUSED = {
     "lag": "it would run on from one person's rows into the next person's. Make a lagged column, by id",
     "hashed": "it merges levels at random. Use C(), after merging rare levels",
 }
+# Functions and methods that would wrap integers around, add truth values up to True, or lose digits on either.
+_ARITHMETIC = {"add", "sub", "mul", "multiply", "subtract", "pow", "prod", "cumprod", "dot", "diff", "quantile"}
+_ARITHMETIC |= {"exp", "exp2", "exp10", "log", "log2", "log10", "poly", "bs", "center", "scale", "standardize"}
+# Methods that give each row a value which depends on the other rows.
+_ACROSS_ROWS = {"rank", "transform", "shift", "diff", "cumsum", "cumcount", "cumprod", "cummax", "cummin", "pct_change"}
 
 
 def _is_plain(name: str) -> bool:
@@ -106,11 +113,22 @@ class _Rewriter(ast.NodeTransformer):
         is_function = getattr(contrast, "id", None) in self.functions
         node.args = [each if each is contrast and is_function else self.visit(each) for each in node.args]
         node.keywords = [self.visit(each) for each in node.keywords]
+        method = getattr(node.func, "attr", None)
+        of_numpy = ast.unparse(node.func).startswith("np.")
+        if name in _ARITHMETIC or method in _ARITHMETIC or (of_numpy and _is_numeric_ufunc(method)):
+            node.args = [_call("_number", each) for each in node.args]
+            if isinstance(node.func, ast.Attribute) and not of_numpy:
+                node.func.value = _call("_number", node.func.value)
         if name in self.functions:
             return node
-        if name is None and ast.unparse(node.func).startswith("np.") and node.func.attr in _ARITHMETIC:  # type: ignore[attr-defined]
-            node.args = [_call("_number", each) for each in node.args]
-        return _call("_learnt", ast.Constant(f"{self.text} {node.col_offset}-{node.end_col_offset}"), node)
+        place = ast.Constant(f"{self.text} {node.col_offset}-{node.end_col_offset}")
+        if method in _ACROSS_ROWS:
+            return _call("_across_rows", place, node, ast.Constant(self.text), ast.Constant(method))
+        return _call("_learnt", place, node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        self.generic_visit(node)
+        return node if isinstance(node.slice, (ast.Slice, ast.Tuple)) else _call("_pick", node.value, node.slice)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if isinstance(node.op, ast.BitXor):
@@ -123,7 +141,9 @@ class _Rewriter(ast.NodeTransformer):
         return ast.UnaryOp(node.op, _call(kind, self.visit(node.operand)))
 
 
-_ARITHMETIC = ("add", "subtract", "multiply", "negative", "power", "square", "exp", "log", "log1p", "sqrt")
+def _is_numeric_ufunc(name: str | None) -> bool:
+    function = getattr(np, name or "", None)
+    return isinstance(function, np.ufunc) and "d" in "".join(function.types) and "logical" not in function.__name__
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
@@ -135,11 +155,17 @@ def _number(values: Any) -> Any:
     return values.astype(float) if is_whole else values
 
 
+def _pick(values: Any, index: Any) -> Any:
+    """In `age[sick]` a column of 0 and 1 chooses rows, as one of True and False does."""
+    chooses_rows = isinstance(values, pd.Series) and isinstance(index, pd.Series) and values.index.equals(index.index)
+    return values[_truth(index) if chooses_rows else index]
+
+
 def _truth(values: Any) -> Any:
     if not isinstance(values, (pd.Series, np.ndarray)) or values.dtype.kind == "b":
         return values
     if not np.isin(values, [0, 1]).all():
-        raise ValueError("&, | and ~ need True/False or 0/1 values. Put each comparison in brackets")
+        raise ValueError("&, |, ~ and [] need True/False or 0/1 values. Put each comparison in brackets")
     return values == 1
 
 
@@ -149,8 +175,23 @@ def helpers(state: dict[Any, Any], n_rows: int) -> dict[str, Any]:
     def learnt(key: str, value: Any) -> Any:
         # A summary of a column, such as its mean, is that of the fit wherever the term is evaluated.
         if ("summary", key) not in state:
-            is_summary = isinstance(value, (float, int, np.generic, np.ndarray)) and np.shape(value)[:1] != (n_rows,)
-            state["summary", key] = value if is_summary else None
+            state["summary", key] = value if _is_summary(value, n_rows) else None
         return value if state["summary", key] is None else state["summary", key]
 
-    return {"_number": _number, "_truth": _truth, "_learnt": learnt}
+    def across_rows(key: str, value: Any, text: str, method: str) -> Any:
+        fingerprint = int(pd.util.hash_array(np.asarray(value).ravel()).sum())
+        if state.setdefault(("fingerprint", key), fingerprint) != fingerprint:
+            warn(
+                f"In the formula term {text!r}, {method}() depends on the other rows, and these are not the rows of "
+                "the fit. Make the term a column of the table, so that a row keeps its value.",
+                DataWarning,
+            )
+        return value
+
+    return {"_number": _number, "_truth": _truth, "_pick": _pick, "_learnt": learnt, "_across_rows": across_rows}
+
+
+def _is_summary(value: Any, n_rows: int) -> bool:
+    if isinstance(value, pd.Series):  # such as quantiles, or a mean for each group; rows have plain numbers
+        return value.index.name is not None or value.index.dtype.kind != "i"
+    return isinstance(value, (float, int, np.generic, np.ndarray)) and np.shape(value)[:1] != (n_rows,)

@@ -128,9 +128,9 @@ class Factor:
 
     def _run(self, table: Table, rows: Array, state: dict[Any, Any]) -> Any:
         expression = self.expression(table.frame.columns)
-        given = [_read(table, name, rows, state) for name in expression.columns]
-        # Integers would wrap around, and truth values would add up to True.
-        data = given if expression.as_category is not None else [_as_floats(values) for values in given]
+        given = [_read(table, name, rows, state).rename(name) for name in expression.columns]
+        as_given = expression.as_category is not None or ".cat." in expression.code
+        data = given if as_given else [_widened(values) for values in given]
         scope = FUNCTIONS | helpers(state, len(rows)) | {f"_column_{k}_": values for k, values in enumerate(data)}
         try:
             with np.errstate(all="ignore"):
@@ -194,8 +194,11 @@ def _holds_numbers(values: pd.Series) -> bool:
     return kind.kind in "biuf"
 
 
-def _as_floats(values: pd.Series) -> pd.Series:
-    return values.astype(float) if _holds_numbers(values) else values
+def _widened(values: pd.Series) -> pd.Series:
+    """Numbered categories as their numbers, and narrow integers as wide ones, which do not wrap around."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and _holds_numbers(values):
+        values = pd.Series(np.asarray(values), name=values.name)
+    return values.astype(np.int64) if values.dtype.kind in "iu" and values.dtype.itemsize < 8 else values
 
 
 def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Series:
@@ -215,6 +218,7 @@ def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Ser
     array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     values = pd.Series(array[table.picker(rows)], dtype=values.dtype, copy=False)
     if ("reference", name) in state:
-        seen = encode(values)[1]
-        return pd.Series(pd.Categorical(values, sorted(seen, key=lambda level: level != state["reference", name])))
+        codes, seen = encode(values)
+        order = sorted(seen, key=lambda level: level != state["reference", name])
+        return pd.Series(pd.Categorical.from_codes(codes, seen, ordered=False).reorder_categories(order))
     return values.astype("category") if first_kind != "number" and kind == "number" else values

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .columns import DATED_COL
 from .runs import Runs, Timelines, check_terminal, sort_order
-from .table import Table, check_positive
+from .table import OTHER_EVENT_COLUMN, Table, check_positive
 from .types import Array
 
 # In periods. Wide enough for times stored in single precision.
@@ -244,7 +244,7 @@ def _read_dated(
         start, stop, event, clone, person = (values[rows] for values in (start, stop, event, clone, person))
     runs, period = Runs(clone), grid.period_at(start)
     table.reject(stop < start, stop_col, "stop < start", remedy, rows)
-    table.reject(event & (stop == start), event_col, "an event in an empty interval", remedy, rows)
+    table.reject(event & (stop == start), event_col, "an event in an empty interval", OTHER_EVENT_COLUMN, rows)
     table.reject(stop > (period + 1) * grid.length + 2 * grid.slack, stop_col, "time in two periods", remedy, rows)
     apart = runs.is_first & (start != 0)
     differing = np.flatnonzero((start[1:] != stop[:-1]) & ~runs.is_first[1:])

@@ -169,3 +169,20 @@ def check_numerator_is_adjusted(table: Table, adjusted: list[str]) -> None:
                 "for them in the outcome model, or use stabilize=True.",
                 BiasWarning,
             )
+
+
+def lone_long_follow_up(ends: Array, stop_col: str | None) -> str | None:
+    """What to say if a few people are followed far longer than all others, as after a mistyped end date.
+
+    Their weights grow without anyone to share them, and through the splines of time they spoil the early risks too.
+    """
+    longest = np.sort(ends)[-(len(ends) // 100 + 1) :]
+    gaps = np.flatnonzero(longest[1:] > 3 * longest[:-1])
+    if not len(gaps):
+        return None
+    usual = longest[gaps[0]]
+    return (
+        f"Follow-up ends by time {usual:g} for all but {int((ends > usual).sum())} of the people, whose "
+        f"{stop_col!r} reaches {longest[-1]:g}. That would distort the risks at all times. Correct the end date if "
+        f"it is mistyped, or set horizon={usual:g}."
+    )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .columns import DATED_COL
 from .frames import SINGLE_PRECISION, as_double, ordinary_frame
 from .types import Array
 
@@ -24,6 +25,9 @@ STANDARD = {
 }
 # As in R's survival package: times closer than this, relative to their mean size, are one time.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+OTHER_EVENT_COLUMN = (
+    "Only the event_col of CloneCensorTransformer is censored with the clones, so name this column there."
+)
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.DateOffset)
 
 
@@ -298,10 +302,10 @@ class Table:
             both = np.concatenate([self.numbers(start_col), stop])
             start, stop = np.split(merge_close(both, self.precision(start_col, stop_col)), 2)
         self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
-        self.reject(
-            event & (stop == start), event_col, "an event in an empty interval (stop equals start)",
-            "Count the first day as day 1, so that stop > start, or drop those people.",
-        )  # fmt: skip
+        remedy = "Count the first day as day 1, so that stop > start, or drop those people."
+        if DATED_COL in self.frame.columns:
+            remedy = OTHER_EVENT_COLUMN
+        self.reject(event & (stop == start), event_col, "an event in an empty interval (stop equals start)", remedy)
         return Intervals(start, stop, event)
 
     def counter(self, name: str | None) -> Array:

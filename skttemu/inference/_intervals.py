@@ -32,14 +32,17 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
         error = np.sqrt((np.where(known, scaled - mean, 0) ** 2).sum(axis=0) / np.where(n > 1, n - 1, np.nan))
         lower, upper = quantiles(replicates, tail), quantiles(replicates, 1 - tail)
         if method == "basic":
-            lower, upper = (np.where(ratio, estimate**2 / q, 2 * estimate - q) for q in (upper, lower))
+            lower, upper = (np.where(ratio, estimate * (estimate / q), 2 * estimate - q) for q in (upper, lower))
         elif method == "normal":
             lower, upper = (np.where(ratio, np.exp(x), x) for x in (centre - z * error, centre + z * error))
         p_value = 2 * ndtr(-np.abs(centre / error))
         if method != "normal":
             # A basic interval is the percentile one turned about the estimate, so no effect is turned with it.
-            null = ratio * 1.0 if method == "percentile" else np.where(ratio, estimate**2, 2 * estimate)
-            p_value = percentile_p_values(replicates, null, p_value, level)
+            null = np.zeros(len(centre)) if method == "percentile" else 2 * centre
+            # The limits interpolate between ratios, but only their logarithms give the same p-value in any unit.
+            of_limits = percentile_p_values(replicates, np.where(ratio, np.exp(null), null), p_value, level)
+            p_value = percentile_p_values(scaled, null, p_value, level)
+            p_value = np.where((p_value < 1 - level) == (of_limits < 1 - level), p_value, of_limits)
         p_value = np.where(contrast & (n > 1), p_value, np.nan)
     limits = {"std_error": error, "ci_lower": lower, "ci_upper": upper, "p_value": p_value}
     return table.assign(**{name: np.where(np.isnan(estimate), np.nan, x) for name, x in limits.items()})

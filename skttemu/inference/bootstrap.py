@@ -334,11 +334,9 @@ def _check_units(table: pd.DataFrame) -> None:
     """Replicates are kept as ratios, which cannot hold a logarithm that is too near zero or too far from it."""
     if not {"measure", "term", "std_error"} <= set(table.columns):
         return
-    is_extreme = (
-        (table["std_error"].between(0, 1e-13, inclusive="neither"))
-        | (table["estimate"] > 1e300)
-        | (table["estimate"] < 1e-300)
-    )
+    with np.errstate(all="ignore"):
+        reach = 2 * np.abs(np.log(table["estimate"])) + 6 * table["std_error"]  # of a basic interval's replicates
+    is_extreme = table["std_error"].between(0, 1e-13, inclusive="neither") | (reach > np.log(np.finfo(float).max))
     extreme = table["term"][is_extreme & np.isfinite(table["std_error"]) & table["measure"].map(is_ratio).astype(bool)]
     if len(extreme):
         warn(

@@ -8,7 +8,7 @@ import pandas as pd
 from .._core.exceptions import DataWarning, warn
 from .._core.pieces import end_columns, pieces_of
 from .._core.runs import Timelines
-from .._core.table import Table
+from .._core.table import TIE_TOLERANCE, Table
 from .._core.treatment import read_treatment
 from .._core.types import Array
 
@@ -17,7 +17,7 @@ def with_treatment_rows(
     table: Table, lines: Timelines, names: Mapping[str, str | None], began_col: str, ended_col: str | None
 ) -> Table:
     """The table under standard names, with new rows where treatment starts and stops."""
-    began, ended = _read_times(table, lines, began_col, ended_col)
+    began, ended = _read_times(table, lines, began_col, ended_col, [names["start_col"], names["stop_col"]])
     drug_col = table.optional(names["treatment_col"], "treatment")
     if drug_col is not None:
         has_drug = read_treatment(table, drug_col)[0][lines.rows] > 0
@@ -40,10 +40,14 @@ def with_treatment_rows(
     return Table(result)
 
 
-def _read_times(table: Table, lines: Timelines, began_col: str, ended_col: str | None) -> tuple[Array, Array]:
+def _read_times(
+    table: Table, lines: Timelines, began_col: str, ended_col: str | None, time_cols: list[str | None]
+) -> tuple[Array, Array]:
     """For each of `lines`, its person's two times; infinite for never."""
     began = _time_of(table, lines, began_col)
     ended = np.full(len(began), np.inf) if ended_col is None else _time_of(table, lines, ended_col)
+    precision = table.precision(began_col, ended_col, *time_cols)
+    began, ended = (_on_row_ends(times, lines, precision) for times in (began, ended))
     table.reject(
         began < 0, began_col, "a start before time zero",
         "Leave out people who were already treated. For those who never start, leave it missing.", lines.rows,
@@ -59,6 +63,14 @@ def _read_times(table: Table, lines: Timelines, began_col: str, ended_col: str |
             DataWarning,
         )
     return began, ended
+
+
+def _on_row_ends(times: Array, lines: Timelines, precision: float) -> Array:
+    """Times that differ from their row's start or stop by rounding alone, made equal to it."""
+    for end in (lines.start, lines.stop):
+        slack = np.maximum(2 * TIE_TOLERANCE * lines.stop.max(), 2 * precision * end)
+        times = np.where(np.abs(times - end) <= slack, end, times)
+    return times
 
 
 def _time_of(table: Table, lines: Timelines, name: str) -> Array:

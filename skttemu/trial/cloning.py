@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core import columns
 from .._core.base import TableTransformer
-from .._core.exceptions import BiasWarning, SparseDataWarning, warn
+from .._core.exceptions import BiasWarning, DataWarning, SparseDataWarning, warn
 from .._core.frames import constant_column
 from .._core.periods import (
     GRID_TOLERANCE,
@@ -21,7 +21,7 @@ from .._core.periods import (
     time_step,
 )
 from .._core.pieces import end_columns, keep_at_end
-from .._core.pitfalls import check_treatment_is_dated, check_treatment_is_exact
+from .._core.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
 from .._core.runs import Timelines, read_timelines_from_zero
 from .._core.table import STANDARD, Table, check_choice, check_positive, take_rows
 from .._core.types import Array
@@ -225,6 +225,9 @@ class CloneCensorTransformer(TableTransformer):
             checked = within & np.roll(within, -1) & ~periods.runs.is_last
 
         strict = fitting and not self._is_replicate
+        ends = (periods.period[periods.runs.last] + 1) * grid.length
+        if strict and self.horizon is None and (problem := lone_long_follow_up(ends, self.stop_col or self.start_col)):
+            warn(problem, DataWarning)
         history = History(table, periods, self.treatment_col, self.grace_period, self.sustained, strict)
         rules = [checked_rules(each.rules(history), len(table), arm) for arm, each in self.strategies_.items()]
         names = _rule_names(rules)
@@ -261,6 +264,12 @@ class CloneCensorTransformer(TableTransformer):
             check_treatment_is_exact(table)
             if self.grace_period:
                 check_treatment_is_dated(table, lines, self.treatment_col)
+        if (
+            strict
+            and self.horizon is None
+            and (problem := lone_long_follow_up(lines.stop[lines.runs.last], self.stop_col))
+        ):
+            raise ValueError(problem)
         snap_to_grid(lines, self._grid.length)
         pieces, rules = self._pieces_and_rules(table, lines, own_names, strict)
         if fitting:

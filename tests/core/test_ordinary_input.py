@@ -37,6 +37,15 @@ def matrix(formula, rows=ROWS):
         ("np.power(age, 12)", lambda d: (1.0 * d["age"]) ** 12),
         ("np.add(sick, z > 0)", lambda d: 2 * d["sick"]),
         ("np.exp(sick)", lambda d: np.exp(d["sick"] * 1.0)),
+        ("I(age.pow(12))", lambda d: (1.0 * d["age"]) ** 12),
+        ("I(sick.add(z > 0))", lambda d: 2 * d["sick"]),
+        ("np.cbrt(age.astype('int8'))", lambda d: d["age"] ** (1 / 3)),
+        ("I(z - z[sick].mean())", lambda d: d["z"] - d["z"][d["sick"]].mean()),
+        ("I(z - z[x].mean())", lambda d: d["z"] - d["z"][d["x"] == 1].mean()),
+        ("I(age.astype(str) == '31')", lambda d: d["age"] == 31),
+        ("I(z.where(sick, 0))", lambda d: d["z"].clip(0)),
+        ("np.select([sick], [z], 0)", lambda d: d["z"].clip(0)),
+        ("np.invert(sick)", lambda d: ~d["sick"]),
         ("np.where(sick, age, 0)", lambda d: d["sick"] * d["age"]),
         ("I(g == 'b')", lambda d: d["g"] == "b"),
         ("I(g.isin(['a', 'b']))", lambda d: d["g"] != "c"),
@@ -356,6 +365,30 @@ def test_p_values_do_not_depend_on_the_unit(model, unit):
         st.Bootstrap(model("z"), n_resamples=2, random_state=0).fit(rescaled)
 
 
+@pytest.mark.parametrize("ci", ["percentile", "basic", "normal"])
+def test_bootstrap_p_values_do_not_depend_on_the_unit(ci):
+    def p_value(unit):
+        boot = st.Bootstrap(st.StratifiedCox("z"), n_resamples=30, ci=ci, random_state=0)
+        return boot.fit(ROWS.assign(z=ROWS["z"] * unit)).summary()["p_value"]
+
+    np.testing.assert_allclose(p_value(1e-3), p_value(100), rtol=1e-5)
+    with pytest.warns(st.VarianceWarning, match="Rescale the column"):
+        p_value(2e-4)
+
+
+@pytest.mark.parametrize("term", ["I(z.clip(*z.quantile([0.2, 0.8])))", "I(z - g.map(z.groupby(g).mean()))"])
+def test_a_summary_with_several_values_is_that_of_the_fit(term):
+    model = st.StratifiedCox(term).fit(ROWS)
+    close(model.predict(ROWS[:4]), model.predict(ROWS)[:4])
+
+
+def test_a_term_that_depends_on_other_rows_says_so():
+    model = st.StratifiedCox("I(z.rank(pct=True))").fit(ROWS)
+    model.predict(ROWS[::-1])
+    with pytest.warns(st.DataWarning, match=r"rank\(\) depends on the other rows"):
+        model.predict(ROWS[:4])
+
+
 def test_nothing_has_happened_before_the_first_time():
     model = st.StratifiedCox("x").fit(ROWS)
     (alive,), (hazard,) = (
@@ -379,7 +412,7 @@ def test_a_saved_weighted_table_keeps_its_reference_and_numerator(names, form):
     saved = {
         "csv": lambda: pd.read_csv(io.StringIO(rows[::-1].to_csv(index=False))),
         "parquet": lambda: pd.read_parquet(io.BytesIO(rows.to_parquet())),
-        "polars": lambda: pl.from_pandas(rows[::-1]),
+        "polars": lambda: pl.from_pandas(rows[::-1].astype({"arm": int} if 1 in names else {})),
     }[form]()
     ours, expected = (st.PooledLogitHazard("age + frail").fit(each).summary() for each in (saved, rows))
     pd.testing.assert_frame_equal(ours, expected)

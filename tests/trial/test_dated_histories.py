@@ -294,3 +294,34 @@ def test_clones_keep_their_meaning_in_a_csv_file():
             for rows in (clones, pd.read_csv(io.StringIO(clones.to_csv(index=False))))
         )
     close(saved, direct)
+
+
+@pytest.mark.parametrize(("stop", "ended"), [(0.1 + 0.2, 0.3), (0.3, 0.1 + 0.2), (0.7, np.float32(0.7))])
+def test_treated_until_death_but_for_rounding(stop, ended):
+    people = pd.DataFrame({"id": [1, 2], "stop": [stop, 1], "event": [1, 0], "began": [0, np.nan]})
+    people["ended"] = np.array([ended, np.nan], type(ended))
+    step = cloner(grace_period=0.25, period_length=0.25, treatment_start_col="began", treatment_stop_col="ended")
+    assert ends(step.fit_transform(people))["initiate", 1] == (pytest.approx(stop), "death")
+
+
+def test_a_mistyped_end_date_is_named():
+    rows = st.datasets.make_dated_cohort(300, random_state=0).data
+    rows.loc[rows.index[-1], "stop"] = 3600
+    with pytest.raises(ValueError, match="all but 1 of the people, whose 'stop' reaches 3600.*horizon=360"):
+        cloner().fit(rows)
+    with pytest.warns(st.DataWarning, match="horizon=360"):
+        st.CloneCensorTransformer(grace_period=90, order="event_first").fit(st.PeriodSplitter(30).fit_transform(rows))
+    assert cloner(horizon=360).fit_transform(rows)["stop"].max() == 360
+
+
+def test_loss_may_depend_on_the_treatment_of_the_day():
+    clones = cloner().fit_transform(st.datasets.make_dated_cohort(2000, loss=0.001, random_state=0).data)
+    with quiet():
+        weighter = st.IPCWeighter("sick", loss_col="lost", loss_formula="treatment").fit(clones)
+    own = clones[(clones["arm"] == "initiate") & ~clones["deviated"]]
+    by_treatment = own.assign(lost=own["lost"] * own["ends_follow_up"], time=own["stop"] - own["start"])
+    totals = by_treatment.groupby("treatment")[["lost", "time"]].sum()
+    fitted = weighter.coefficients_.query("arm == 'initiate' and rule == 'loss'")["estimate"]
+    close(np.exp(fitted.cumsum()), totals["lost"] / totals["time"])
+    with pytest.raises(ValueError, match="cannot predict censoring"):
+        st.IPCWeighter("treatment").fit(clones)

@@ -32,8 +32,9 @@ def check_positivity(clones: Clones, inverse: Array) -> None:
             f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for "
             f"{len(np.unique(clones.periods.person[rows]))} of its people, from time {time:g}: their weights pass "
             f"{_LARGE_WEIGHT} before any truncation and reach {inverse[rows].max():.0f}. A few people then "
-            "stand in for many. Look at weight_summary_; shorten the horizon, restrict the cohort to people "
-            "who could follow either strategy, or set truncate= and report both results.",
+            "stand in for many, and bend a fitted curve at earlier times too. Look at weight_summary_; shorten the "
+            "horizon, restrict the cohort to people who could follow either strategy, or set truncate= and report "
+            "both results.",
             PositivityWarning,
         )
 

@@ -280,7 +280,9 @@ class IPCWeighter(TableTransformer):
         table = clones.table
         for name in self._covariates(table):
             table.complete(name)
-            if name in ("deviated", "event", "treatment", STATUS_COL, self.loss_col):
+            # With exact times, a row's treatment is known before a loss at its end.
+            for_loss_alone = self._grid.dated and name not in Formula(self._main).columns(table)
+            if name in ("deviated", "event", STATUS_COL, self.loss_col) or (name == "treatment" and not for_loss_alone):
                 raise ValueError(
                     f"Column {name!r} is decided in the period being modelled, so it cannot predict censoring. "
                     "Use its value in the previous period."
