@@ -53,7 +53,7 @@ class Formula:
         self.term_of: list[str] = []  # the term behind each column of the latest `terms`
         self.text = spec if isinstance(spec, str) else ""
         if isinstance(spec, str):
-            self.structure = _parse(spec)
+            self.structure = list(_parse(spec))
         elif spec is None or np.iterable(spec):
             self.structure = [(), *[(Factor(name, True),) for name in ([] if spec is None else spec)]]
         else:
@@ -163,7 +163,8 @@ class Formula:
         return matrix, names
 
 
-def _parse(text: str) -> list[tuple[Factor, ...]]:
+@lru_cache(maxsize=64)
+def _parse(text: str) -> tuple[tuple[Factor, ...], ...]:
     names: list[str] = []
     try:
         parsed = formulaic.Formula(hide_names(text, names))
@@ -182,7 +183,7 @@ def _parse(text: str) -> list[tuple[Factor, ...]]:
             raise ValueError(f"The formula {text!r} has a bare constant. Write arithmetic inside I(...).")
         factors = [(expr, kind == "lookup") for expr, kind in kinds if kind != "literal"]
         structure.append(tuple(Factor(show_names(expr, names, quote=not plain), plain) for expr, plain in factors))
-    return structure
+    return tuple(structure)
 
 
 @lru_cache(maxsize=64)

@@ -113,7 +113,9 @@ def maximise(objective: Objective, start: Array, kept: Array, extent: Array, uni
     return Solution(coef, kept, infinite, float(value), covariance, converged)
 
 
-def quasi_newton(gradient_at: Callable[[Array], Array], near: Solution, unit: float) -> Array | None:
+def quasi_newton(
+    gradient_at: Callable[[Array], Array], near: Solution, unit: float, tolerance: float = TOLERANCE
+) -> Array | None:
     """The maximum of a likelihood close to the one that `near` solves, by BFGS updates of its Hessian.
 
     Needs gradients only. Returns None if it does not settle; the caller then takes full Newton steps.
@@ -124,6 +126,6 @@ def quasi_newton(gradient_at: Callable[[Array], Array], near: Solution, unit: fl
         decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / unit
         if not np.isfinite(decrement):
             return None
-        if decrement < TOLERANCE:
+        if decrement < tolerance:
             return coef
     return None

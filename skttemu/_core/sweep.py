@@ -10,7 +10,7 @@ from scipy import sparse
 from .design import BlockDesign, csr_arrays
 from .glm import fit_logistic, fit_rate
 from .kernels import sweep as kernels
-from .newton import Solution, quasi_newton
+from .newton import TOLERANCE, Solution, quasi_newton
 from .periods import as_bytes_if_exact
 from .runs import expand
 from .types import Array
@@ -18,6 +18,7 @@ from .types import Array
 # Tables of this many patterns stay in the processor's cache.
 _PATTERNS = 2048
 _AS_GOOD_AS_INFINITE = 40.0
+_FEW_EVENTS = 500
 
 
 class Sweep:
@@ -82,6 +83,9 @@ class RareEventSweep(Sweep):
         self.events, self.flags = np.flatnonzero(event), design.flags()
         self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
         self.event_columns = sparse.csr_array(self.event_rows.T)
+        self.usual_events = self.event_columns @ self.event_weights
+        # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
+        self.tolerance = TOLERANCE * max(len(self.events) / _FEW_EVENTS, 1)
         self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
 
     def solve(
@@ -93,8 +97,10 @@ class RareEventSweep(Sweep):
         `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
         """
         times = counts[self.event_person]
-        event_weights = np.where(times > 0, event_weights, self.event_weights)
-        observed, usual = self.event_columns @ (event_weights * times), self.event_columns @ event_weights
+        if event_weights is not self.event_weights:
+            event_weights = np.where(times > 0, event_weights, self.event_weights)
+        observed = self.event_columns @ (event_weights * times)
+        usual = self.usual_events if event_weights is self.event_weights else self.event_columns @ event_weights
         flags = self.flags & (observed > 0)
         # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
         empty = self.flags & ~flags & near.kept
@@ -109,7 +115,7 @@ class RareEventSweep(Sweep):
             with np.errstate(all="ignore"):
                 return sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
 
-        return quasi_newton(gradient, near, unit)
+        return quasi_newton(gradient, near, unit, self.tolerance)
 
 
 class CheckSweep(RareEventSweep):
@@ -164,7 +170,9 @@ def _column_groups(block: sparse.csc_array) -> list[tuple[list[int], Array]]:
     groups: list[tuple[list[int], Array]] = []
     continuous = []
     for j in np.flatnonzero(np.diff(block.indptr)).tolist():
-        code, distinct = pd.factorize(block[:, [j]].toarray().ravel())
+        own, column = slice(*block.indptr[j : j + 2]), np.zeros(n_people)
+        column[block.indices[own]] = block.data[own]
+        code, distinct = pd.factorize(column)
         if len(distinct) > _PATTERNS:
             continuous.append(j)
             continue

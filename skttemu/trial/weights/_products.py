@@ -1,5 +1,6 @@
 """From each row's own factors to a clone's weights: the one routine of the fit, `transform` and replicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,9 +85,9 @@ class PeriodProduct:
         kernels.multiply_along(product, self.given, self.bounds, np.flatnonzero(counts > 0), counts, np.inf)
         return product
 
-    def so_far(self, steps: Steps, at: Array, counts: Array | None = None) -> Array:
-        """The inverse probability under which a model of these sorted rows is fitted."""
-        return self.inverse(steps, counts)[at]
+    def so_far(self, at: Array) -> Callable[[Steps, Array | None], Array]:
+        """From steps and counts, the inverse probability under which a model of these sorted rows is fitted."""
+        return lambda steps, counts: self.inverse(steps, counts)[at]
 
     def tail(self, steps: Steps) -> Tail:
         """All the values that a cap is a quantile of."""
@@ -201,14 +202,17 @@ class DatedProduct(PeriodProduct):
     def inverse(self, steps: Steps, counts: Array | None = None) -> Array:
         return self._follow(steps, np.arange(len(self.everyone)), by_row=True).at_stop
 
-    def so_far(self, steps: Steps, at: Array, counts: Array | None = None) -> Array:
+    def so_far(self, at: Array) -> Callable[[Steps, Array | None], Array]:
         """Each clone's weight up to the first of its rows among `at`."""
         clone, ends = np.searchsorted(self.bounds, at, side="right") - 1, self.bounds[1:].copy()
         np.minimum.at(ends, clone, at)
-        wanted = np.zeros(len(ends), bool)
-        wanted[clone] = True
-        clones = np.flatnonzero(wanted if counts is None else wanted & (counts > 0))
-        return self._follow(steps, clones, by_row=False, ends=ends).at_exit[clone]
+        wanted = np.unique(clone)
+
+        def weights(steps: Steps, counts: Array | None) -> Array:
+            clones = wanted if counts is None else wanted[counts[wanted] > 0]
+            return self._follow(steps, clones, by_row=False, ends=ends).at_exit[clone]
+
+        return weights
 
     def tail(self, steps: Steps) -> Tail:
         values = self.inverse(steps)[self.counted]

@@ -30,15 +30,13 @@ class _ProbabilityRefit:
         self.person = risk.person[risk.runs.first][self.sweep.people]
         self.stay, self.target = risk.stay[rows].astype(np.uint8), product.slots(risk.target[rows])
         self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
-        self.at, self.product = risk.at if self.mechanism.follows_adherence else None, product
+        self.so_far = product.so_far(risk.at[rows]) if self.mechanism.follows_adherence else None
         self.chance = None if risk.chance is None else risk.chance[rows]
 
     def add_to(self, steps: Steps, counts: Array, per_clone: Array) -> None:
         weight = self.weight
-        if self.at is not None:
-            weight = self.product.so_far(steps, self.at, per_clone)[self.sweep.rows] * (
-                1.0 if weight is None else weight
-            )
+        if self.so_far is not None:
+            weight = self.so_far(steps, per_clone) * (1.0 if weight is None else weight)
         coef = self.sweep.refit(self.stay, weight, counts, self.near, self.unit)
         people = np.flatnonzero(counts > 0)
         if self.chance is None:

@@ -309,7 +309,7 @@ class IPCWeighter(TableTransformer):
         for mechanism in sorted(mechanisms, key=lambda each: each.stage):
             given = risk = clones.at_risk(mechanism)
             if mechanism.follows_adherence and (self.model is None or (self._grid.dated and takes_weights(self.model))):
-                risk = replace(given, weight=given.weight * product.so_far(inverse, risk.at))
+                risk = replace(given, weight=given.weight * product.so_far(risk.at)(inverse, None))
             model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
             design = model.design(risk) if isinstance(model, Regression) else None
             fitted = model.fit_predict(risk) if design is None else model.fit_predict(risk, design)
