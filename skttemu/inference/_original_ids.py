@@ -38,7 +38,7 @@ def _minds_ids(step: Any, X: pd.DataFrame, result: Any, names: list[str]) -> boo
     labels = {name: pd.Index(X[name].unique(), tupleize_cols=False)[::-1] for name in names}
 
     def renumbered(rows: pd.DataFrame) -> pd.DataFrame:
-        return rows.assign(**{name: known.get_indexer(rows[name]) for name, known in labels.items()})
+        return rows.assign(**{name: known.get_indexer(rows[name].to_numpy()) for name, known in labels.items()})
 
     try:
         ours, theirs = renumbered(result), step.transform(renumbered(X))
@@ -69,7 +69,7 @@ def _with_original_ids(step: Any, X: pd.DataFrame, labels: Mapping[str, Array]) 
     is_first_copy = X[own].isin(copies[own].to_numpy()[np.unique(source, return_index=True)[1]]).to_numpy()
     result = step.fit(original).transform(original[is_first_copy].reset_index(drop=True))
 
-    person = pd.Index(people, tupleize_cols=False).get_indexer(result[own])
+    person = pd.Index(people, tupleize_cols=False).get_indexer(result[own].to_numpy())
     sizes = np.bincount(person, minlength=len(people))
     number, position = expand(sizes[source])
     result = take_rows(result, np.argsort(person, kind="stable")[(np.cumsum(sizes) - sizes)[source][number] + position])

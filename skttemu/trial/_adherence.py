@@ -173,7 +173,8 @@ def follow_dates(rules: DatedRules, names: list[str], pieces: DatedPeriods, time
     at_start, broken = _first_to_apply([rule for rule in rules.at_start if rule.name != DEADLINE], names, size)
     under_way, broken_later = _first_to_apply([rule for rule in rules.under_way if rule.name != DEADLINE], names, size)
     result.deviated = broken | broken_later
-    at_start = np.where(result.deviated & (at_start == 0), under_way, at_start)
+    # A rule that holds once the row is under way is checked at that moment, for those who keep it too.
+    at_start = np.where(at_start == 0, under_way, at_start)
     result.rule = np.where(result.deviated, at_start, under_way)
     result.opening = at_start * (at_start != runs.previous(under_way, 0))
 

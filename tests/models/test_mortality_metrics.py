@@ -43,7 +43,7 @@ def test_smr_agrees_with_r():
     rates = pd.read_csv(shared("reference", "smr_dmlate", "rates.csv")).rename(columns={"year": "period"})
     rows = rows.query("exit > entry").eval("start = entry - birth\nstop = exit - birth")
     model = st.StandardisedMortalityRatio(
-        rates.eval("rate = rate_per_1000 / 1000"), match_on="male", by="male", event_col="dead"
+        rates.assign(rate=rates["rate_per_1000"] / 1000), match_on="male", by="male", event_col="dead"
     )
     table = model.fit(rows).summary().query("measure == 'standardised_mortality_ratio'")
     for ours, theirs in {"estimate": "smr", "ci_lower": "lower", "ci_upper": "upper"}.items():

@@ -6,7 +6,7 @@ from sklearn.pipeline import make_pipeline
 
 import skttemu as st
 from skttemu.datasets import make_treatment_windows
-from tests.helpers import both_paths, close, value
+from tests.helpers import both_paths, close, quiet, value
 
 STUDY = make_treatment_windows(random_state=0)
 WINDOWS = st.RiskWindowSplitter().fit_transform(STUDY.data)
@@ -83,3 +83,5 @@ def test_average_from_a_model_uses_the_joint_covariance():
     assert table["ci_lower"][0] < 42 / 44 < table["ci_upper"][0]
     with pytest.raises(ValueError, match="time in every window"):
         st.AverageRateRatio().fit(WINDOWS.query("window != 'on 15-28'"))
+    with quiet(), pytest.raises(ValueError, match="cannot be compared with 'off 29"):
+        st.AverageRateRatio().fit(WINDOWS.assign(event=WINDOWS["event"] * (WINDOWS["window"] != "off 29+")))

@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import HistGradientBoostingClassifier, StackingClassifier, VotingClassifier
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -42,7 +43,8 @@ def test_an_unpenalised_classifier_gives_the_default_weights(form, weighted, rou
             scaler.set_fit_request(sample_weight=False)
         model = model if form == "bare" else make_pipeline(scaler, model)
         if form == "search":
-            model = GridSearchCV(model, {"logisticregression__max_iter": [50, 60]}, cv=GroupKFold(2))
+            scoring = get_scorer("neg_log_loss").set_score_request(sample_weight=True) if routing else None
+            model = GridSearchCV(model, {"logisticregression__max_iter": [50, 60]}, cv=GroupKFold(2), scoring=scoring)
         close(weights(clones, "age + frail + sick", model=model), weights(clones, "age + frail + sick"), 1e-5)
 
 

@@ -120,6 +120,31 @@ def test_a_strategy_of_the_user_keeps_its_own_clock():
     assert clones.query("id == 'timely' and start == 66")["rule"].tolist() == ["stop"]
 
 
+class EveryPeriod(st.Strategy):
+    def rules(self, history):
+        return [st.Rule("deadline", True, ~history.treated)]
+
+
+def test_a_deadline_that_goes_on_applying_falls_due_in_each_period():
+    assert fate("0 . 5 A 6 . 30 A 31 . 200", EveryPeriod()) == (90, "deadline")
+    assert fate("0 . 5 A 6 . 35 A 36 . 89 A 90 . 200", EveryPeriod()) == (120, "deadline")
+
+
+class WhileHigh(st.Strategy):
+    def rules(self, history):
+        return [st.Rule("stop", history.before(history.column("marker") > 5), ~history.treated)]
+
+
+def test_a_rule_that_looks_back_holds_as_soon_as_its_row_is_under_way():
+    table = dated(untreated="0 . 7 . 200", treated="0 . 7 A 50 . 200")
+    clones = cloner({"high": WhileHigh()}).fit_transform(table.assign(marker=9 * (table["start"] >= 7)))
+    assert list(ends(clones).values()) == [(50, "stop"), (7, "stop")]
+    assert clones.query("opening_rule == 'stop'")["start"].tolist() == [7, 7]
+    # The one who is treated then stands in for both, and later stops at the rate of 1 in 43 days.
+    summary = st.IPCWeighter("1").fit(clones).weight_summary_
+    close(summary["sum"].iloc[0], 2 * np.exp(23 / 43))
+
+
 def weighted(table, strategies, formula="1", clone=None, **options):
     with quiet():
         return make_pipeline(cloner(strategies, **(clone or {})), st.IPCWeighter(formula, **options)).fit_transform(
@@ -161,6 +186,12 @@ def test_a_death_on_the_last_day_of_grace_counts_in_both_arms():
         model = st.PooledLogitHazard(df=1).fit(weighted(table, None))
     assert model.totals_["events"].tolist() == [1, 1]
     close(model.totals_.loc["initiate", "weighted_events"], 0.5 / 30)
+
+
+def test_natural_timing_needs_no_weights_if_everyone_starts_in_time():
+    table = dated(a="0 . 10 A 200", b="0 . 70 A 200", c="0 . 80 A 200")
+    assert (weighted(table, {"initiate": st.Initiate()})["sample_weight"] == 1).all()
+    assert (weighted(table, {"uniform": st.Initiate(timing="uniform")})["sample_weight"] != 1).all()
 
 
 def test_uniform_timing():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from lifelines import CoxPHFitter
+from scipy.special import xlogy
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
@@ -83,6 +84,7 @@ def daily_clones(arm):
     nodes, shares = np.polynomial.legendre.leggauss(4)
     mean = sum(s / 2 * np.exp(growth * x) * (1 - fall * x) for x, s in zip((nodes + 1) / 2, shares, strict=True))
     weights = {"time": weight * mean, "death": weight * np.exp(growth) * (1 - fall / 2) * days["event"]}
+    weights |= {"opening": weight, "closing": weight * np.exp(growth) * (1 - fall)}
     return days.assign(arm=arm, period=day // 30, **weights)[~broken]
 
 
@@ -118,6 +120,87 @@ def test_the_hazard_ratio_equals_that_of_statsmodels():
     fit = sm.GLM(cells["death"] / trials, X, sm.families.Binomial(), var_weights=trials).fit(tol=1e-13)
     table = answer(SMALL, outcome={"time_basis": "categorical"})
     close(table.query("measure == 'hazard_ratio'")["estimate"], np.exp(fit.params[-2:]))
+
+
+def test_balance_equals_that_of_day_by_day_rows():
+    rows = daily().assign(sick=lambda days: days["sick"].shift()).query("day == 90")  # as it was when grace ended
+    with quiet():
+        balance = dated_trial()[:2].fit(SMALL)[1].balance_.set_index(["covariate", "arm"])
+    for name in ("frail", "sick"):
+        never, uniform = (rows[rows["arm"] == arm] for arm in ("never", "uniform"))
+        means = [np.average(own[name], weights=own["opening"]) for own in (never, uniform)]
+        spread = np.sqrt((never[name].var(ddof=0) + uniform[name].var(ddof=0)) / 2)
+        gaps = [uniform[name].mean() - never[name].mean(), means[1] - means[0]]
+        found = balance.loc[(name, "uniform"), ["mean_reference", "mean", "smd_before", "smd_after"]]
+        close(found, [*means, *np.divide(gaps, spread)])
+
+
+def test_errors_with_a_horizon_inside_a_period():
+    """The sum of squared influences, each found by changing one person's weight."""
+    people = pd.DataFrame({"id": range(40), "stop": np.arange(2, 82, 2), "event": [1, 0, 0, 1] * 10, "treatment": 0})
+    clones = st.CloneCensorTransformer({"never": st.Never()}, grace_period=30, period_length=30, horizon=45)
+    clones = clones.fit_transform(people.assign(start=0))
+
+    def risk(weights=1.0, column="estimate"):
+        model = st.PooledLogitHazard(time_basis="categorical").fit(clones.assign(sample_weight=weights))
+        return value(model, "risk", column=column)
+
+    influence = [(risk(1 + 1e-5 * (clones["id"] == person)) - risk()) / 1e-5 for person in people["id"]]
+    close(risk(column="std_error"), np.linalg.norm(influence), 1e-4)
+    close(risk(), 1 - (1 - 7 / (7 + 25 + 136 / 30)) * (1 - 4 / (4 + 18 + 28 / 15)))
+
+
+def test_competing_causes_add_up_to_all_deaths():
+    causes = {"all": None, "natural": "natural", "external": "external"}
+    table = answer(SMALL, outcome={"cause": causes, "competing": "total", "time_basis": "categorical"})
+    risks = table.query("measure == 'risk'").pivot(index="term", columns="outcome", values="estimate")
+    close(risks["natural"] + risks["external"], risks["all"])
+
+
+def test_the_cap_is_a_quantile_of_the_weights_as_periods_end():
+    ends = daily().query("day % 30 == 29 and closing > 0")
+    with quiet():
+        close(dated_trial(weights={"truncate": 0.9})[:2].fit(SMALL)[1].cap_, ends["closing"].quantile(0.9))
+
+
+def test_weighted_totals_equal_those_of_day_by_day_rows():
+    with quiet():
+        steps = dated_trial().fit(SMALL)
+    expected = daily().groupby("arm")[["death", "time"]].sum().loc[list(ARMS)]
+    for totals in (steps[1]._totals, steps[2].totals_):  # the first is for the report
+        close(totals[["weighted_events", "weighted_person_time"]], expected)
+
+
+def test_a_numerator_is_the_share_that_stays_in_each_period():
+    clones = dated_trial()[0].fit_transform(SMALL)
+    with quiet():
+        plain, stable = (
+            st.IPCWeighter("sick", loss_col="lost", stabilize=each).fit_transform(clones)["sample_weight"]
+            for each in (False, True)
+        )
+    clones = clones.assign(period=clones["start"] // 30, lost=clones["lost"] * clones["ends_follow_up"])
+    ends = clones.groupby(["arm", "period", "id"], observed=True)[["deviated", "lost"]].last()
+    staying = (1 - ends.groupby(["arm", "period"], observed=True).mean()).prod(axis=1)
+    expected = clones.join(staying.groupby("arm", observed=True).cumprod().rename("share"), on=["arm", "period"])
+    close(stable, plain * expected["share"])
+
+
+def test_a_pooled_risk_set_has_one_check_as_grace_ends_and_one_rate_after_it():
+    steps = dated_trial({"strategies": None}, {"formula": "1", "risk_set": "pooled"})[:2]
+    later = steps.fit_transform(SMALL).query("arm == 'initiate' and start >= 90")
+    kept = 1 - later.query("start == 90")["deviated"].mean()
+    rate = later.query("start > 90")["deviated"].sum() / (later["stop"] - later["start"]).sum()
+    largest = steps[1].weight_summary_.query("arm == 'initiate'")["largest"]
+    close(largest, [1, 1, 1, *np.exp(rate * np.arange(30, 300, 30)) / kept])
+
+
+def test_the_score_is_that_of_a_life_table():
+    clones = dated_trial()[0].fit_transform(SMALL).query("~deviated")
+    rest = clones["event"] * (-clones["stop"] % 30)
+    clones = clones.assign(period=clones["start"] // 30, trials=(clones["stop"] - clones["start"] + rest) / 30)
+    events, trials = clones.groupby(["arm", "period"], observed=True)[["event", "trials"]].sum().to_numpy().T
+    expected = (xlogy(events, events / trials) + xlogy(trials - events, 1 - events / trials)).sum() / trials.sum()
+    close(st.PooledLogitHazard(time_basis="categorical").fit(clones).score(clones), expected)
 
 
 def test_the_risk_is_near_that_of_a_plain_daily_logistic_analysis():
