@@ -104,10 +104,14 @@ def test_a_restricted_mean_between_period_ends_is_read_from_the_kept_curves():
     pd.testing.assert_frame_equal(whole, chosen)
 
 
-@pytest.mark.parametrize(("upper", "expected"), [(0.8, 1.25 + np.sqrt(1.25 * 0.25)), (1.5, 1)])
-def test_the_e_value_of_a_protective_ratio(upper, expected):
-    table = pd.DataFrame({"measure": ["risk_ratio"], "estimate": 0.5, "ci_lower": 0.25, "ci_upper": upper})
-    close(st.e_values(table)[["e_value", "e_value_limit"]].iloc[0], [2 + np.sqrt(2), expected])
+@pytest.mark.parametrize(
+    ("ratios", "away"),
+    [((0.5, 0.25, 0.8), (2, 1.25)), ((0.5, 0.25, 1.5), (2, 1)), ((1.5, 1.2, 3), (1.5, 1.2)), ((1.5, 0.8, 3), (1.5, 1))],
+)
+def test_e_values(ratios, away):
+    table = pd.DataFrame([ratios], columns=["estimate", "ci_lower", "ci_upper"]).assign(measure="risk_ratio")
+    expected = [ratio + np.sqrt(ratio * (ratio - 1)) for ratio in away]
+    close(st.e_values(table)[["e_value", "e_value_limit"]].iloc[0], expected)
 
 
 def test_the_curve_of_a_life_table():
@@ -123,6 +127,8 @@ def test_kaplan_meier_at_its_ends():
     model = st.ExtendedKaplanMeier("x", cluster="person").fit(rows.assign(person=range(4)))
     table = model.summary([0.5, 3]).query("measure == 'survival'")
     assert table["estimate"].tolist() == [1, 0] and table["std_error"].iloc[0] == 0
+    by_cause = st.ExtendedKaplanMeier("x", by_cause=True).fit(rows.assign(cause=list("abab")))
+    assert (by_cause.summary(0.5)["std_error"] == 0).all()
     assert model.origin_ == -2
     close(model.at_risk(None), [[0.6]])
     with pytest.warns(st.SparseDataWarning, match="Follow-up ends at 3"):
@@ -149,6 +155,9 @@ def test_weight_summary_and_baseline():
     frail = data.query("start == 0")["frail"]
     baseline = steps[1].baseline_.set_index("covariate")
     close(baseline.loc["frail"], [frail.sum(), frail.mean(), frail.std(), frail.sum()])
+    with quiet():
+        pair = trial(weights={"formula": "age"})[:2].fit(data.query("id < 2"))[1]
+    close(pair.baseline_["sd"], data.query("id < 2 and start == 0")["age"].std())
     mirrored = st.IPCWeighter("robust").fit(steps[0].fit_transform(data.assign(robust=1 - data["frail"])))
     assert mirrored.baseline_["rarest"].tolist() == [frail.sum()]
 
@@ -176,7 +185,9 @@ def test_the_cap_is_a_quantile_of_the_weights():
         close(trial(weights={"truncate": 0.987})[:2].fit(cohort(800))[1].cap_, free.quantile(0.987))
 
 
-def test_a_spline_without_df_is_a_line():
+def test_a_spline_without_df_is_a_line_and_a_knot_beyond_the_data_adds_nothing():
+    inside, beyond = (st.to_xy(ROWS, f"ns(z, knots={knots})")[0].drop(columns="start") for knots in ([0], [0, 99]))
+    close(beyond, inside.assign(nothing=0))
     assert st.to_xy(ROWS, "ns(z)")[0].drop(columns="start").shape[1] == 1
 
 
@@ -184,7 +195,7 @@ def test_a_thin_tail_is_described_and_a_later_age_can_be_read():
     table = st.LifeTable(pd.DataFrame({"age": [40, 70], "rate": [0.01, 0.1]}), kind="rates")
     patients = pd.DataFrame({"start": 50.0, "stop": np.arange(51, 71), "event": [1] * 5 + [0] * 15})
     with pytest.warns(st.SparseDataWarning, match="at risk after age 61, while 75% survive"):
-        model = st.LifeYearsLost(90, reference=table).fit(patients)
+        model = st.LifeYearsLost(90, reference=table, ages=(50, 60)).fit(patients)
     at_80 = model.summary(80).query("time == 80 and measure == 'reference_life_expectancy'")
     close(at_80["estimate"], 10 * (1 - np.exp(-1)))
 

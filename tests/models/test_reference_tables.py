@@ -33,6 +33,13 @@ def test_by_sex_age_and_year(reference):
     close(value(years, "life_expectancy"), 19)
 
 
+def test_a_group_without_follow_up_takes_the_calendar_of_the_others():
+    with quiet():
+        model = st.LifeYearsLost(80, reference=TABLE, match_on="sex", onset_col="onset")
+        table = model.fit(PATIENTS.assign(onset=60, stop=[78, 60])).summary()
+    assert np.isfinite(value(table, "reference_life_expectancy"))
+
+
 def test_probabilities_and_survival_become_rates():
     ages = pd.DataFrame({"age": [60, 70, 80]})
     for table in (ages[:2].assign(probability=[0.2, 0.5]), ages.assign(survival=[1000, 800, 400])):

@@ -194,6 +194,12 @@ def test_natural_timing_needs_no_weights_if_everyone_starts_in_time():
     assert (weighted(table, {"uniform": st.Initiate(timing="uniform")})["sample_weight"] != 1).all()
 
 
+def test_those_who_wait_keep_their_weight_if_nobody_starts_after_day_one():
+    rows = weighted(dated(a="0 A 200", b="0 . 200"), {"uniform": st.Initiate(timing="uniform")})
+    step = 10  # all these times are multiples of it
+    close(rows.query("id == 'b' and ~deviated")["sample_weight"], 2 * (1 - step / 90))
+
+
 def test_uniform_timing():
     table = dated(first="0 A 120", soon="0 . 1 A 120", later="0 . 45 A 120", never="0 . 120")
     rows = weighted(table, {"initiate": st.Initiate(timing="uniform")}).query("start == 90")

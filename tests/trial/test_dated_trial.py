@@ -171,14 +171,17 @@ def test_weighted_totals_equal_those_of_day_by_day_rows():
         close(totals[["weighted_events", "weighted_person_time"]], expected)
 
 
-def test_a_numerator_is_the_share_that_stays_in_each_period():
+@pytest.mark.parametrize("loss_col", [None, "lost"])
+def test_a_numerator_is_the_share_that_stays_in_each_period(loss_col):
     clones = dated_trial()[0].fit_transform(SMALL)
     with quiet():
         plain, stable = (
-            st.IPCWeighter("sick", loss_col="lost", stabilize=each).fit_transform(clones)["sample_weight"]
+            st.IPCWeighter("sick", loss_col=loss_col, stabilize=each).fit_transform(clones)["sample_weight"]
             for each in (False, True)
         )
-    clones = clones.assign(period=clones["start"] // 30, lost=clones["lost"] * clones["ends_follow_up"])
+    clones = clones.assign(
+        period=clones["start"] // 30, lost=clones["lost"] * clones["ends_follow_up"] * bool(loss_col)
+    )
     ends = clones.groupby(["arm", "period", "id"], observed=True)[["deviated", "lost"]].last()
     staying = (1 - ends.groupby(["arm", "period"], observed=True).mean()).prod(axis=1)
     expected = clones.join(staying.groupby("arm", observed=True).cumprod().rename("share"), on=["arm", "period"])
