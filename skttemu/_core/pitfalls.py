@@ -9,7 +9,7 @@ from .columns import STABILISED_COL
 from .exceptions import BiasWarning, DataWarning, warn
 from .frames import names_in
 from .periods import GRID_TOLERANCE
-from .runs import Timelines
+from .runs import Timelines, lies_within
 from .table import Table, encode, listing, plain
 from .treatment import read_treatment
 from .types import Array
@@ -141,10 +141,7 @@ def _is_off_grid(times: Array, length: float) -> Array:
 
 
 def _changes_within_people(table: Table, name: str) -> bool:
-    codes = encode(table.column(name))[0]
-    one_of_each = np.zeros(len(table.people), codes.dtype)
-    one_of_each[table.person] = codes
-    return bool((one_of_each[table.person] != codes).any())
+    return not lies_within(table.person, encode(table.column(name))[0])
 
 
 def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str) -> None:

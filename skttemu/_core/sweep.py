@@ -97,10 +97,11 @@ class RareEventSweep(Sweep):
         `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
         """
         times = counts[self.event_person]
-        if event_weights is not self.event_weights:
+        usual = self.usual_events
+        if event_weights is not self.event_weights:  # they change from one replicate to the next
             event_weights = np.where(times > 0, event_weights, self.event_weights)
+            usual = self.event_columns @ event_weights
         observed = self.event_columns @ (event_weights * times)
-        usual = self.usual_events if event_weights is self.event_weights else self.event_columns @ event_weights
         flags = self.flags & (observed > 0)
         # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
         empty = self.flags & ~flags & near.kept

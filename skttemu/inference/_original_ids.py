@@ -11,11 +11,7 @@ from .._core.base import Estimator
 from .._core.runs import expand
 from .._core.table import take_rows
 from .._core.types import Array
-from ._steps import steps_of
-
-
-def _fit_transform(step: Any, X: Any) -> Any:
-    return step.fit_transform(X) if hasattr(step, "fit_transform") else step.fit(X).transform(X)
+from ._steps import fit_transform, steps_of
 
 
 def steps_that_use_ids(fitted: Any, X: pd.DataFrame, id_cols: list[str]) -> set[int]:
@@ -53,7 +49,7 @@ def fit_with_original_ids(estimator: Any, X: pd.DataFrame, chosen: set[int], lab
     """Fit step by step. `labels` gives, for each renumbered column from the finest on, the id behind each number."""
     *steps, final = steps_of(estimator)
     for number, step in enumerate(steps):
-        X = _with_original_ids(step, X, labels) if number in chosen else _fit_transform(step, X)
+        X = _with_original_ids(step, X, labels) if number in chosen else fit_transform(step, X, None)
     final.fit(X)
 
 

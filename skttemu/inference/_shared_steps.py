@@ -11,7 +11,7 @@ import joblib
 from sklearn.pipeline import Pipeline
 
 from .._core.exceptions import Raised, collect_warnings, describe
-from ._steps import is_own, pipelines_in, steps_of, with_steps
+from ._steps import fit_transform, is_own, pipelines_in, steps_of, with_steps
 
 
 def fingerprint(step: Any) -> Any:
@@ -74,7 +74,7 @@ class Branch:
         with collect_warnings() as raised:
             try:
                 X, y = self._data_for(step)
-                output = step.fit_transform(X, y) if hasattr(step, "fit_transform") else step.fit(X, y).transform(X)
+                output = fit_transform(step, X, y)
             except Exception as error:
                 return replace(self, error=describe(error))
         return Branch(self.settings, [*self.inputs, output], self.y, [*self.fitted, step], self.warnings + raised)

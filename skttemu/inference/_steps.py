@@ -63,6 +63,11 @@ def replicate_of(template: Any, fitted: Any, origin: Array) -> Any:
     return replicate
 
 
+def fit_transform(step: Any, X: Any, y: Any) -> Any:
+    """As a Pipeline does it, also for a step that has no such method."""
+    return step.fit_transform(X, y) if hasattr(step, "fit_transform") else step.fit(X, y).transform(X)
+
+
 def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) -> pd.DataFrame:
     """A fit's result table: its own summary, or the user's statistic in that form."""
     value = summary_of(fitted, times) if statistic is None else statistic(fitted)

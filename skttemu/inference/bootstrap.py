@@ -217,8 +217,8 @@ class Bootstrap(BaseEstimator):
             fitted, template = (make_pipeline(*steps_of(whole)[1:]) for whole in (fitted, template))
         is_table = isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
         if is_table:
-            X = ordinary_frame(X, ["id", self.id_col, *(getattr(step, "id_col", None) for step in steps_of(fitted))])
-            X = ordinary_frame(X, STANDARD.values())
+            id_cols = [self.id_col, *(getattr(step, "id_col", None) for step in steps_of(fitted))]
+            X = ordinary_frame(X, [*id_cols, *STANDARD.values()])
             own = _own_id_col(fitted, X)
             drawn_col = self.id_col or _cluster_col(fitted, X, own) or own
             table = Table(X, drawn_col)
