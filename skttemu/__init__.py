@@ -1,6 +1,6 @@
 """Target trial emulation and register-based survival analysis for scikit-learn."""
 
-from ._core.exceptions import (
+from ._common.exceptions import (
     BiasWarning,
     BootstrapError,
     ConvergenceWarning,
@@ -14,30 +14,28 @@ from ._core.exceptions import (
     SparseDataWarning,
     VarianceWarning,
 )
-from ._core.resampling import CountWeighted, Resampling
-from ._core.version import __version__
+from ._common.version import __version__
+from ._estimator.resampling import CountWeighted, Resampling
+from ._moved import keep_old_paths as _keep_old_paths
 from .inference.bootstrap import Bootstrap
 from .inference.e_values import e_values
-from .inference.scan import DisorderScan
 from .inference.sensitivity import SensitivityAnalysis
-from .models.average_rate_ratio import AverageRateRatio
-from .models.conditional_logit import CaseCrossoverCLR
 from .models.cox import StratifiedCox
-from .models.disorder_profile import DisorderProfile
 from .models.kaplan_meier import ExtendedKaplanMeier
-from .models.life_table import LifeTable
-from .models.life_years_lost import LifeYearsLost
-from .models.mortality_rate_ratio import MortalityRateRatio
-from .models.poisson import PoissonRateRatio
-from .models.pooled_logit import PooledLogitHazard
-from .models.rates import rate_table
-from .models.smr import StandardisedMortalityRatio
-from .report.flow import plot_flow
-from .report.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
-from .report.results import plot_curves, plot_forest, plot_specifications
+from .models.rates import AverageRateRatio, PoissonRateRatio, rate_table
+from .models.self_controlled import CaseCrossoverCLR
+from .mortality.disorder_profile import DisorderProfile
+from .mortality.life_table import LifeTable
+from .mortality.life_years_lost import LifeYearsLost
+from .mortality.mortality_rate_ratio import MortalityRateRatio
+from .mortality.scan import DisorderScan
+from .mortality.smr import StandardisedMortalityRatio
+from .report.plots.flow import plot_flow
+from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
+from .report.plots.results import plot_curves, plot_forest, plot_specifications
+from .report.plots.weights import plot_balance, plot_weights
+from .report.plots.windows import plot_average_rate_ratio
 from .report.trial import TrialReport
-from .report.weights import plot_balance, plot_weights
-from .report.windows import plot_average_rate_ratio
 from .timeline.case_crossover import CaseCrossoverSampler
 from .timeline.episodes import EpisodeSplitter
 from .timeline.lexis import LexisSplitter
@@ -46,8 +44,11 @@ from .timeline.windows import RiskWindowSplitter
 from .trial.cloning import CloneCensorTransformer
 from .trial.export import to_xy
 from .trial.history import History
+from .trial.outcome import PooledLogitHazard
 from .trial.strategies import Defer, Initiate, Never, Rule, Strategy
 from .trial.weights import IPCWeighter
+
+_keep_old_paths()
 
 __all__ = [
     "AverageRateRatio",

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
-from skttemu._core.exceptions import collect_warnings
+from skttemu._common.exceptions import collect_warnings
 from skttemu.datasets import make_dated_cohort, make_population, make_recurrent_events
 from tests.helpers import both_paths, close, cohort, quiet
 
@@ -156,7 +156,7 @@ def is_fast(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_drawing_everyone_once_gives_the_fit(case, monkeypatch):
-    monkeypatch.setattr("skttemu.inference._replicates.draw_counts", lambda seed, number, size: np.ones(size))
+    monkeypatch.setattr("skttemu.inference.bootstrap._replicates.draw_counts", lambda seed, number, size: np.ones(size))
     for path in ("auto", "general"):
         with quiet():
             boot = st.Bootstrap(pipeline(case), n_resamples=1, path=path).fit(CASES[case][0])

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._core.dates import YEAR, day_of
-from .._core.runs import expand
-from .._core.table import stack
-from .._core.types import Array
+from skttemu._common.types import Array
+from skttemu._table.dates import YEAR, day_of
+from skttemu._table.runs import expand
+from skttemu._table.table import stack
 
 CONVICTION_RATIO = 0.7
 _DAYS, _PERIODS, _GRACE_PERIODS = 30, 60, 3

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._core.runs import Runs
-from .._core.table import check_positive
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
+from skttemu._table.runs import Runs
 
 _DAYS, _GRACE, _PERIOD, _FRAIL_SHARE = 360, 90, 30, 0.3
 # A person's phase is NEVER, their day of treatment while that is an early one, SETTLED, or STOPPED.

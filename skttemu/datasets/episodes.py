@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._core.table import check_positive
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
 
 WINDOW_RATIOS = {"on 1-14": 2.0, "on 15-28": 2.0, "on 29+": 0.5, "off 1-14": 4.0, "off 15-28": 4.0, "off 29+": 1.0}
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._core.table import check_positive
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
 
 _YEAR, _OLDEST, _FOLLOW_UP, _TAU = 365.25, 100, 19, 95
 _OPENING = np.datetime64("2000-01-01")

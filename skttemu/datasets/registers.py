@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._core.dates import YEAR, as_dates, day_of
-from .._core.runs import expand
-from .._core.table import as_list, check_choice, check_positive, stack
+from skttemu._common.arguments import as_list, check_choice, check_positive
+from skttemu._table.dates import YEAR, as_dates, day_of
+from skttemu._table.runs import expand
+from skttemu._table.table import stack
+
 from ._adhd_sample import CONVICTION_RATIO, adhd_risks, adhd_sample
 from .episodes import WINDOW_RATIOS, alternate, until_death, window_spells
 from .population import make_population

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.utils import Bunch
 
-from .._core.table import check_positive
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
 
 _DAYS, _GRACE_PERIODS, _FRAIL_SHARE = 30, 3, 0.3
 _AGES = np.arange(20, 80)

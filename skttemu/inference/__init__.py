@@ -1,1 +1,1 @@
-"""Analyses that wrap other estimators."""
+"""Intervals and robustness for any estimator: the bootstrap, grids of settings and E-values."""

@@ -1,27 +1,14 @@
 """Fit many settings of one Pipeline as a tree, so that the steps they begin with are fitted once."""
 
 import copy
-import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cloudpickle
-import joblib
 from sklearn.pipeline import Pipeline
 
-from .._core.exceptions import Raised, collect_warnings, describe
-from ._steps import fit_transform, is_own, pipelines_in, steps_of, with_steps
-
-
-def fingerprint(step: Any) -> Any:
-    """Equal for unfitted steps that are alike. Where that cannot be told, it is unique."""
-    for digest in (joblib.hash, cloudpickle.dumps):
-        try:
-            return digest(step)
-        except Exception:
-            continue
-    return uuid.uuid4()
+from skttemu._common.exceptions import Raised, collect_warnings, describe
+from skttemu._estimator.steps import fingerprint, fit_transform, is_own, pipelines_in, steps_of, with_steps
 
 
 class Setting:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.summary import is_ratio
-from .._core.types import Array, Times
-from ._steps import summary_of
+from skttemu._common.types import Array, Times
+from skttemu._estimator.steps import summary_of
+from skttemu._estimator.summary import is_ratio
 
 
 def _e_value(ratio: Array) -> Array:

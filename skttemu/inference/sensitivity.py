@@ -13,14 +13,17 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.exceptions import FailedFitWarning, collect_warnings, describe, warn
-from .._core.summary import KEYS, VALUES, label_column
-from .._core.table import listing, stack
-from .._core.types import Times
-from ._parallel import progress_bar, run_tasks
+from skttemu._common.arguments import listing
+from skttemu._common.exceptions import FailedFitWarning, collect_warnings, describe, warn
+from skttemu._common.types import Times
+from skttemu._estimator.parallel import progress_bar, run_tasks
+from skttemu._estimator.resampling import seed_entropy
+from skttemu._estimator.steps import fresh_copy, steps_of, summary_of
+from skttemu._estimator.summary import KEYS, VALUES, label_column
+from skttemu._table.table import stack
+
 from ._shared_steps import Branch, Fit, Setting, spread
-from ._steps import fresh_copy, steps_of, summary_of
-from .bootstrap import Bootstrap, seed_entropy
+from .bootstrap import Bootstrap
 
 _TASKS_PER_WORKER = 4
 

@@ -1,1 +1,1 @@
-"""The final estimators, one to a file. Files with a leading underscore hold their parts."""
+"""Final estimators for any interval table."""

@@ -1,14 +1,14 @@
 """From register files to the tables that the estimators read."""
 
 from . import adhd
-from .builder import CohortBuilder
 from .codes import ICD10_CHAPTERS, CodeList, classify_codes
-from .covariates import Count, Flag, Latest, Recent
-from .eligibility import Eligibility
-from .population import follow_population
+from .cohort.builder import CohortBuilder
+from .cohort.covariates import Count, Flag, Latest, Recent
+from .cohort.eligibility import Eligibility
+from .cohort.population import follow_population
+from .cohort.records import Records, select_diagnoses
+from .cohort.treatment import Treatment
 from .reading import read_register
-from .records import Records, select_diagnoses
-from .treatment import Treatment
 
 __all__ = [
     "ICD10_CHAPTERS",

@@ -4,10 +4,10 @@ with ADHD, JAMA (doi:10.1001/jama.2024.0851).
 
 from typing import Any
 
-from .builder import CohortBuilder
-from .covariates import Count, Flag, Recent
-from .eligibility import Eligibility
-from .treatment import Treatment
+from skttemu.registers.cohort.builder import CohortBuilder
+from skttemu.registers.cohort.covariates import Count, Flag, Recent
+from skttemu.registers.cohort.eligibility import Eligibility
+from skttemu.registers.cohort.treatment import Treatment
 
 DRUGS = {
     "methylphenidate": "N06BA04",

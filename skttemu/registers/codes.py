@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.exceptions import DataWarning, warn
-from .._core.table import as_list, listing
-from .._core.types import Array
+from skttemu._common.arguments import as_list, listing
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.types import Array
 
 _PUNCTUATION = re.compile(r"[\s.,\-*+\N{DAGGER}]")
 _DASHES = re.compile(r"\s*[-\N{HYPHEN}-\N{EM DASH}\N{MINUS SIGN}]\s*")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from skttemu._common.types import Array
 
 HIDDEN = "hidden"
 _COUNT = re.compile(r"\d+(?= (?:people|of its people|censored))")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.exceptions import (
+from skttemu._common.exceptions import (
     BiasWarning,
     ConvergenceWarning,
     EmptyArmWarning,
@@ -16,12 +16,12 @@ from .._core.exceptions import (
     VarianceWarning,
     collect_warnings,
 )
-from .._core.summary import is_ratio
-from .._core.types import Array, Times
-from ..inference._steps import steps_of, summary_of
-from ..inference.bootstrap import Bootstrap
-from ..inference.e_values import e_values
-from ._axes import find_step
+from skttemu._common.types import Array, Times
+from skttemu._estimator.steps import find_step, steps_of, summary_of
+from skttemu._estimator.summary import is_ratio
+from skttemu.inference.bootstrap import Bootstrap
+from skttemu.inference.e_values import e_values
+
 from ._disclosure import Disclosure
 
 # Other warnings, and errors, may quote ids.

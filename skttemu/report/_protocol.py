@@ -5,9 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference._steps import is_own
-from ..models.pooled_logit import PooledLogitHazard
-from ..trial.strategies import Defer, Initiate, Never
+from skttemu._estimator.steps import is_own
+from skttemu.trial.outcome import PooledLogitHazard
+from skttemu.trial.strategies import Defer, Initiate, Never
+
 from ._fitted_trial import FittedTrial
 from ._text import changed_parameters, value_text
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.summary import KEYS, VALUES
-from .._core.table import plain
-from ..inference._shared_steps import fingerprint
-from ..inference._steps import is_own
-from ..registers.codes import CodeList
+from skttemu._common.arguments import plain
+from skttemu._estimator.steps import fingerprint, is_own
+from skttemu._estimator.summary import KEYS, VALUES
+from skttemu.registers.codes import CodeList
 
 
 def short_names(names: Sequence[str]) -> dict[str, str]:

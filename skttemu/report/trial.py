@@ -10,18 +10,20 @@ from typing import Any
 
 import pandas as pd
 
-from .._core.summary import is_contrast
-from .._core.table import check_positive, stack
-from .._core.version import __version__
-from ..inference._steps import is_own
+from skttemu._common.arguments import check_positive
+from skttemu._common.version import __version__
+from skttemu._estimator.steps import is_own
+from skttemu._estimator.summary import is_contrast
+from skttemu._table.table import stack
+from skttemu.report.plots.flow import plot_flow
+from skttemu.report.plots.results import plot_curves, plot_forest, plot_specifications
+from skttemu.report.plots.weights import plot_balance, plot_weights
+
 from ._disclosure import Disclosure
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
 from ._protocol import intervals, parameters, protocol
 from ._text import short_names, value_texts
-from .flow import plot_flow
-from .results import plot_curves, plot_forest, plot_specifications
-from .weights import plot_balance, plot_weights
 
 _LIBRARIES = ["numpy", "pandas", "scipy", "scikit-learn", "numba", "formulaic"]
 _LONGEST_FOREST = 20

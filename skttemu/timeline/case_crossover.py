@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.base import TableTransformer
-from .._core.exceptions import DataWarning, warn
-from .._core.limits import check_rows
-from .._core.outcomes import events_of
-from .._core.pieces import keep_at_end, like
-from .._core.pitfalls import check_treatment_is_exact
-from .._core.runs import expand, latest_before, read_timelines
-from .._core.table import Table, check_positive, take_rows
+from skttemu._common.arguments import check_positive
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.limits import check_rows
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.outcomes import events_of
+from skttemu._table.pieces import keep_at_end, like
+from skttemu._table.runs import expand, latest_before, read_timelines
+from skttemu._table.table import Table, take_rows
 
 
 class CaseCrossoverSampler(TableTransformer):

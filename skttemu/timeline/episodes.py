@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from .._core.base import TableTransformer
-from .._core.pieces import like
-from .._core.pitfalls import check_treatment_is_exact
-from .._core.runs import read_timelines
-from .._core.table import Table, check_choice, check_positive, take_rows
-from .._core.treatment import read_treatment
+from skttemu._common.arguments import check_choice, check_positive
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.pieces import like
+from skttemu._table.runs import read_timelines
+from skttemu._table.table import Table, take_rows
+from skttemu._table.treatment import read_treatment
 
 _ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", "follow_up_start"]
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.base import TableTransformer
-from .._core.limits import check_pieces
-from .._core.pieces import cut, end_columns, increasing, pieces_of
-from .._core.table import Table, check_positive, listing
-from .._core.types import Array
+from skttemu._common.arguments import check_positive, increasing, listing
+from skttemu._common.limits import check_pieces
+from skttemu._common.types import Array
+from skttemu._estimator.base import TableTransformer
+from skttemu._table.pieces import cut, end_columns, pieces_of
+from skttemu._table.table import Table
 
 
 class LexisSplitter(TableTransformer):

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.base import TableTransformer
-from .._core.exceptions import DataWarning, warn
-from .._core.limits import check_pieces, check_rows
-from .._core.periods import GRID_TOLERANCE, snap_to_grid
-from .._core.pieces import end_columns, keep_at_end, like
-from .._core.runs import Runs, Timelines, expand, read_timelines_from_zero
-from .._core.table import Table, check_positive, take_rows
-from .._core.treatment import SWITCH_COL, is_binary, read_treatment, switches_by_period
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.limits import check_pieces, check_rows
+from skttemu._common.types import Array
+from skttemu._estimator.base import TableTransformer
+from skttemu._table.columns import SWITCH_COL
+from skttemu._table.periods import GRID_TOLERANCE, snap_to_grid
+from skttemu._table.pieces import end_columns, keep_at_end, like
+from skttemu._table.runs import Runs, Timelines, expand, read_timelines_from_zero
+from skttemu._table.table import Table, take_rows
+from skttemu._table.treatment import is_binary, read_treatment, switches_by_period
 
 
 class PeriodSplitter(TableTransformer):

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.base import TableTransformer
-from .._core.pieces import cut, end_columns, increasing, pieces_of
-from .._core.pitfalls import check_treatment_is_exact
-from .._core.runs import read_timelines
-from .._core.table import Table
-from .._core.treatment import read_treatment
-from .._core.types import Array
+from skttemu._common.arguments import increasing
+from skttemu._common.types import Array
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.pieces import cut, end_columns, pieces_of
+from skttemu._table.runs import read_timelines
+from skttemu._table.table import Table
+from skttemu._table.treatment import read_treatment
 
 BEFORE_TREATMENT = "before treatment"
 

@@ -1,1 +1,1 @@
-"""Strategies, cloning, weights and balance."""
+"""Target trials: strategies, cloning, weights and the outcome model."""

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
-from .._core.periods import GRID_TOLERANCE, DatedPeriods, Periods
-from .._core.runs import Runs, expand
-from .._core.table import check_positive
-from .._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
+from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
+from skttemu._table.periods import GRID_TOLERANCE, DatedPeriods, Periods
+from skttemu._table.runs import Runs, expand
+
 from .history import DatedHistory
 from .strategies import Rule, Strategy
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._core.limits import check_pieces, check_rows
-from .._core.periods import GRID_TOLERANCE, DatedPeriods, Grid
-from .._core.runs import Runs, Timelines, expand
-from .._core.table import Table
-from .._core.types import Array
+from skttemu._common.limits import check_pieces, check_rows
+from skttemu._common.types import Array
+from skttemu._table.periods import GRID_TOLERANCE, DatedPeriods, Grid
+from skttemu._table.runs import Runs, Timelines, expand
+from skttemu._table.table import Table
 
 
 def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> DatedPeriods:

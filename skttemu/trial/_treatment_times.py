@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._core.exceptions import DataWarning, warn
-from .._core.pieces import end_columns, pieces_of
-from .._core.runs import Timelines
-from .._core.table import TIE_TOLERANCE, Table
-from .._core.treatment import read_treatment
-from .._core.types import Array
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.types import Array
+from skttemu._table.pieces import end_columns, pieces_of
+from skttemu._table.runs import Timelines
+from skttemu._table.table import TIE_TOLERANCE, Table
+from skttemu._table.treatment import read_treatment
 
 
 def with_treatment_rows(

@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core import columns
-from .._core.base import TableTransformer
-from .._core.exceptions import BiasWarning, DataWarning, SparseDataWarning, warn
-from .._core.frames import constant_column
-from .._core.periods import (
+from skttemu._common.arguments import check_choice, check_positive
+from skttemu._common.exceptions import BiasWarning, DataWarning, SparseDataWarning, warn
+from skttemu._common.types import Array
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
+from skttemu._table import columns
+from skttemu._table.columns import STANDARD
+from skttemu._table.frames import constant_column
+from skttemu._table.periods import (
     GRID_TOLERANCE,
     DatedPeriods,
     Grid,
@@ -20,11 +24,10 @@ from .._core.periods import (
     snap_to_grid,
     time_step,
 )
-from .._core.pieces import end_columns, keep_at_end
-from .._core.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
-from .._core.runs import Timelines, read_timelines_from_zero
-from .._core.table import STANDARD, Table, check_choice, check_positive, take_rows
-from .._core.types import Array
+from skttemu._table.pieces import end_columns, keep_at_end
+from skttemu._table.runs import Timelines, read_timelines_from_zero
+from skttemu._table.table import Table, take_rows
+
 from ._adherence import Adherence, DatedRules, checked_rules, follow_dates, follow_periods
 from ._dated_rows import compact_times, cut_at_period_ends, cut_at_ticks
 from ._treatment_times import with_treatment_rows

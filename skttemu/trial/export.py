@@ -4,10 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._core.formula import Formula
-from .._core.outcomes import events_of, structured_outcome
-from .._core.table import Table, check_choice
-from .._core.types import Array, Columns
+from skttemu._common.arguments import check_choice
+from skttemu._common.types import Array, Columns
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.outcomes import events_of, structured_outcome
+from skttemu._table.table import Table
 
 
 def to_xy(

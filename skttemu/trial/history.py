@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.periods import DatedPeriods, Periods
-from .._core.table import Table, as_list, encode, listing, take_rows
-from .._core.treatment import SWITCH_COL, SWITCH_SEPARATOR, drug_key, read_treatment
-from .._core.types import Array
+from skttemu._common.arguments import as_list, listing
+from skttemu._common.types import Array
+from skttemu._table.columns import SWITCH_COL, SWITCH_SEPARATOR
+from skttemu._table.periods import DatedPeriods, Periods
+from skttemu._table.table import Table, encode, take_rows
+from skttemu._table.treatment import drug_key, read_treatment
 
 
 class History:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .._core.columns import DEADLINE
-from .._core.table import check_choice
+from skttemu._common.arguments import check_choice
+from skttemu._table.columns import DEADLINE
+
 from .history import History
 
 

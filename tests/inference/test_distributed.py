@@ -11,7 +11,7 @@ import pytest
 from joblib import parallel_config
 
 from skttemu import Bootstrap
-from skttemu.inference._parallel import run_tasks
+from skttemu._estimator.parallel import run_tasks
 from tests.helpers import ROOT, close, cohort, trial
 
 distributed = pytest.importorskip("distributed")

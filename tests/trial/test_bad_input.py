@@ -91,7 +91,7 @@ def test_separation_names_the_term():
 
 
 def test_no_convergence(monkeypatch):
-    monkeypatch.setattr("skttemu._core.newton._MAX_STEPS", 1)
+    monkeypatch.setattr("skttemu._numerics.newton._MAX_STEPS", 1)
     with pytest.warns(st.ConvergenceWarning, match="No convergence in the"):
         trial().fit(cohort(2000))
 

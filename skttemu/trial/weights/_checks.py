@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.columns import DEADLINE, UNIFORM
-from ..._core.exceptions import BiasWarning, PositivityWarning, warn
-from ..._core.table import plain
-from ..._core.types import Array
+from skttemu._common.arguments import plain
+from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
+from skttemu._common.types import Array
+from skttemu._table.columns import DEADLINE, UNIFORM
+
 from ._clones import Clones
 from ._dated_clones import DatedClones
 from ._mechanisms import POOLED, Mechanism

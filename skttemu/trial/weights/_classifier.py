@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._core.formula import Formula
-from ..._core.runs import expand
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.runs import expand
+
 from ._mechanisms import RiskRows
 
 # A classifier that takes no weights learns a rate from the people at risk at this many moments of each period.

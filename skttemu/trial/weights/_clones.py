@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core import columns
-from ..._core.clones import read_arms
-from ..._core.columns import DEADLINE, MISSED, STARTED, WAITING
-from ..._core.periods import Grid, read_periods
-from ..._core.table import Table, encode
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._table import columns
+from skttemu._table.clones import read_arms
+from skttemu._table.columns import DEADLINE, MISSED, STARTED, WAITING
+from skttemu._table.periods import Grid, read_periods
+from skttemu._table.table import Table, encode
+
 from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
 
 

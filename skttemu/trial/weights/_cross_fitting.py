@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from ..._core.formula import Formula
-from ..._core.table import check_positive
-from ..._core.types import Array
+from skttemu._common.arguments import check_positive
+from skttemu._common.types import Array
+from skttemu._numerics.formula.formula import Formula
+
 from ._mechanisms import RiskRows
 from ._regression import Constant
 

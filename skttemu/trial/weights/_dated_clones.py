@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import columns
-from ..._core.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
-from ..._core.periods import DatedPeriods, Grid, time_step
-from ..._core.runs import Runs
-from ..._core.table import Table, encode
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._table import columns
+from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
+from skttemu._table.periods import DatedPeriods, Grid, time_step
+from skttemu._table.runs import Runs
+from skttemu._table.table import Table, encode
+
 from ._clones import Clones
 from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.columns import DEADLINE
-from ..._core.factors import Factor
-from ..._core.table import Table, encode
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._numerics.formula.factors import Factor
+from skttemu._table.columns import DEADLINE
+from skttemu._table.table import Table, encode
+
 from ._clones import Clones
 from ._dated_clones import DatedClones
 from ._mechanisms import LOSS, POOLED, Mechanism

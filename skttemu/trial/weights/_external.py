@@ -5,8 +5,9 @@ from typing import Any
 import pandas as pd
 from sklearn.ensemble import StackingClassifier
 
-from ..._core.base import TableModel
-from ..._core.formula import Formula
+from skttemu._estimator.base import TableModel
+from skttemu._numerics.formula.formula import Formula
+
 from ._classifier import ClassifierStay, innermost
 from ._cross_fitting import CrossFitted
 from ._mechanisms import Mechanism

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._core.kernels import kernel
-from ..._core.types import Array
+from skttemu._common.compiling import kernel
+from skttemu._common.types import Array
 
 # Bits of a dated row's flags.
 OPENS_PERIOD, JUMPS = 1, 2

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.columns import UNIFORM
-from ..._core.runs import Runs
-from ..._core.table import Table
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._table.columns import UNIFORM
+from skttemu._table.runs import Runs
+from skttemu._table.table import Table
 
 POOLED, LOSS = "any", "loss"
 

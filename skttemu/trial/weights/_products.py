@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.clones import DatedWeights
-from ..._core.columns import UNIFORM
-from ..._core.runs import Runs, expand
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._table.clones import DatedWeights
+from skttemu._table.columns import UNIFORM
+from skttemu._table.runs import Runs, expand
+
 from . import _kernels as kernels
 from ._clones import Clones
 from ._dated_clones import DatedClones

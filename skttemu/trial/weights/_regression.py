@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..._core.design import BlockDesign
-from ..._core.formula import Formula
-from ..._core.glm import fit_logistic, fit_rate, typical
-from ..._core.newton import Solution
-from ..._core.table import Table
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.formula.formula import Formula
+from skttemu._numerics.glm import fit_logistic, fit_rate, typical
+from skttemu._numerics.newton import Solution
+from skttemu._table.table import Table
+
 from ._mechanisms import Mechanism, RiskRows
 
 PERIOD_TERM = "(period)"

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.columns import UNIFORM
-from ..._core.design import BlockDesign
-from ..._core.kernels.sweep import add_cumulative_rates, apply_probabilities, factored_rates
-from ..._core.resampling import Resampling
-from ..._core.sweep import CheckSweep, RateSweep, Sweep
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._estimator.resampling import Resampling
+from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities, factored_rates
+from skttemu._numerics.refits import CheckSweep, RateSweep, Sweep
+from skttemu._table.columns import UNIFORM
+
 from ._clones import Clones
 from ._mechanisms import Kind, Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
 from ._products import DatedProduct, PeriodProduct

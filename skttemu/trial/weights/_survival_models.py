@@ -9,10 +9,11 @@ import pandas as pd
 from scipy.optimize import brentq
 from sklearn.pipeline import Pipeline
 
-from ..._core.formula import Formula
-from ..._core.newton import independent_columns
-from ..._core.outcomes import structured_outcome
-from ..._core.types import Array
+from skttemu._common.types import Array
+from skttemu._numerics.formula.formula import Formula
+from skttemu._numerics.newton import independent_columns
+from skttemu._table.outcomes import structured_outcome
+
 from ._classifier import fit_copy
 from ._mechanisms import Mechanism, RiskRows
 from ._regression import Regression

@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ..._core.base import TableTransformer
-from ..._core.columns import STABILISED_COL, STATUS_COL, TIME_FACTOR_COL
-from ..._core.exceptions import collect_warnings
-from ..._core.factors import Factor
-from ..._core.formula import Formula
-from ..._core.frames import constant_column
-from ..._core.periods import find_grid
-from ..._core.resampling import Replicator, Resampling, kept_work
-from ..._core.table import Table, as_list, check_choice
-from ..._core.types import Array, Columns
+from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.exceptions import collect_warnings
+from skttemu._common.types import Array, Columns
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.resampling import Replicator, Resampling, kept_work
+from skttemu._numerics.formula.factors import Factor
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.columns import STABILISED_COL, STATUS_COL, TIME_FACTOR_COL
+from skttemu._table.frames import constant_column
+from skttemu._table.periods import find_grid
+from skttemu._table.table import Table
+
 from . import _checks as checks
 from . import _diagnostics as diagnostics
 from ._classifier import takes_weights

@@ -1,0 +1,1 @@
+"""What every folder may use: types, warnings, checks of arguments, limits and compiling."""

@@ -1,1 +1,0 @@
-"""Table checks, formulas and designs, solvers and kernels. Private."""

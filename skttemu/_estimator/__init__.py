@@ -1,0 +1,1 @@
+"""What estimators share: base classes, the replicate protocol, the result table and pitfalls."""

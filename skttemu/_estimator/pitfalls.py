@@ -1,0 +1,186 @@
+"""Warnings about tables that are valid, but probably not what the user means."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.arguments import listing, plain
+from skttemu._common.exceptions import BiasWarning, DataWarning, warn
+from skttemu._common.types import Array
+from skttemu._table.columns import STABILISED_COL
+from skttemu._table.frames import names_in
+from skttemu._table.periods import GRID_TOLERANCE
+from skttemu._table.runs import Timelines, lies_within
+from skttemu._table.table import Table, encode
+from skttemu._table.treatment import read_treatment
+
+_BUILT_FROM_REGISTERS = {"index_date", "calendar_time", "treatment", "start", "stop"}
+_ENTRY_NAME = re.compile(r"(^|[_. ])(t?start|entry|enter|begin|t0)([_. ]|time$|age$|$)", re.IGNORECASE)
+_ENOUGH_ROWS = 20
+_SOUNDS_EVENT_FREE = re.compile(
+    r"(0(\.0)?|no|none|na|n/a|nan|-|\.|)$|.*(cens|alive|surviv|lost|emigr|no[ _]|end\b)", re.I
+)
+_SOUNDS_LIKE_EVENT = re.compile(r"other|death|dead|died|compet", re.I)
+
+
+def check_id_is_named(table: Table, id_col: str | None, start_col: str | None, stop_col: str | None) -> None:
+    """Without ids each row is a person. Look for a column within whose values the rows follow on."""
+    frame = table.frame
+    if id_col is None or table.id_col is not None or not {start_col, stop_col} <= set(frame.columns):
+        return
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    for name in frame.columns.drop([start_col, stop_col]):
+        if not pd.api.types.is_hashable(frame[name].iloc[0]):
+            continue
+        if (later := frame[name].duplicated().sum()) < len(frame) / _ENOUGH_ROWS:
+            continue
+        starts, stops = (pd.MultiIndex.from_frame(frame[[name, time]]) for time in (start_col, stop_col))
+        if starts.is_unique and starts.isin(stops).sum() > later / 2 > 1:
+            where = " in the index" if name in levels else ""
+            warn(
+                f"There is no 'id' column, so each row counts as a person, but {name!r}{where} looks like one. "
+                f"Set id_col={name!r}, or id_col=None if rows are people.",
+                BiasWarning,
+            )
+            return
+
+
+def check_start_is_named(table: Table, start_col: str | None, stop_col: str | None) -> None:
+    frame = table.frame
+    if start_col != "start" or start_col in frame.columns or stop_col not in frame.columns:
+        return
+    for name in frame.columns.drop(stop_col):
+        numeric = frame[name].dtype.kind in "iuf" and frame[stop_col].dtype.kind in "iuf"
+        if (
+            _ENTRY_NAME.search(str(name))
+            and numeric
+            and frame[name].between(0, frame[stop_col]).all()
+            and frame[name].any()
+        ):
+            warn(
+                f"There is no 'start' column, so everyone is at risk from zero, but {name!r} looks like one. "
+                f"Set start_col={name!r}, or start_col=None if nobody enters late.",
+                BiasWarning,
+            )
+            return
+
+
+def check_rows_differ(table: Table, time_col: str | None) -> None:
+    """A person's rows may overlap, as they do on gap time, but one that is there twice comes from a bad merge."""
+    if table.id_col is None or time_col not in table.frame.columns or len(table.people) == len(table):
+        return
+    # Few rows share their person and time, so only those are compared in full.
+    key = table.numbers(time_col) * np.pi + table.person * 1e3 * np.e
+    alike = table.frame[pd.Series(key).duplicated(keep=False).to_numpy()]
+    comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
+    if (repeated := alike[comparable].duplicated()).any():
+        warn(
+            f"{repeated.sum()} rows repeat another row of the same person in every column (first: id "
+            f"{plain(alike[table.id_col][repeated.to_numpy()].iloc[0])!r}), and are counted again. If a merge made "
+            "them, call drop_duplicates(); if they are real, add a column that tells them apart.",
+            DataWarning,
+        )
+
+
+def check_causes_have_events(table: Table, cause_col: str | None, event_col: str) -> None:
+    """A cause that only rows without an event have is likely a competing event, which would count as censoring."""
+    if cause_col not in table.frame.columns:
+        return
+    event, (codes, causes) = table.flags(event_col), encode(table.column(cause_col))
+    with_event, without = (np.bincount(codes[rows] + 1, minlength=len(causes) + 1) for rows in (event, ~event))
+    unmarked = [
+        k
+        for k, cause in enumerate(causes)
+        if not with_event[k + 1] and not _SOUNDS_EVENT_FREE.match(str(cause).strip())
+    ]
+    if len(unmarked) == 1 and without[unmarked[0] + 1] == without.sum():
+        # A label on every such row is the table's word for no event, unless it says otherwise.
+        unmarked *= bool(_SOUNDS_LIKE_EVENT.search(str(causes[unmarked[0]])))
+    if unmarked:
+        warn(
+            f"{sum(without[k + 1] for k in unmarked)} rows have the cause {listing(causes[unmarked])} in column "
+            f"{cause_col!r} but no event, so they are censored and do not compete. Set {event_col!r} to 1 for an event "
+            "of any cause; or, if those rows are censored, leave their cause missing.",
+            BiasWarning,
+        )
+
+
+def check_treatment_is_exact(table: Table) -> None:
+    """A period counts as treated from its start, which only cloning by periods allows for."""
+    frame = table.frame
+    if not {"start", "stop", "event", "treatment"} <= set(frame.columns) or "deviated" in frame.columns:
+        return
+    if any(frame[name].dtype.kind not in "iuf" for name in ("start", "stop")):
+        return
+    start, stop = table.numbers("start"), table.numbers("stop")
+    length = (stop - start).max()
+    if not length > 0 or (start > 0).sum() < _ENOUGH_ROWS or _is_off_grid(start[:4096], length).any():
+        return
+    if _is_off_grid(start, length).any():
+        return
+    if set(frame.columns) >= _BUILT_FROM_REGISTERS and length > 1:
+        unit, remedy = " days", "Build the cohort with period_length=None for this design."
+    elif _is_off_grid(stop[table.flags("event")], length).any() and _changes_within_people(table, "treatment"):
+        unit, remedy = (
+            "",
+            "Unless treatment truly changes only as periods begin, use the dated rows, with no PeriodSplitter.",
+        )
+    else:
+        return
+    warn(
+        f"Treatment is known here by periods of {length:g}{unit}, but events by their dates. The time before a start "
+        f"counts as treated, and nobody can have the event in it. {remedy}",
+        BiasWarning,
+    )
+
+
+def _is_off_grid(times: Array, length: float) -> Array:
+    position = times / length
+    return np.abs(position - np.round(position)) > GRID_TOLERANCE * np.maximum(position, 1)
+
+
+def _changes_within_people(table: Table, name: str) -> bool:
+    return not lies_within(table.person, encode(table.column(name))[0])
+
+
+def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str) -> None:
+    """With a grace period, a treatment that nobody starts during follow-up is likely a flag for ever treated."""
+    treated = read_treatment(table, treatment_col)[0][lines.rows] > 0
+    if len(lines.runs) >= _ENOUGH_ROWS and treated.any() and lines.runs.is_constant(treated):
+        warn(
+            f"Column {treatment_col!r} never changes within a person, so the treated count as treated from time "
+            "zero. If it says who was ever treated, that gives them immortal time: name the column of the time of "
+            "starting with treatment_start_col=.",
+            BiasWarning,
+        )
+
+
+def check_numerator_is_adjusted(table: Table, adjusted: list[str]) -> None:
+    if STABILISED_COL in table.frame.columns:
+        column = table.frame[STABILISED_COL]
+        names = names_in(column) or column.astype("category").cat.categories
+        if missing := [name for name in names if name not in map(str, adjusted)]:
+            warn(
+                f"The weights are stabilised on {listing(missing)}, and so do not remove their confounding. Adjust "
+                "for them in the outcome model, or use stabilize=True.",
+                BiasWarning,
+            )
+
+
+def lone_long_follow_up(ends: Array, stop_col: str | None) -> str | None:
+    """What to say if a few people are followed far longer than all others, as after a mistyped end date.
+
+    Their weights grow without anyone to share them, and through the splines of time they spoil the early risks too.
+    """
+    longest = np.sort(ends)[-(len(ends) // 100 + 1) :]
+    gaps = np.flatnonzero(longest[1:] > 3 * longest[:-1])
+    if not len(gaps):
+        return None
+    usual = longest[gaps[0]]
+    return (
+        f"Follow-up ends by time {usual:g} for all but {int((ends > usual).sum())} of the people, whose "
+        f"{stop_col!r} reaches {longest[-1]:g}. That would distort the risks at all times. Correct the end date if "
+        f"it is mistyped, or set horizon={usual:g}."
+    )

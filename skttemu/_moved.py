@@ -1,0 +1,38 @@
+"""Modules that an earlier release had under another path. Programs that import them there keep working."""
+
+import importlib
+import sys
+
+MOVED = {
+    "inference.scan": "mortality.scan",
+    "models.average_rate_ratio": "models.rates",
+    "models.conditional_logit": "models.self_controlled",
+    "models.disorder_profile": "mortality.disorder_profile",
+    "models.life_table": "mortality.life_table",
+    "models.life_years_lost": "mortality.life_years_lost",
+    "models.mortality_rate_ratio": "mortality.mortality_rate_ratio",
+    "models.poisson": "models.rates",
+    "models.pooled_logit": "trial.outcome",
+    "models.smr": "mortality.smr",
+    "registers.builder": "registers.cohort.builder",
+    "registers.covariates": "registers.cohort.covariates",
+    "registers.eligibility": "registers.cohort.eligibility",
+    "registers.population": "registers.cohort.population",
+    "registers.records": "registers.cohort.records",
+    "registers.treatment": "registers.cohort.treatment",
+    "report.flow": "report.plots.flow",
+    "report.life_years": "report.plots.life_years",
+    "report.results": "report.plots.results",
+    "report.weights": "report.plots.weights",
+    "report.windows": "report.plots.windows",
+    "trial.diagnostics": "trial.weights._diagnostics",
+}
+
+
+def keep_old_paths() -> None:
+    """Make each old path a second name of its module."""
+    for old, new in MOVED.items():
+        module = importlib.import_module(f"skttemu.{new}")
+        folder, name = old.split(".")
+        sys.modules[f"skttemu.{old}"] = module
+        setattr(importlib.import_module(f"skttemu.{folder}"), name, module)

@@ -1,0 +1,1 @@
+"""Designs, likelihoods and solvers that more than one folder uses."""

@@ -1,0 +1,194 @@
+"""A design matrix held as blocks, never as rows x columns.
+
+A row of the matrix is the sum of three rows: its person's, in a sparse block; its cell's, in a sparse
+block with one row per distinct period and pattern of discrete time-varying covariates; and its own, in
+a dense block that holds only the continuous time-varying columns.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skttemu._common.types import Array
+from skttemu._numerics.formula.factors import Coded
+from skttemu._numerics.formula.formula import INTERCEPT, Term
+from skttemu._table.runs import Runs
+
+from .kernels import glm as kernels
+
+_FEW_VALUES = 64
+
+
+@dataclass
+class BlockDesign:
+    names: list[str]
+    bounds: Array  # the rows of each person
+    person_block: sparse.csr_array
+    cell: Array
+    cell_block: sparse.csr_array
+    dense_columns: Array
+    dense_block: Array
+    shift: Array  # subtracted from each column, so that calendar years or epoch seconds lose no digits
+
+    @classmethod
+    def from_terms(cls, terms: list[Term], runs: Runs, period: Array | None = None) -> "BlockDesign":
+        """`runs` marks each person's rows."""
+        names = [name for term in terms for name in term.names]
+        n_rows = len(runs.is_first)
+        per_person, per_cell, per_row = [], [], []
+        key, n_keys, offset = np.zeros(n_rows, np.int64), 1, 0
+        for term in terms:
+            placed = (offset, term)
+            offset += len(term.names)
+            if all(runs.is_constant(f.values if f.codes is None else f.codes) for f in term.factors):
+                per_person.append(placed)
+                continue
+            patterns = [_patterns(factor, period) for factor in term.factors]
+            if any(pattern is None for pattern in patterns):
+                per_row.append(placed)
+                continue
+            per_cell.append(placed)
+            for codes, size in filter(None, patterns):
+                if n_keys * size > 2**62:
+                    key, distinct = pd.factorize(key)
+                    n_keys = len(distinct)
+                key *= size
+                key += codes
+                n_keys *= size
+        cell, examples = _number_cells(key)
+
+        shift = np.zeros(len(names))
+        centre = bool(names) and names[0] == INTERCEPT
+
+        def columns(start: int, term: Term, rows: Array) -> Array:
+            values = term.at(rows)
+            if centre and start > 0:
+                low, high = values.min(axis=0), values.max(axis=0)
+                middle = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
+                shift[start : start + len(middle)] = middle
+                values -= middle
+            return values
+
+        def sparse_block(placed: list[tuple[int, Term]], rows: Array) -> sparse.csr_array:
+            entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
+            for start, term in placed:
+                values = columns(start, term, rows)
+                i, j = np.nonzero(values)
+                entries.append((values[i, j], i.astype(np.int32), (j + start).astype(np.int32)))
+            data, i, j = map(np.concatenate, zip(*entries, strict=True))
+            return sparse.csr_array((data, (i, j)), shape=(len(rows), len(names)))
+
+        every_row = np.arange(n_rows if per_row else 0)
+        dense = [np.zeros((n_rows, 0)), *[columns(start, term, every_row) for start, term in per_row]]
+        dense_columns = [start + j for start, term in per_row for j in range(len(term.names))]
+        return cls(
+            names, runs.bounds, sparse_block(per_person, runs.first), cell, sparse_block(per_cell, examples),
+            np.array(dense_columns, np.int64), np.ascontiguousarray(np.hstack(dense)), shift,
+        )  # fmt: skip
+
+    def regrouped(self, bounds: Array, person: Array, cell: Array) -> "BlockDesign":
+        """The same blocks under other rows. There must be no dense block."""
+        blocks = {"person_block": self.person_block[person], "dense_block": np.zeros((len(cell), 0))}
+        return replace(self, bounds=bounds, cell=cell, **blocks)
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """The blocks in the order that the kernels take them."""
+        return (
+            self.bounds, *csr_arrays(self.person_block), self.cell.view(np.uint32), *csr_arrays(self.cell_block),
+            self.dense_columns, self.dense_block,
+        )  # fmt: skip
+
+    def dot(self, coef: Array) -> Array:
+        result = np.repeat(self.person_block @ coef, np.diff(self.bounds))
+        result += (self.cell_block @ coef)[self.cell]
+        if len(self.dense_columns):
+            result += self.dense_block @ coef[self.dense_columns]
+        return result
+
+    def rows(self, chosen: Array) -> sparse.csr_array:
+        """A few rows of the matrix."""
+        person = np.searchsorted(self.bounds, chosen, side="right") - 1
+        placing = sparse.eye_array(len(self.names), format="csr")[self.dense_columns]
+        dense = sparse.csr_array(self.dense_block[chosen]) @ placing
+        return self.person_block[person] + self.cell_block[self.cell[chosen]] + dense
+
+    def transpose_dot(self, values: Array) -> Array:
+        result = np.add.reduceat(values, self.bounds[:-1]) @ self.person_block
+        result += np.bincount(self.cell, values, self.cell_block.shape[0]) @ self.cell_block
+        result[self.dense_columns] += values @ self.dense_block
+        return result
+
+    def gram(self, weights: Array) -> Array:
+        """X' diag(weights) X."""
+        return kernels.gram(*self.arrays, weights, len(self.names))
+
+    def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
+        """The sum of values x row, for groups that each hold whole persons."""
+        return kernels.sums_by(*self.arrays, values, group.astype(np.int64), n_groups, len(self.names))
+
+    def extent(self) -> Array:
+        """The largest absolute value in each column."""
+        result = np.zeros(len(self.names))
+        for block in (self.person_block, self.cell_block):
+            np.maximum.at(result, block.indices, np.abs(block.data))
+        result[self.dense_columns] = np.abs(self.dense_block).max(axis=0)
+        return result
+
+    def flags(self) -> Array:
+        """Which columns hold nothing but 0 and 1."""
+        result = np.ones(len(self.names), bool)
+        for block in (self.person_block, self.cell_block):
+            result[block.indices[block.data != 1]] = False
+        result[self.dense_columns] = False
+        return result
+
+    def uncentring(self) -> Array:
+        """The matrix that turns this design's coefficients into those of the user's columns."""
+        matrix = np.eye(len(self.names))
+        matrix[0] -= self.shift
+        return matrix
+
+    def centred(self, coef: Array) -> Array:
+        """The user's coefficients, NaN read as zero, for this design's columns."""
+        coef = np.nan_to_num(coef)
+        coef[0] += self.shift @ coef
+        return coef
+
+
+def csr_arrays(block: sparse.csr_array) -> tuple[Array, Array, Array]:
+    # Unsigned indices spare the kernels a test for negative ones.
+    indices = block.indices.astype(np.int32, copy=False).view(np.uint32)
+    return block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data
+
+
+def _patterns(factor: Coded, period: Array | None) -> tuple[Array, int] | None:
+    """Codes for the distinct rows of a factor and their number, or None for a continuous one."""
+    if factor.codes is not None:
+        return factor.codes, len(factor.values)
+    values = factor.values
+    if values.shape[1] == 1 and values.dtype.kind in "biu" and 0 <= values.min() <= values.max() < 8:
+        return values[:, 0].astype(np.int8, copy=False), int(values.max()) + 1
+    candidates = [] if period is None else [period]
+    if len(pd.unique(values[:4096, 0])) <= _FEW_VALUES:
+        codes, distinct = pd.factorize(values[:, 0])
+        candidates += [codes] if len(distinct) <= _FEW_VALUES else []
+    for codes in candidates:
+        example = np.zeros(codes.max() + 1, np.intp)
+        example[codes] = np.arange(len(codes))
+        if all(np.array_equal(column[example][codes], column) for column in values.T):
+            return codes, len(example)
+    return None
+
+
+def _number_cells(key: Array) -> tuple[Array, Array]:
+    """Each row's cell, the commonest first so that they share the cache, and a row from each cell."""
+    codes, distinct = pd.factorize(key)
+    rank = np.empty(len(distinct), np.int32)
+    rank[np.argsort(-np.bincount(codes), kind="stable")] = np.arange(len(distinct))
+    cell = rank[codes]
+    examples = np.empty(len(distinct), np.intp)
+    examples[cell] = np.arange(len(cell))
+    return cell, examples

@@ -1,0 +1,135 @@
+"""Sums over Cox risk sets. A slot is an event time in a stratum; a row is at risk in slots `lo` to `hi` - 1.
+
+Rows both enter and leave the running sums, so each sum carries its rounding error beside it: a row of huge
+risk must leave no trace in the risk sets that it has left.
+"""
+
+import numpy as np
+
+from skttemu._common.compiling import kernel
+from skttemu._common.types import Array
+
+
+@kernel
+def _two_sum(total: float, error: float, value: float) -> tuple[float, float]:
+    result = total + value
+    part = result - total
+    return result, error + ((total - (result - part)) + (value - part))
+
+
+@kernel
+def risk_set_sums(
+    X: Array, level: Array, width: int, risk: Array, lo: Array, hi: Array, event: Array, first: Array
+) -> tuple[Array, Array]:
+    """By slot, the sums of risk x (1, covariates, level indicators) over those at risk and over the events."""
+    n_slots, p = len(first), X.shape[1]
+    change, lost = np.zeros((n_slots, width + 1)), np.zeros((n_slots, width + 1))
+    tied = np.zeros((n_slots, width + 1))
+    for i in range(len(risk)):
+        if risk[i] == 0:
+            continue
+        own = p + 1 + level[i] if len(level) and level[i] >= 0 else 0
+        for side in range(1 if first[lo[i]] else 2):
+            j, r = (np.uint32(lo[i] - 1), -risk[i]) if side else (np.uint32(hi[i] - 1), risk[i])
+            change[j, 0], lost[j, 0] = _two_sum(change[j, 0], lost[j, 0], r)
+            for a in range(p):
+                change[j, a + 1], lost[j, a + 1] = _two_sum(change[j, a + 1], lost[j, a + 1], r * X[i, a])
+            if own:
+                change[j, own], lost[j, own] = _two_sum(change[j, own], lost[j, own], r)
+        if event[i]:
+            j, r = np.uint32(hi[i] - 1), risk[i]
+            tied[j, 0] += r
+            for a in range(p):
+                tied[j, a + 1] += r * X[i, a]
+            if own:
+                tied[j, own] += r
+    total, error = np.zeros(width + 1), np.zeros(width + 1)
+    for slot in range(n_slots - 1, -1, -1):
+        carry = 0.0 if slot == n_slots - 1 or first[slot + 1] else 1.0
+        for a in range(width + 1):
+            total[a], error[a] = _two_sum(carry * total[a], carry * error[a] + lost[slot, a], change[slot, a])
+            change[slot, a] = total[a] + error[a]
+    return change, tied
+
+
+@kernel
+def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> Array:
+    """By slot, with d = at_risk - f x tied for each Efron fraction f: mean weight x the sums over f of
+    log d, 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2. One copy per slot gives Breslow's terms.
+    """
+    terms = np.zeros((6, len(weight)))
+    for j in range(len(weight)):
+        if weight[j] > 0:
+            mean = weight[j] / copies[j]
+            for k in range(int(copies[j])):
+                f = k / copies[j]
+                d = at_risk[j] - f * tied[j]
+                share = mean / d
+                terms[0, j] += mean * np.log(d)
+                terms[1, j] += share
+                terms[2, j] += share * f
+                terms[3, j] += share / d
+                terms[4, j] += share / d * f
+                terms[5, j] += share / d * f * f
+    return terms
+
+
+@kernel
+def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Array, first: Array) -> Array:
+    """For each row, the sum of `values` over its slots, less `spared` in the slot of its own event."""
+    running = np.empty((len(values), 2))
+    total = error = 0.0
+    for j in range(len(values)):
+        if first[j]:
+            total = error = 0.0
+        total, error = _two_sum(total, error, values[j])
+        running[j, 0], running[j, 1] = total, error
+    result = np.empty(len(lo))
+    for i in range(len(lo)):
+        total, error = running[hi[i] - 1, 0], running[hi[i] - 1, 1]
+        if not first[lo[i]]:
+            total, error = total - running[lo[i] - 1, 0], error - running[lo[i] - 1, 1]
+        result[i] = total + error - (spared[hi[i] - 1] if event[i] else 0.0)
+    return result
+
+
+@kernel
+def score_residuals(
+    X: Array, relative_risk: Array, expected: Array, drift: Array, spared: Array, mean: Array,
+    lo: Array, hi: Array, event: Array, first: Array,
+) -> Array:  # fmt: skip
+    """`drift` is each slot's hazard jump times its mean covariates. It is summed up in place."""
+    for j in range(len(first)):
+        for a in range(0 if first[j] else X.shape[1]):
+            drift[j, a] += drift[j - 1, a]
+    result = np.empty(X.shape)
+    for i in range(len(lo)):
+        before, last = np.uint32(max(lo[i] - 1, 0)), np.uint32(hi[i] - 1)
+        late, own = 0.0 if first[lo[i]] else 1.0, 1.0 if event[i] else 0.0
+        for a in range(X.shape[1]):
+            total = drift[last, a] - late * drift[before, a] - own * spared[last, a]
+            result[i, a] = relative_risk[i] * total - expected[i] * X[i, a] + own * (X[i, a] - mean[last, a])
+    return result
+
+
+@kernel
+def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -> Array:
+    """For each row, the first slot of its stratum that comes after its time."""
+    result = np.empty(len(time), np.int32)
+    for i in range(len(time)):
+        low, size = bounds[stratum[i]], bounds[stratum[i] + 1] - bounds[stratum[i]]
+        while size > 1:
+            half = size // 2
+            low += half * (slot_time[low + half - 1] <= time[i])
+            size -= half
+        result[i] = low + (size == 1 and slot_time[low] <= time[i])
+    return result
+
+
+@kernel
+def column_extent(X: Array) -> Array:
+    result = np.zeros(X.shape[1])
+    for i in range(len(X)):
+        for a in range(X.shape[1]):
+            result[a] = max(result[a], abs(X[i, a]))
+    return result

@@ -1,0 +1,131 @@
+"""Maximum likelihood for concave models: damped Newton, and quasi-Newton from a known Hessian."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skttemu._common.arguments import listing
+from skttemu._common.exceptions import ConvergenceWarning, SeparationWarning, warn
+from skttemu._common.types import Array
+from skttemu._numerics.kernels.newton import bfgs_step
+
+# The log likelihood, its gradient and the information matrix at given coefficients.
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+# On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
+TOLERANCE = 1e-11
+_ALIAS_TOLERANCE = 1e-10
+_MAX_STEPS = 100
+_MAX_SWEEPS = 80  # enough for a coefficient that a replicate sends to infinity
+
+
+@dataclass
+class Solution:
+    coef: Array  # zero where not `kept`
+    kept: Array
+    infinite: Array  # -1, 0 or 1
+    log_likelihood: float
+    covariance: Array  # zero where not `kept`
+    converged: bool
+
+    @property
+    def ratios(self) -> Array:
+        """exp(coef): NaN for a column left out, and 0 or infinity where there is no finite maximum."""
+        finite = np.where(self.kept, np.exp(np.clip(self.coef, -700, 700)), np.nan)
+        return np.where(self.infinite > 0, np.inf, np.where(self.infinite < 0, 0.0, finite))
+
+    def warn(self, names: Sequence[str], model: str) -> None:
+        if self.infinite.any():
+            warn(
+                f"Separation in {model}: the coefficient of {listing(np.asarray(names)[self.infinite != 0])} "
+                "is infinite, because some rows' outcome is predicted perfectly. Merge rare categories or "
+                "remove the term; if it is one of time or arm, there are too few events for the model.",
+                SeparationWarning,
+            )
+        if not self.converged:
+            warn(f"No convergence in {model}. Simplify it, or look for extreme values.", ConvergenceWarning)
+
+
+def independent_columns(gram: Array, size: Array | None = None) -> Array:
+    """Columns that the earlier ones do not explain. `size` is each column's sum of squares."""
+    size = np.diag(gram) if size is None else size
+    kept = np.zeros(len(gram), bool)
+    factor = np.zeros_like(gram)
+    for j in range(len(gram)):
+        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if size[j] > 0 and rest[0] > _ALIAS_TOLERANCE * size[j]:
+            kept[j] = True
+            factor[j:, j] = rest / np.sqrt(rest[0])
+    return kept
+
+
+def invert(information: Array) -> Array:
+    """The inverse, leaving out directions in which the likelihood is flat to machine precision."""
+    if not information.size:
+        return information
+    diagonal = np.diag(information)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    solid = values > 1e-14 * values[-1]
+    vectors = vectors[:, solid] * scale[:, None]
+    return (vectors / values[solid]) @ vectors.T
+
+
+def maximise(objective: Objective, start: Array, kept: Array, extent: Array, unit: float) -> Solution:
+    """Newton's method over the `kept` columns, halving steps that lower the likelihood.
+
+    `extent` is each column's largest absolute value and `unit` a typical weight, so that neither the
+    scale of a covariate nor that of the weights decides when to stop.
+    """
+    coef = np.where(kept, start, 0.0)
+    square = np.ix_(kept, kept)
+    value, gradient, information = objective(coef)
+    drifting, infinite = np.zeros(len(coef), int), np.zeros(len(coef), int)
+    converged = False
+    for _ in range(_MAX_STEPS):
+        step = np.zeros(len(coef))
+        step[kept] = invert(information[square]) @ gradient[kept]
+        decrement = step @ gradient / unit
+        reach = np.abs(step) * extent
+        # Near a finite maximum steps shrink at once; a coefficient that keeps moving has none.
+        drifting = (drifting + 1) * ((reach > 0.02) & (decrement < 1e-3))
+        infinite = np.where(drifting >= 4, np.sign(step), infinite).astype(int)
+        if decrement < TOLERANCE and reach.max(initial=0) < 1e-8:  # too small a step to change the information
+            coef, converged = coef + step, True
+            break
+        for _ in range(60):
+            trial = objective(coef + step)
+            # The slack is above the rounding error of a sum over many millions of rows.
+            if trial[0] >= value - 1e-9 * (abs(value) + unit) and np.isfinite(trial[2]).all():
+                break
+            step /= 2
+        else:
+            converged = bool(decrement < 1e-6)
+            break
+        coef = coef + step
+        value, gradient, information = trial
+        if decrement < TOLERANCE:
+            converged = True
+            break
+    covariance = np.zeros_like(information)
+    covariance[square] = invert(information[square])
+    return Solution(coef, kept, infinite, float(value), covariance, converged)
+
+
+def quasi_newton(
+    gradient_at: Callable[[Array], Array], near: Solution, unit: float, tolerance: float = TOLERANCE
+) -> Array | None:
+    """The maximum of a likelihood close to the one that `near` solves, by BFGS updates of its Hessian.
+
+    Needs gradients only. Returns None if it does not settle; the caller then takes full Newton steps.
+    """
+    coef, inverse = near.coef.copy(), near.covariance.copy()
+    step, previous = np.zeros((2, len(coef)))
+    for _ in range(_MAX_SWEEPS):
+        decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / unit
+        if not np.isfinite(decrement):
+            return None
+        if decrement < tolerance:
+            return coef
+    return None

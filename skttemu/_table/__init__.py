@@ -1,0 +1,1 @@
+"""Reading a user's table: its columns, timelines, periods and dates."""

@@ -1,0 +1,321 @@
+"""Checked access to the columns of a user's table."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.arguments import listing, plain
+from skttemu._common.types import Array
+
+from .columns import DATED_COL, STANDARD
+from .frames import SINGLE_PRECISION, as_double, ordinary_frame
+
+# As in R's survival package: times closer than this, relative to their mean size, are one time.
+TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+OTHER_EVENT_COLUMN = (
+    "Only the event_col of CloneCensorTransformer is censored with the clones, so name this column there."
+)
+
+
+def encode(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes (-1 for missing) and the levels in use: in category order, else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.cat.codes.to_numpy()
+        used = np.zeros(len(values.cat.categories) + 1, bool)
+        used[codes] = True
+        used = used[:-1]
+        if used.all():
+            return codes.astype(np.int32), values.cat.categories
+        renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
+        return renumber[codes], values.cat.categories[used]
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
+        array = values.to_numpy()
+        # Ids come in runs, so only the first of each run needs looking up.
+        first = np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
+        if len(first) * 4 < len(array):
+            codes, levels = encode(values.take(first))
+            return np.repeat(codes, np.diff(first, append=len(array))), levels
+    codes, levels = pd.factorize(values)
+    try:
+        order = levels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(level).__name__}:{level!r}" for level in levels])
+    rank = np.append(np.argsort(order), -1).astype(np.int32)
+    return rank[codes], levels[order]
+
+
+def merge_close(values: Array, precision: float = 0.0) -> Array:
+    """Times that differ only by rounding, replaced by the smallest of them. `precision` is `Table.precision`."""
+    if np.array_equal(values, np.round(values)):
+        return values
+    distinct, inverse = np.unique(values, return_inverse=True)
+    finite = np.abs(distinct[np.isfinite(distinct)])
+    apart = np.r_[
+        True, np.diff(distinct) > np.maximum(TIE_TOLERANCE * finite.mean(), 1.5 * precision * np.abs(distinct[1:]))
+    ]
+    return distinct[apart][np.cumsum(apart) - 1][inverse]
+
+
+@dataclass
+class Intervals:
+    start: Array
+    stop: Array
+    event: Array
+
+
+class Table:
+    """A DataFrame whose columns are read through checks that name the first offending person."""
+
+    def __init__(self, X: Any, id_col: str | None = "id") -> None:
+        self.frame = ordinary_frame(X, [id_col, *STANDARD.values()] if id_col else [])
+        if len(self.frame) == 0:
+            raise ValueError("The table is empty (0 rows). Check the filters and merges that made it.")
+        repeated = self.frame.columns[self.frame.columns.duplicated()]
+        if len(repeated):
+            raise ValueError(f"Column {listing(repeated.unique())} appears more than once. Rename or drop one.")
+        self.id_col = self.optional(id_col, "id")
+        self._picked: tuple[Any, Array | slice] = None, slice(None)
+        self._complete: set[Any] = set()  # the columns found to have no missing value
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def with_frame(self, frame: pd.DataFrame) -> "Table":
+        """The same people and rows with other columns, so that the ids need not be read again."""
+        table = Table(frame, self.id_col)
+        table._people = self._people
+        return table
+
+    def picker(self, rows: Array) -> Array | slice:
+        """The quickest index for these rows: a mask reads an eighth of the memory that positions do."""
+        if self._picked[0] is not rows:
+            index: Array | slice = rows
+            if len(rows) * 8 > len(self) and (rows[1:] > rows[:-1]).all():
+                index = slice(None)
+                if len(rows) < len(self):
+                    index = np.zeros(len(self), bool)
+                    index[rows] = True
+            self._picked = rows, index
+        return self._picked[1]
+
+    def optional(self, name: str | None, default: str) -> str | None:
+        """The column's name, or None where the default is absent. A name that the user chose must exist."""
+        if name is None or (name == default and name not in self.frame.columns):
+            return None
+        self.column(name)
+        return name
+
+    def column(self, name: Any) -> pd.Series:
+        if name not in self.frame.columns:
+            if name in self.frame.index.names and name is not None:
+                raise ValueError(f"{name!r} is in the table's index, and must be a column. Call reset_index().")
+            names = [str(column) for column in self.frame.columns]
+            close = difflib.get_close_matches(str(name), names, 1)
+            close += [column for column in names if column.endswith(f"__{name}")]
+            hint = f"Did you mean {close[-1]!r}? " if close else ""
+            if close and close[-1].endswith(f"__{name}"):
+                hint += "A ColumnTransformer keeps names with verbose_feature_names_out=False. "
+            option = next((option for option, value in STANDARD.items() if value == name), None)
+            remedy = f"Add it, or name yours with {option}=." if option else "Add it, or correct the name."
+            raise ValueError(f"Column {name!r} is not in the table, which has {listing(names)}. {hint}{remedy}")
+        return self.frame[name]
+
+    def reject(self, bad: Array, name: Any, problem: str, remedy: str, rows: Array | None = None) -> None:
+        """Raise if any of `bad` is true. `rows` maps its positions to the table's."""
+        if not bad.any():
+            return
+        where = np.flatnonzero(bad)
+        first = int((where if rows is None else rows[where]).min())
+        named = self.id_col is not None and name != self.id_col
+        who = f"id {plain(self.frame[self.id_col].iloc[first])!r}" if named else f"row {first}"
+        count = "1 row has" if len(where) == 1 else f"{len(where)} rows have"
+        raise ValueError(f"Column {name!r}: {count} {problem} (first: {who}). {remedy}")
+
+    def complete(self, name: Any) -> pd.Series:
+        values = self.column(name)
+        if name not in self._complete and not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"):
+            self.reject(values.isna().to_numpy(), name, "a missing value", "Fill it in or drop those people.")
+            self._complete.add(name)
+        return values
+
+    def numbers(self, name: Any, *, missing: bool = False) -> Array:
+        values = self.column(name) if missing else self.complete(name)
+        if values.dtype.kind in "mM":
+            self.reject(
+                np.ones(len(self), bool), name, "a date or duration where a number is needed",
+                "Convert it, for example with (date - origin).dt.days.",
+            )  # fmt: skip
+        if values.dtype.kind not in "biuf":
+            parsed = pd.to_numeric(values.astype(object), errors="coerce")
+            wrong = (parsed.isna() & values.notna()).to_numpy()
+            self.reject(wrong, name, "a value that is not a number", "Convert the column to numbers.")
+            values = parsed
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":
+            return values.to_numpy().astype(float)
+        if values.dtype == np.float32:
+            numbers = as_double(values.to_numpy())
+        else:
+            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
+        self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
+        return numbers
+
+    def precision(self, *names: Any) -> float:
+        """The relative error with which these columns are stored, if it is more than that of double precision."""
+        kinds = [self.frame[name].dtype for name in names if name in self.frame.columns]
+        return SINGLE_PRECISION if any(kind == np.float32 for kind in kinds) else 0.0
+
+    def flags(self, name: Any) -> Array:
+        values = self.complete(name)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(values.dtype.categories.dtype)
+        if values.dtype == bool:
+            return values.to_numpy().copy()
+        ones = (values == 1).to_numpy(dtype=bool)
+        self.reject(
+            ~ones & (values != 0).to_numpy(dtype=bool), name, "a code other than 0/1 or boolean",
+            "Recode it; kinds of event belong in the cause column.",
+        )  # fmt: skip
+        return ones.copy()
+
+    def labels(self, name: Any) -> tuple[Array, pd.Index]:
+        return encode(self.complete(name))
+
+    def groups(self, names: Sequence[Any]) -> tuple[Array, int]:
+        """A code for each distinct combination of the columns, in sorted order, and their number."""
+        codes, size = np.zeros(len(self), np.int32), 1
+        for name in names:
+            more, levels = self._people if name == self.id_col else self.labels(name)
+            if size > 1:
+                more, levels = encode(pd.Series(codes.astype(np.int64) * len(levels) + more))
+            codes, size = more, len(levels)
+        return codes, size
+
+    def labelled_groups(self, names: list[Any]) -> tuple[Array, pd.DataFrame]:
+        """The codes of `groups`, and a row of labels for each."""
+        codes, size = self.groups(names)
+        example = np.zeros(size, np.intp)
+        example[codes] = np.arange(len(self))
+        return codes, take_rows(self.frame[names], example)
+
+    @cached_property
+    def _people(self) -> tuple[Array, pd.Index]:
+        if self.id_col is None:
+            return np.arange(len(self), dtype=np.int32), pd.RangeIndex(len(self))
+        return self.labels(self.id_col)
+
+    @property
+    def person(self) -> Array:
+        """Each row's position in `people`."""
+        return self._people[0]
+
+    @property
+    def people(self) -> pd.Index:
+        return self._people[1]
+
+    def weights(self, name: str | None, sample_weight: Any = None) -> Array:
+        """The weight column times a `sample_weight` argument; ones if there is neither."""
+        name = self.optional(name, "sample_weight")
+        weights = np.ones(len(self)) if name is None else self.numbers(name)
+        if sample_weight is not None:
+            extra = np.asarray(sample_weight, dtype=float)
+            if extra.shape not in ((), (len(self),)):
+                raise ValueError(
+                    f"sample_weight has shape {extra.shape} but the table has {len(self)} rows here. "
+                    "Put the weights in a 'sample_weight' column, which follows the rows through a Pipeline."
+                )
+            weights = weights * extra
+        name = name or "sample_weight"
+        self.reject(~np.isfinite(weights), name, "a missing or infinite weight", "Give every row a weight.")
+        self.reject(weights < 0, name, "a negative weight", "Weights must be zero or more.")
+        self.reject(np.full(len(self), not weights.any()), name, "zero weight", "Some must be positive.")
+        return weights
+
+    def intervals(
+        self, start_col: str | None, stop_col: str | None, event_col: str, *, origin: float = 0.0
+    ) -> Intervals:
+        """Checked (start, stop] rows. `origin` is the start of a table that has none."""
+        start_col = self.optional(start_col, "start")
+        if stop_col is None:
+            start = self.counter(start_col)
+            start -= min(start.min(), 1)
+            return Intervals(start, start + 1, self.flags(event_col))
+        stop, event = self.numbers(stop_col), self.flags(event_col)
+        if start_col is None:
+            self.reject(stop < 0, stop_col, "a negative time", "With no start column, time runs from zero.")
+            start, stop = np.full(len(self), origin), merge_close(stop, self.precision(stop_col))
+        else:
+            both = np.concatenate([self.numbers(start_col), stop])
+            start, stop = np.split(merge_close(both, self.precision(start_col, stop_col)), 2)
+        self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
+        remedy = "Count the first day as day 1, so that stop > start, or drop those people."
+        if DATED_COL in self.frame.columns:
+            remedy = OTHER_EVENT_COLUMN
+        self.reject(event & (stop == start), event_col, "an event in an empty interval (stop equals start)", remedy)
+        return Intervals(start, stop, event)
+
+    def counter(self, name: str | None) -> Array:
+        if name is None:
+            raise ValueError("With stop_col=None, start_col must name a column that counts the periods.")
+        values = self.numbers(name)
+        wrong = (values != np.round(values)) | (values < 0)
+        self.reject(wrong, name, "a period that is not a whole number from 0", "Count periods from 0 or 1.")
+        return values
+
+    def standardised(
+        self, names: Mapping[str, str | None], adds: Iterable[str] = (), first_period: float | None = None
+    ) -> pd.DataFrame:
+        """A shallow copy with standard names. `names` maps options such as "id_col" to the user's columns.
+
+        A counter of periods stays, beside the start and stop made from it. It begins at `first_period`.
+        """
+        if names.get("stop_col", "stop") is None:
+            counter = self.counter(names["start_col"])
+            others = {option: name for option, name in names.items() if option not in ("start_col", "stop_col")}
+            frame = self.standardised(others, [*adds, "stop", *["start"] * (names["start_col"] != "start")])
+            frame["start"] = (counter - (min(counter.min(), 1) if first_period is None else first_period)).astype(
+                np.int64
+            )
+            frame["stop"] = frame["start"] + 1
+            return frame
+        renames = {}
+        for option, name in names.items():
+            standard = STANDARD[option]
+            if name is not None and name != standard:
+                self.column(name)
+                renames[name] = standard
+        taken = [name for name in self.frame.columns if name not in renames]
+        disowned = [STANDARD[option] for option, name in names.items() if name is None]
+        for name in [*renames.values(), *disowned, *adds]:
+            if name in taken:
+                raise ValueError(
+                    f"Name clash: the table already has a column {name!r}, a name that this step "
+                    "gives a meaning of its own. Rename or drop yours."
+                )
+        # A deep copy merges columns into blocks; pandas warns on adding to a frame of over 100 of them.
+        frame = self.frame.copy(deep=self.frame.shape[1] > 90)
+        frame.columns = [renames.get(name, name) for name in frame.columns]
+        if "id_col" in names and self.id_col is None:
+            frame.insert(0, "id", np.arange(len(frame)))
+        for option in ("start_col", "stop_col", "event_col"):
+            name = names.get(option)
+            if name in self.frame.columns and self.frame[name].dtype.kind not in "biuf":  # categories, or text
+                numbers = self.numbers(name)
+                frame[STANDARD[option]] = numbers if (numbers % 1).any() else numbers.astype(np.int64)
+        return frame
+
+
+def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """Chosen rows under a fresh index."""
+    taken = frame.take(rows)
+    taken.index = pd.RangeIndex(len(rows))
+    return taken
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One under another, with a fresh index. Empty frames have no say in the types."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)

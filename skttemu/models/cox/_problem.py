@@ -1,0 +1,107 @@
+"""One table as Cox's model sees it, and what is computed from it beside the coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2, rankdata
+
+from skttemu._common.types import Array
+from skttemu._numerics.newton import Solution, invert
+from skttemu._numerics.partial_likelihood import PartialLikelihood
+from skttemu._numerics.risk_sets import RiskSets
+from skttemu._table.table import Intervals
+
+
+@dataclass
+class CoxProblem:
+    """`X` and `offset` are centred in each stratum, and hold the rows of `sets` alone."""
+
+    intervals: Intervals
+    stratum: Array
+    weights: Array
+    sets: RiskSets
+    X: Array
+    offset: Array | float
+    centre: Array
+    offset_centre: Array
+    efron: bool
+
+    def likelihood(self, weights: Array | None = None, copies: Array | None = None) -> PartialLikelihood:
+        weights = self.weights[self.sets.rows] if weights is None else weights
+        return PartialLikelihood(self.sets, self.X, weights, efron=self.efron, offset=self.offset, copies=copies)
+
+    def transformed_time(self, transform: str) -> Array:
+        """By slot, the function of time that the proportional-hazards test uses."""
+        used = self.weights > 0
+        start, stop, event = (x[used] for x in (self.intervals.start, self.intervals.stop, self.intervals.event))
+        time = self.sets.time
+        if transform == "km":
+            pooled = RiskSets.of(Intervals(start, stop, event))
+            ones = np.ones(len(pooled.rows))
+            before = np.append(1.0, np.cumprod(1 - pooled.events(ones) / pooled.at_risk(ones)))
+            return 1 - before[np.searchsorted(pooled.time, time)]
+        if transform == "rank":
+            ordered = np.sort(stop)
+            return rankdata(ordered)[np.minimum(np.searchsorted(ordered, time), len(stop) - 1)]
+        if transform == "log" and time.min() <= 0:
+            raise ValueError("transform='log' needs positive event times.")
+        return np.log(time) if transform == "log" else time
+
+    def time_trend_test(self, solution: Solution, term_of: list[str], transform: str) -> pd.DataFrame:
+        """The score test of adding covariate x g(t), by term and for all together."""
+        likelihood, kept = self.likelihood(), solution.kept
+        g = self.transformed_time(transform)
+        g = (g - g.mean()) / (g.std() or 1.0)
+        _, score, mixed = likelihood(solution.coef, g)
+        variance = likelihood(solution.coef, g**2)[2] - mixed @ solution.covariance @ mixed
+        chosen = [(term, kept & (np.array(term_of) == term)) for term in dict.fromkeys(term_of)] + [("GLOBAL", kept)]
+        tests = [(t, score[c] @ invert(variance[np.ix_(c, c)]) @ score[c], c.sum()) for t, c in chosen if c.any()]
+        table = pd.DataFrame(tests, columns=["term", "chi_square", "df"]).set_index("term")
+        return table.assign(p_value=chi2.sf(table["chi_square"], table["df"]))
+
+
+@dataclass
+class Baseline:
+    """Hazard jumps of a row whose linear predictor is its stratum's `centre`."""
+
+    stratum: Array
+    time: Array
+    jump: Array
+    centre: Array
+
+    def cumulative(self, strata: Array, predictor: Array, times: Array) -> Array:
+        """The cumulative hazard by row and time."""
+        result = np.empty((len(strata), len(times)))
+        for code, rows in pd.Series(strata).groupby(strata).indices.items():
+            own = slice(*np.searchsorted(self.stratum, [code, code + 1]))
+            curve = np.append(0.0, np.cumsum(self.jump[own]))[np.searchsorted(self.time[own], times, side="right")]
+            result[rows] = np.exp(np.minimum(predictor[rows] - self.centre[code], 600))[:, None] * curve
+        return result
+
+    def at_zero(self) -> pd.DataFrame:
+        with np.errstate(over="ignore"):
+            hazard = pd.Series(self.jump * np.exp(-self.centre[self.stratum]))
+        return pd.DataFrame(
+            {"time": self.time, "hazard": hazard, "cumulative_hazard": hazard.groupby(self.stratum).cumsum()}
+        )
+
+
+@dataclass
+class CoxReplicator:
+    problem: CoxProblem
+    position: Array
+    own_strata: bool  # a person drawn twice is two strata, so no event becomes a tie
+    near: Solution
+
+    def __call__(self, counts: Array, weights: Array | None) -> Array:
+        rows = self.problem.sets.rows
+        times = counts[self.position[rows]]
+        weights = np.where(times > 0, (self.problem.weights if weights is None else weights)[rows], 0.0) * times
+        likelihood = self.problem.likelihood(weights, None if self.own_strata else times)
+        if not likelihood.event.any():
+            raise ValueError("There are no events.")
+        solution = likelihood.solve(None if self.near.infinite.any() else self.near.coef)
+        if not solution.converged and not solution.infinite.any():
+            raise ArithmeticError("The Cox model did not converge.")
+        return solution.ratios

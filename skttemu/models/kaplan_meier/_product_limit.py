@@ -1,0 +1,79 @@
+"""One group's Kaplan-Meier and Aalen-Johansen curves, and their errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skttemu._common.types import Array
+from skttemu._estimator.summary import steps_taken
+from skttemu._numerics.kernels.cox import risk_set_sums
+from skttemu._numerics.risk_sets import RiskSets
+
+from ._kernels import influence_moments
+
+
+@dataclass
+class Curve:
+    """`states` and `errors` have a row for survival, then one for each cause; a column for each time."""
+
+    time: Array
+    at_risk: Array
+    events: Array
+    states: Array
+    errors: Array | None = None
+
+    def read(self, times: Array) -> tuple[Array, Array]:
+        steps, start = steps_taken(self.time, times), np.eye(len(self.states), 1)
+        errors = np.zeros_like(self.states) if self.errors is None else self.errors
+        return np.hstack([start, self.states])[:, steps], np.hstack([0 * start, errors])[:, steps]
+
+    def time_in_state(self, origin: float, tau: float) -> Array:
+        edges = np.r_[origin, self.time[self.time < tau], tau]
+        return np.hstack([np.eye(len(self.states), 1), self.states])[:, : len(edges) - 1] @ np.diff(edges)
+
+
+@dataclass
+class ProductLimit:
+    sets: RiskSets
+    cause: Array  # for each of the rows at risk
+    n_causes: int
+
+    def curve(self, weights: Array) -> Curve:
+        sets = self.sets
+        none = np.zeros((len(weights), 0)), np.zeros(0, np.int32), 0
+        at_risk, events = (
+            sums[:, 0] for sums in risk_set_sums(*none, weights, sets.lo, sets.hi, sets.event, sets.first)
+        )
+        # Counting rows tells exactly when everyone at risk has the event, which sums of weights cannot.
+        everyone = (sets.at_risk(weights > 0) == sets.events(weights > 0)) & (events > 0)
+        at_risk = np.where(everyone, events, at_risk)
+        safe = np.where(events > 0, at_risk, 1.0)
+        survival = np.cumprod(1 - events / safe)
+        before = np.append(1.0, survival)[:-1]
+        causes = [np.cumsum(before * sets.events(weights * (self.cause == k)) / safe) for k in range(self.n_causes)]
+        return Curve(sets.time, at_risk, events, np.array([survival, *causes]))
+
+    def greenwood(self, curve: Curve) -> Array:
+        with np.errstate(all="ignore"):
+            terms = np.where(curve.events > 0, curve.events / (curve.at_risk * (curve.at_risk - curve.events)), 0)
+            return curve.states * np.sqrt(np.cumsum(terms))
+
+    def jackknife(self, curve: Curve, weights: Array, cluster: Array, n_clusters: int) -> Array:
+        """Infinitesimal-jackknife errors. Survival S has influence S a, and a cause's curve F has b + F a."""
+        sets, survival = self.sets, curve.states[0]
+        left = curve.at_risk - curve.events
+        per_risk = np.divide(1, curve.at_risk, out=np.zeros(len(left)), where=curve.events > 0)
+        per_survivor = np.divide(1, left, out=np.zeros(len(left)), where=(left > 0) & (curve.events > 0))
+        slope_a, last = curve.events * per_risk * per_survivor, sets.hi - 1
+        jump_a = -weights * sets.event * per_survivor[last]
+        order = np.argsort(slot := np.append(sets.lo, sets.hi), kind="stable")
+        changes = slot[order], np.tile(cluster, 2)[order], np.append(weights, -weights)[order]
+        errors = []
+        for k, risk in enumerate(curve.states, start=-1):
+            slope_b = -np.diff(risk, prepend=0.0) * per_risk - risk * slope_a
+            own = weights * (sets.event & (self.cause == k)) * (np.append(1.0, survival)[:-1] * per_risk)[last]
+            jumps = np.column_stack([jump_a, own - risk[last] * jump_a])
+            jumps = np.vstack([np.zeros_like(jumps), jumps])[order]
+            aa, ab, bb = influence_moments(np.column_stack([slope_a, slope_b]), *changes, jumps, n_clusters).T
+            errors.append(np.sqrt(np.maximum(risk**2 * aa + (0 if k < 0 else 2 * risk * ab + bb), 0)))
+        return np.array(errors)

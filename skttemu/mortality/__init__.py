@@ -1,0 +1,1 @@
+"""Mortality after a diagnosis: life years lost, standardised ratios and rate ratios."""

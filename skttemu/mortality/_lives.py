@@ -1,0 +1,147 @@
+"""A table with a row per person, on the age scale, and the people in it who have a diagnosis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.arguments import check_positive, increasing
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.limits import check_pieces, check_rows
+from skttemu._common.types import Array
+from skttemu._estimator.base import TableModel
+from skttemu._estimator.pitfalls import check_causes_have_events
+from skttemu._table.outcomes import read_causes
+from skttemu._table.table import Intervals, Table, merge_close
+
+from ._kernels import lexis_totals
+
+ALL = "all"
+
+
+@dataclass
+class Lives(Intervals):
+    """`cause` is -1 for survivors. Without a cause column, `causes` is empty and every death has cause 0."""
+
+    cause: Array
+    causes: list[Any]
+    weights: Array
+
+    def take(self, rows: Array) -> "Lives":
+        return Lives(
+            self.start[rows], self.stop[rows], self.event[rows], self.cause[rows], self.causes, self.weights[rows]
+        )
+
+
+@dataclass
+class Cases:
+    rows: Array
+    onset: Array
+
+    def exposed(self, lives: Lives) -> Lives:
+        """Their follow-up from diagnosis, or from entry if that is later."""
+        own = lives.take(self.rows)
+        own.start = np.maximum(own.start, self.onset)
+        own.event = own.event & (own.stop > own.start)
+        return own
+
+    def warn_of_instant_deaths(self, lives: Lives) -> None:
+        if count := int((lives.event[self.rows] & (lives.stop[self.rows] == self.onset)).sum()):
+            warn(
+                f"{count} people die at exactly their age at diagnosis, so they are never at risk as diagnosed and "
+                "their deaths count in the population alone. Count the day of diagnosis as day 1 to keep them.",
+                DataWarning,
+            )
+
+
+def check_one_row_each(table: Table) -> None:
+    if len(table.people) < len(table):
+        repeated = table.column(table.id_col).duplicated().to_numpy()
+        first = table.people[table.person[repeated][0]]
+        table.reject(repeated, table.id_col, f"a repeated person, such as {first}", "Give one row per person.")
+
+
+def death_causes(table: Table, cause_col: str | None, event: Array, known: list[Any] | None) -> tuple[Array, list[Any]]:
+    if table.optional(cause_col, "cause") is None:
+        return event.astype(np.int32) - 1, []
+    codes, levels = read_causes(table, cause_col, event)
+    if ALL in levels.tolist():
+        raise ValueError(f"Column {cause_col!r} has a cause named {ALL!r}, which stands for all causes. Rename it.")
+    if known is None:
+        return codes, levels.tolist()
+    return np.append(pd.Index(known).get_indexer(levels), -1).astype(np.int32)[codes], known
+
+
+class LivesModel(TableModel):
+    """A final step that compares the diagnosed with their population."""
+
+    onset_col: str | None
+    start_col: str | None
+
+    def _read(self, table: Table, sample_weight: Any, *, needs_onset: bool = True) -> tuple[Lives, Cases]:
+        check_one_row_each(table)
+        names = self._column_names()
+        given = table.intervals(self.start_col, self.stop_col, self.event_col)
+        table.reject(given.start < 0, self.start_col, "a negative age", "start and stop are ages.")
+        onset = given.start
+        if needs_onset or table.optional(self.onset_col, "onset") is not None:
+            onset = table.numbers(self.onset_col, missing=True)
+        rows = np.flatnonzero(~np.isnan(onset))
+        if not len(rows):
+            raise ValueError(f"Nobody is diagnosed: column {self.onset_col!r} is missing on every row.")
+        precision = table.precision(self.start_col, self.stop_col, self.onset_col)
+        merged = merge_close(np.concatenate([given.start, given.stop, onset[rows]]), precision)
+        start, stop, onset = np.split(merged, [len(table), 2 * len(table)])
+        table.reject(onset < 0, self.onset_col, "a negative age", "It is the age at diagnosis.", rows)
+        remedy = "It is the age at diagnosis; leave it missing if that comes after follow-up."
+        table.reject(onset > stop[rows], self.onset_col, "a diagnosis after the end of follow-up", remedy, rows)
+        if not self._is_replicate:
+            check_causes_have_events(table, names.get("cause_col"), self.event_col)
+        known = getattr(self, "_inherited", {}).get("causes")
+        cause, causes = death_causes(table, names.get("cause_col"), given.event, known)
+        self._learnt["causes"] = causes
+        lives = Lives(start, stop, given.event, cause, causes, table.weights(names.get("weight_col"), sample_weight))
+        cases = Cases(rows, onset)
+        cases.warn_of_instant_deaths(lives)
+        return lives, cases
+
+
+def check_calendar_is_covered(periods: Array, last: float) -> None:
+    if last > periods[-1] + np.diff(periods).max(initial=1) + 1e-6:
+        warn(f"Follow-up runs to {last:.1f}; the rates of {periods[-1]:g} are carried on.", DataWarning)
+
+
+def band_limits(name: str, breaks: Any, low: float, high: float) -> Array:
+    """Lower limits as given, or those of bands of one width that cover `low` to `high`."""
+    if np.ndim(breaks):
+        if not len(limits := increasing(name, breaks)):
+            raise ValueError(f"{name} is empty. Give the bands' lower limits, or one number for their width.")
+        return limits
+    check_positive(name, breaks)
+    check_pieces(f"{name}={breaks:g}", (high - low) / breaks)
+    first = np.floor(low / breaks * (1 + 1e-12))
+    return np.arange(first, max(np.ceil(high / breaks - 1e-9), first + 1)) * float(breaks)
+
+
+def tabulate(
+    lives: Lives, ages: Array, periods: Array | None = None, birth: Array | None = None,
+    group: Array | None = None, n_groups: int = 1,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Events and person-years by group, age and period, whose last bands are open."""
+    size = len(lives.start)
+    check_rows(
+        "Crossing age_breaks with period_breaks", np.full(n_groups * len(ages), 1 if periods is None else len(periods))
+    )
+    events, years = lexis_totals(
+        lives.start, lives.stop, lives.event, lives.weights, np.zeros(size) if birth is None else birth,
+        np.zeros(size, np.int32) if group is None else group, n_groups,
+        np.r_[-np.inf, ages, np.inf], np.r_[-np.inf, 0.0 if periods is None else periods, np.inf],
+    )  # fmt: skip
+    for name, early, limits in (("age", years[:, 0], ages), ("period", years[:, :, 0], periods)):
+        if limits is not None and early.any():
+            raise ValueError(
+                f"{early.sum():g} person-years lie before the first {name} band, which begins at {limits[0]:g}. "
+                "Add a lower band, or start follow-up later."
+            )
+    return events[:, 1:, 1:], years[:, 1:, 1:]

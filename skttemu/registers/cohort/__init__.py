@@ -1,0 +1,1 @@
+"""From linked registers to a cohort's follow-up."""

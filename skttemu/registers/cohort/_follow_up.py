@@ -1,0 +1,73 @@
+"""A cohort's follow-up cut into rows, with their treatment."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.types import Array
+from skttemu._table.columns import SWITCH_COL
+from skttemu._table.dates import time_keys
+from skttemu._table.runs import Runs, expand
+from skttemu._table.treatment import switches_by_period
+
+from .covariates import Cohort
+from .treatment import Spells
+
+
+@dataclass
+class Rows:
+    """In order of member and time, covering each member's follow-up from 0 without a gap."""
+
+    member: Array
+    start: Array
+    stop: Array
+
+    @classmethod
+    def periods(cls, end: Array, length: int) -> "Rows":
+        member, period = expand(-(-end // length))
+        return cls(member, period * length, np.minimum((period + 1) * length, end[member]))
+
+    @classmethod
+    def cut_at(cls, end: Array, cuts: list[Array]) -> "Rows":
+        """`cuts` are time keys; those outside follow-up are ignored."""
+        zero = time_keys(np.arange(len(end)), end * 0)
+        keys = np.unique(np.concatenate([zero, *cuts]))
+        keys = keys[keys >= 0]
+        member = np.searchsorted(zero, keys, side="right") - 1
+        inside = keys - zero[member] < end[member]
+        member, start = member[inside], (keys - zero[member])[inside]
+        return cls(member, start, np.where(Runs(member).is_last, end[member], np.roll(start, -1)))
+
+    @cached_property
+    def keys(self) -> Array:
+        return time_keys(self.member, self.start)
+
+    @cached_property
+    def is_last(self) -> Array:
+        return Runs(self.member).is_last
+
+
+class Exposure:
+    """The parts of the spells that fall within follow-up."""
+
+    def __init__(self, spells: Spells, cohort: Cohort, end: Array) -> None:
+        member = cohort.member[spells.person]
+        start = np.maximum(spells.start - cohort.index[member], 0)
+        stop = np.minimum(spells.end - cohort.index[member], end[member])
+        used = (member >= 0) & (start < stop)
+        self.drug, self.cuts = spells.drug[used], [time_keys(member[used], time[used]) for time in (start, stop)]
+
+    def columns(self, rows: Rows, drugs: list[Any] | None, with_switches: bool) -> dict[str, Any]:
+        """A row is treated if any part of it is. `drugs` is None for 0/1."""
+        first = np.searchsorted(rows.keys, self.cuts[0], side="right") - 1
+        spell, step = expand(np.searchsorted(rows.keys, self.cuts[1]) - first)
+        row, drug = first[spell] + step, self.drug[spell]
+        treatment, earliest = np.zeros(len(rows.keys), np.int16), Runs(row).first
+        treatment[row[earliest]] = drug[earliest]
+        if drugs is None:
+            return {"treatment": treatment.astype(np.int8)}
+        result = {"treatment": pd.Categorical.from_codes(treatment - 1, drugs)}
+        return result | ({SWITCH_COL: switches_by_period(row, drug, drugs, len(treatment))} if with_switches else {})

@@ -1,0 +1,1 @@
+"""Plots of fitted estimators and of result tables."""

@@ -1,0 +1,47 @@
+"""The plot of the average rate ratio."""
+
+from typing import TYPE_CHECKING, Any
+
+from skttemu._common.arguments import check_choice
+from skttemu._common.types import Times
+
+from ._axes import axes, colour, log_axis, need_step
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_average_rate_ratio(
+    result: Any, *, show: str = "ratio", durations: Times = "all", ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the average rate ratio by duration of treatment.
+
+    Parameters
+    ----------
+    result : fitted AverageRateRatio, or a Pipeline that ends in one
+    show : {"ratio", "probability"}
+        The median with its 50% and 95% bands; or the probability that the ratio is below 1.
+    durations : list of float, optional
+    ax : matplotlib Axes, optional
+    """
+    check_choice("show", show, ["ratio", "probability"])
+    model = need_step(result, "break_even_", "AverageRateRatio")
+    table, ax = model.percentiles(durations), axes(ax)
+    if show == "probability":
+        ax.plot(table.index, table["probability_below_one"], color=colour(0))
+        ax.set(ylabel="Probability that the average ratio is below 1", ylim=(-0.02, 1.02))
+    else:
+        ax.plot(table.index, table["median"], color=colour(0), label="median")
+        for low, high, alpha in (("25%", "75%", 0.3), ("2.5%", "97.5%", 0.14)):
+            ax.fill_between(
+                table.index, table[low], table[high], color=colour(0), alpha=alpha, lw=0, label=f"{low} to {high}"
+            )
+        ax.axhline(1, color="grey", lw=0.8)
+        ax.set(ylabel="Average rate ratio", yscale="log")
+        log_axis(ax.yaxis)
+    if table.index[0] <= model.break_even_ <= table.index[-1]:
+        ax.axvline(model.break_even_, color=colour(1), ls="--", lw=1, label=f"break-even, {model.break_even_:.1f}")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    ax.set_xlabel("Duration of treatment")
+    return ax

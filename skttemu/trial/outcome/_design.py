@@ -1,0 +1,47 @@
+"""The arm and time columns of a discrete-time hazard model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skttemu._common.types import Array
+from skttemu._numerics.formula.formula import INTERCEPT
+from skttemu._numerics.formula.spline import NaturalSpline
+from skttemu._table.periods import Grid
+
+
+@dataclass(frozen=True)
+class ArmTimeColumns:
+    arms: list[Any]
+    grid: Grid
+    n_periods: int
+    spline: NaturalSpline | None  # None for a level per period
+
+    def matrix(self, interact: bool, n_periods: int | None = None) -> tuple[Array, list[str]]:
+        """A row for each arm and period, arm by arm, and the columns' names.
+
+        The columns of the arms other than the reference are `arm_columns` when they do not interact.
+        """
+        n_periods = n_periods or self.n_periods
+        arm = np.repeat(np.eye(len(self.arms)), n_periods, axis=0)
+        arm_names = [f"arm[T.{name}]" for name in self.arms[1:]]
+        if self.spline is None:
+            time = np.tile(np.eye(n_periods), (len(self.arms), 1))
+            time_names = [f"time[{end:g}]" for end in self.grid.ends(n_periods)]
+            # A level for each cell, so that one without events can be left out on its own.
+            if interact:
+                return np.eye(len(arm)), [f"arm[{name}]:{time}" for name in self.arms for time in time_names]
+            return np.hstack([time, arm[:, 1:]]), time_names + arm_names
+        starts = self.grid.first + np.arange(n_periods) * self.grid.length
+        time = np.tile(self.spline.basis(starts), (len(self.arms), 1))
+        time_names = [f"ns(time)[{j + 1}]" for j in range(time.shape[1])]
+        blocks, names = [np.ones((len(arm), 1)), arm[:, 1:], time], [INTERCEPT, *arm_names, *time_names]
+        if interact:
+            blocks += [time * arm[:, [a]] for a in range(1, len(self.arms))]
+            names += [f"{name}:{time}" for name in arm_names for time in time_names]
+        return np.hstack(blocks), names
+
+    @property
+    def arm_columns(self) -> Array:
+        return np.arange(len(self.arms) - 1) + (self.n_periods if self.spline is None else 1)
