@@ -64,9 +64,11 @@ _collector: ContextVar[list[Raised] | None] = ContextVar("skttemu_warnings", def
 
 def _caller_level() -> int:
     """How far up the stack from `warn` the user's own line is."""
-    frame, level = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level
 
 
@@ -74,7 +76,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning, or hand it to the innermost `collect_warnings`."""
     collected = _collector.get()
     if collected is None:
-        warnings.warn(message, category, stacklevel=_caller_level())
+        warnings.warn(str(message), category, stacklevel=_caller_level())
     else:
         collected.append((category, message))
 

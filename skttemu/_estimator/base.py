@@ -1,6 +1,7 @@
 """Base classes of the estimators."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -8,22 +9,41 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.arguments import listing
+from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import Raised, collect_warnings
 from skttemu._common.types import Array
-from skttemu._table.columns import STANDARD
-from skttemu._table.outcomes import feature_frame, with_outcome
+from skttemu._table.columns import DESCRIPTIVE, STANDARD
+from skttemu._table.outcomes import check_causes, feature_frame, with_outcome
 from skttemu._table.table import Table
 
 from .pitfalls import check_id_is_named, check_start_is_named
 
 T = TypeVar("T")
+# Takes a check of the user's table and its arguments, and runs it or not: `Estimator._check_once` or `skip_check`.
+Check = Callable[..., None]
+
+
+def skip_check(check: Callable[..., Any], *arguments: Any) -> None:
+    """For `transform`, whose table may be a few people who lack a rare label."""
+
+
+@dataclass(frozen=True)
+class FullFit:
+    """What a bootstrap replicate takes over from the fit to the full data."""
+
+    choices: dict[Any, Any]
+    origin: Array  # the replicate's person i is a copy of the full data's person origin[i]
 
 
 class Estimator(BaseEstimator):
-    """An estimator whose bootstrap replicates can keep choices made on the full data."""
+    """An estimator that can be refitted to a resample of its data.
+
+    Subclasses never ask which of the two they are fitting. They pass what must stay as in the full data through
+    `_learn`, and what concerns the user's own table alone through `_check_once`.
+    """
 
     _raised: list[Raised]  # the warnings of the fit, for reports
+    _full_fit: FullFit | None = None
 
     def _begin_fit(self, frame: pd.DataFrame) -> None:
         self._learnt: dict[Any, Any] = {}
@@ -31,23 +51,38 @@ class Estimator(BaseEstimator):
         self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
 
     def _learn(self, key: Any, choose: Callable[[], T]) -> T:
-        """Make a choice from the data (knots, levels, a grid), or take over the full data's."""
-        inherited = getattr(self, "_inherited", {})
-        self._learnt[key] = inherited[key] if key in inherited else choose()
+        """Make a choice from the data (knots, levels, a grid) once, or take over the full data's."""
+        if key not in self._learnt:
+            inherited = {} if self._full_fit is None else self._full_fit.choices
+            self._learnt[key] = inherited[key] if key in inherited else choose()
         return self._learnt[key]
 
-    def _inherit(self, fitted: "Estimator", origin: Array) -> None:
-        """Become a replicate of `fitted`, in which person i is a copy of its person `origin[i]`."""
-        self._inherited = {**getattr(fitted, "_learnt", {}), "origin": origin}
+    def _check_once(self, check: Callable[..., Any], *arguments: Any) -> None:
+        """Check the user's table. A resample of it is not checked: it repeats people, and may lack a rare label."""
+        if self._full_fit is None:
+            check(*arguments)
 
-    @property
-    def _is_replicate(self) -> bool:
-        return hasattr(self, "_inherited")
+    def _follow(self, fitted: "Estimator", origin: Array) -> None:
+        """Become a replicate of `fitted`, in which person i is a copy of its person `origin[i]`."""
+        self._full_fit = FullFit(getattr(fitted, "_learnt", {}), origin)
+
+    def _fit_inner(self, key: Any, inner: "TableModel", frame: pd.DataFrame, sample_weight: Any) -> None:
+        """Fit another estimator as a part of this one, so that it too keeps the full data's choices."""
+        if self._full_fit is not None:
+            inner._full_fit = replace(self._full_fit, choices=self._full_fit.choices[key])
+        inner.fit(frame, sample_weight=sample_weight)
+        self._learnt[key] = inner._learnt
+
+    def _originals(self, people: pd.Index) -> Array:
+        """A number for each of these ids, which the copies of one person share."""
+        if self._full_fit is None:
+            return np.arange(len(people))
+        return self._full_fit.origin[people.to_numpy().astype(int)]
 
     def __sklearn_clone__(self) -> Self:
         copy = super().__sklearn_clone__()
-        if self._is_replicate:
-            copy._inherited = self._inherited
+        if self._full_fit is not None:
+            copy._full_fit = self._full_fit
         return copy
 
     def _column_names(self) -> dict[str, Any]:
@@ -60,25 +95,61 @@ class TableTransformer(TransformerMixin, Estimator):
     id_col: str | None
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from the table `X`. `y` is ignored: the outcome travels in `X`."""
+        """Learn from a table.
+
+        Parameters
+        ----------
+        X : DataFrame
+            An interval table. The outcome travels in it.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted step.
+        """
         self.fit_transform(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """Learn from the table `X` and return the new table."""
+        """Learn from a table, and return the new one.
+
+        Parameters
+        ----------
+        X : DataFrame
+            An interval table. The outcome travels in it.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        DataFrame
+            The new table, under the standard column names.
+        """
         table = Table(X, self.id_col)
         self._begin_fit(table.frame)
         with collect_warnings(reissue=True) as self._raised:
-            if not self._is_replicate:
-                times = getattr(self, "start_col", None), getattr(self, "stop_col", None)
-                check_id_is_named(table, self.id_col, *times)
-                check_start_is_named(table, *times)
+            times = getattr(self, "start_col", None), getattr(self, "stop_col", None)
+            self._check_once(check_id_is_named, table, self.id_col, *times)
+            self._check_once(check_start_is_named, table, *times)
             result = self._fit_transform(table)
         self._columns_out = list(result.columns)
         return result
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """Return the new table for `X`, which has the columns seen in `fit`."""
+        """Return the new table, using what was learnt in :meth:`fit`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            An interval table with the columns of the fit.
+
+        Returns
+        -------
+        DataFrame
+            The new table, under the standard column names.
+        """
         check_is_fitted(self)
         frame = Table(X, self.id_col).frame
         known = list(self.feature_names_in_)
@@ -93,7 +164,18 @@ class TableTransformer(TransformerMixin, Estimator):
         return self._transform(Table(frame, self.id_col))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The columns of the new table."""
+        """Give the columns of the new table.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str
+            The names, in order.
+        """
         check_is_fitted(self)
         return np.asarray(self._columns_out, dtype=object)
 
@@ -115,17 +197,29 @@ class TableModel(Estimator):
     event_col: str
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit to the interval table `X`, or to features `X` and scikit-survival's structured `y`.
+        """Fit the model.
 
-        `sample_weight` multiplies the table's weight column.
+        Parameters
+        ----------
+        X : DataFrame or array
+            An interval table; or, with `y`, a matrix of features.
+        y : structured array, optional
+            The event and time of each row, as made by ``sksurv.util.Surv``.
+        sample_weight : array, optional
+            It multiplies the table's weight column.
+
+        Returns
+        -------
+        self
+            The fitted model.
         """
         self._is_fitted = False
         table = self._table(X, y)
         self._begin_fit(table.frame if y is None else feature_frame(X))
         self._has_y = y is not None
         with collect_warnings(reissue=True) as self._raised:
-            if y is None and not self._is_replicate:
-                check_start_is_named(table, getattr(self, "start_col", None), self.stop_col)
+            if y is None:
+                self._check_once(check_start_is_named, table, getattr(self, "start_col", None), self.stop_col)
             self._fit(table, sample_weight)
         self._is_fitted = True
         return self
@@ -150,8 +244,14 @@ class TableModel(Estimator):
 
     def _features(self, *reserved: Any) -> list[str]:
         """The columns of a feature matrix that have no other role."""
-        taken = {*self._column_names().values(), *reserved}
+        taken = {*self._column_names().values(), *DESCRIPTIVE, *reserved}
         return [name for name in self.feature_names_in_ if name not in taken]
+
+    def _check_cause(self, table: Table, cause: Any, event_col: str) -> None:
+        """Refuse a cause that no event has, since it is likely mistyped."""
+        if cause is not None:
+            cause_col = self._column_names()["cause_col"]
+            self._check_once(check_causes, table, cause_col, table.numbers(event_col) > 0, as_list(cause))
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         raise NotImplementedError

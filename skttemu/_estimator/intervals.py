@@ -14,24 +14,28 @@ def quantiles(replicates: Array, share: float) -> Array:
     ordered = np.sort(replicates, axis=0)
     rank = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) * share
     columns = np.arange(ordered.shape[1])
-    low, high = ordered[np.floor(rank).astype(int), columns], ordered[np.ceil(rank).astype(int), columns]
+    low = ordered[np.floor(rank).astype(int), columns]
+    high = ordered[np.ceil(rank).astype(int), columns]
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(low) | (low == high), low, low + (rank - np.floor(rank)) * (high - low))
 
 
 def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: float) -> pd.DataFrame:
     """The table with its errors, limits and p-values replaced. Ratios are handled on the log scale."""
-    z, tail = z_value(level), (1 - level) / 2
+    z = z_value(level)
+    tail = (1 - level) / 2
     measures = table["measure"] if "measure" in table.columns else [""] * len(table)
     ratio, contrast = (np.array([test(measure) for measure in measures], bool) for test in (is_ratio, is_contrast))
     estimate = table["estimate"].to_numpy(dtype=float)
     with np.errstate(all="ignore"):
-        centre, scaled = np.where(ratio, np.log(estimate), estimate), np.where(ratio, np.log(replicates), replicates)
+        centre = np.where(ratio, np.log(estimate), estimate)
+        scaled = np.where(ratio, np.log(replicates), replicates)
         known = ~np.isnan(scaled)
         n = known.sum(axis=0)
         mean = np.where(known, scaled, 0).sum(axis=0) / n
         error = np.sqrt((np.where(known, scaled - mean, 0) ** 2).sum(axis=0) / np.where(n > 1, n - 1, np.nan))
-        lower, upper = quantiles(replicates, tail), quantiles(replicates, 1 - tail)
+        lower = quantiles(replicates, tail)
+        upper = quantiles(replicates, 1 - tail)
         if method == "basic":
             lower, upper = (np.where(ratio, estimate * (estimate / q), 2 * estimate - q) for q in (upper, lower))
         elif method == "normal":

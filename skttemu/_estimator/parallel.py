@@ -23,14 +23,14 @@ _loading = threading.Lock()
 
 
 @dataclass
-class _Parcel:
+class _JobTicket:
     """What travels with each task: a token, and a way to get the job if it has not arrived."""
 
     token: str
     path: str | None = None
     job: Any = None
 
-    def open(self) -> Any:
+    def fetch(self) -> Any:
         if self.job is not None:
             return self.job
         with _loading:
@@ -49,7 +49,7 @@ def _receive(token: str, payload: bytes | None) -> None:
 
 
 @contextmanager
-def _on_dask(client: Any, token: str, job: Any) -> Iterator[_Parcel]:
+def _on_dask(client: Any, token: str, job: Any) -> Iterator[_JobTicket]:
     from distributed import WorkerPlugin
 
     # Unlike scattered data, a plugin also reaches workers that join or restart later.
@@ -66,34 +66,35 @@ def _on_dask(client: Any, token: str, job: Any) -> Iterator[_Parcel]:
 
     client.register_plugin(Delivery(cloudpickle.dumps(job)), name=token)
     try:
-        yield _Parcel(token)
+        yield _JobTicket(token)
     finally:
         client.unregister_worker_plugin(token)
 
 
 @contextmanager
-def _shipped(job: Any, backend: Any, n_jobs: int | None) -> Iterator[_Parcel]:
-    token, kind = f"skttemu-{uuid.uuid4().hex}", type(backend).__name__
+def _shipped(job: Any, backend: Any, n_jobs: int | None) -> Iterator[_JobTicket]:
+    token = f"skttemu-{uuid.uuid4().hex}"
+    kind = type(backend).__name__
     if kind == "DaskDistributedBackend" and n_jobs != 1:
-        with _on_dask(backend.client, token, job) as parcel:
-            yield parcel
+        with _on_dask(backend.client, token, job) as ticket:
+            yield ticket
     elif kind in ("LokyBackend", "MultiprocessingBackend") and n_jobs != 1:
         with tempfile.TemporaryDirectory(dir=os.environ.get("JOBLIB_TEMP_FOLDER")) as folder:
             with open(path := os.path.join(folder, "job"), "wb") as file:
                 cloudpickle.dump(job, file, protocol=pickle.HIGHEST_PROTOCOL)
-            yield _Parcel(token, path)
+            yield _JobTicket(token, path)
     else:
-        yield _Parcel(token, job=job)
+        yield _JobTicket(token, job=job)
 
 
-def _run(parcel: _Parcel, task: Any, config: dict[str, Any]) -> tuple[Any, Any]:
+def _run(ticket: _JobTicket, task: Any, config: dict[str, Any]) -> tuple[Any, Any]:
     with config_context(**config):
-        return task, parcel.open()(task)
+        return task, ticket.fetch()(task)
 
 
-def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
+def progress_bar(total: int, task_name: str, progress: bool | None) -> Any:
     """`progress=None` shows it on a terminal or in a notebook."""
-    return tqdm(total=total, unit=unit, disable=None if progress is None else not progress, leave=False)
+    return tqdm(total=total, unit=task_name, disable=None if progress is None else not progress, leave=False)
 
 
 def run_tasks(
@@ -103,7 +104,7 @@ def run_tasks(
     n_jobs: int | None,
     threads: bool,
     progress: bool | None,
-    unit: str,
+    task_name: str,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each task with `job(task)`, as they finish.
 
@@ -115,9 +116,9 @@ def run_tasks(
         n_jobs = backend.default_n_jobs if configured is None else configured
     streams = backend.supports_return_generator
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator_unordered" if streams else "list")
-    bar = progress_bar(len(tasks), unit, progress)
+    bar = progress_bar(len(tasks), task_name, progress)
     # Threaded BLAS would fight the workers for cores.
-    with bar, threadpool_limits(1, user_api="blas"), _shipped(job, backend, n_jobs) as parcel:
-        for result in parallel(delayed(_run)(parcel, task, get_config()) for task in tasks):
+    with bar, threadpool_limits(1, user_api="blas"), _shipped(job, backend, n_jobs) as ticket:
+        for result in parallel(delayed(_run)(ticket, task, get_config()) for task in tasks):
             bar.update()
             yield result

@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
+from skttemu._common.coding import encode
 from skttemu._common.exceptions import BiasWarning, DataWarning, warn
+from skttemu._common.messages import CountedMessage, PeopleCount
+from skttemu._common.runs import lies_within
 from skttemu._common.types import Array
+from skttemu._table.clones import is_cloned
 from skttemu._table.columns import STABILISED_COL
 from skttemu._table.frames import names_in
-from skttemu._table.periods import GRID_TOLERANCE
-from skttemu._table.runs import Timelines, lies_within
-from skttemu._table.table import Table, encode
+from skttemu._table.grid import GRID_TOLERANCE
+from skttemu._table.table import Table
+from skttemu._table.timelines import Timelines
 from skttemu._table.treatment import read_treatment
 
 _BUILT_FROM_REGISTERS = {"index_date", "calendar_time", "treatment", "start", "stop"}
@@ -88,7 +92,8 @@ def check_causes_have_events(table: Table, cause_col: str | None, event_col: str
     """A cause that only rows without an event have is likely a competing event, which would count as censoring."""
     if cause_col not in table.frame.columns:
         return
-    event, (codes, causes) = table.flags(event_col), encode(table.column(cause_col))
+    event = table.flags(event_col)
+    (codes, causes) = encode(table.column(cause_col))
     with_event, without = (np.bincount(codes[rows] + 1, minlength=len(causes) + 1) for rows in (event, ~event))
     unmarked = [
         k
@@ -99,34 +104,35 @@ def check_causes_have_events(table: Table, cause_col: str | None, event_col: str
         # A label on every such row is the table's word for no event, unless it says otherwise.
         unmarked *= bool(_SOUNDS_LIKE_EVENT.search(str(causes[unmarked[0]])))
     if unmarked:
-        warn(
-            f"{sum(without[k + 1] for k in unmarked)} rows have the cause {listing(causes[unmarked])} in column "
-            f"{cause_col!r} but no event, so they are censored and do not compete. Set {event_col!r} to 1 for an event "
-            "of any cause; or, if those rows are censored, leave their cause missing.",
-            BiasWarning,
+        message = CountedMessage.of(
+            PeopleCount(int(sum(without[k + 1] for k in unmarked))),
+            f" rows have the cause {listing(causes[unmarked])} in column {cause_col!r} but no event, so they are "
+            f"censored and do not compete. Set {event_col!r} to 1 for an event of any cause; or, if those rows are "
+            "censored, leave their cause missing.",
         )
+        warn(message, BiasWarning)
 
 
 def check_treatment_is_exact(table: Table) -> None:
     """A period counts as treated from its start, which only cloning by periods allows for."""
     frame = table.frame
-    if not {"start", "stop", "event", "treatment"} <= set(frame.columns) or "deviated" in frame.columns:
+    if not {"start", "stop", "event", "treatment"} <= set(frame.columns) or is_cloned(table):
         return
     if any(frame[name].dtype.kind not in "iuf" for name in ("start", "stop")):
         return
-    start, stop = table.numbers("start"), table.numbers("stop")
+    start = table.numbers("start")
+    stop = table.numbers("stop")
     length = (stop - start).max()
     if not length > 0 or (start > 0).sum() < _ENOUGH_ROWS or _is_off_grid(start[:4096], length).any():
         return
     if _is_off_grid(start, length).any():
         return
     if set(frame.columns) >= _BUILT_FROM_REGISTERS and length > 1:
-        unit, remedy = " days", "Build the cohort with period_length=None for this design."
+        unit = " days"
+        remedy = "Build the cohort with period_length=None for this design."
     elif _is_off_grid(stop[table.flags("event")], length).any() and _changes_within_people(table, "treatment"):
-        unit, remedy = (
-            "",
-            "Unless treatment truly changes only as periods begin, use the dated rows, with no PeriodSplitter.",
-        )
+        unit = ""
+        remedy = "Unless treatment truly changes only as periods begin, use the dated rows, with no PeriodSplitter."
     else:
         return
     warn(
@@ -142,7 +148,7 @@ def _is_off_grid(times: Array, length: float) -> Array:
 
 
 def _changes_within_people(table: Table, name: str) -> bool:
-    return not lies_within(table.person, encode(table.column(name))[0])
+    return not lies_within(table.timeline, encode(table.column(name))[0])
 
 
 def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str) -> None:
@@ -160,6 +166,7 @@ def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str)
 def check_numerator_is_adjusted(table: Table, adjusted: list[str]) -> None:
     if STABILISED_COL in table.frame.columns:
         column = table.frame[STABILISED_COL]
+        # Tables from the first release hold the names as the column's categories.
         names = names_in(column) or column.astype("category").cat.categories
         if missing := [name for name in names if name not in map(str, adjusted)]:
             warn(

@@ -11,18 +11,18 @@ from skttemu._common.exceptions import VarianceWarning, warn
 from skttemu._common.types import Array, Columns
 from skttemu._numerics.formula.formula import Formula
 from skttemu._numerics.newton import Solution
-from skttemu._table.columns import ARM_ORDER_COL, STABILISED_COL
+from skttemu._table.clones import is_cloned
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
-from .base import TableModel
+from .estimates import Estimate
 from .pitfalls import check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
-from .summary import result_rows
+from .refitting import CountWeightedModel
 
 
 def needs_cluster(table: Table, weights: Array) -> bool:
     """Whether the rows are clones, or have weights that cannot be frequencies."""
-    return "deviated" in table.frame.columns or not np.array_equal(weights, np.round(weights))
+    return is_cloned(table) or not np.array_equal(weights, np.round(weights))
 
 
 def advise_cluster(needed: bool, remedy: str = "Set cluster='id', or use Bootstrap.") -> None:
@@ -41,35 +41,43 @@ def sandwich(covariance: Array, scores: Array, cluster: Array, n_clusters: int, 
     return influence.T @ influence
 
 
-def ratio_rows(measure: str, names: list[str], solution: Solution, covariance: Array, level: float) -> pd.DataFrame:
-    error = np.sqrt(np.abs(np.diag(covariance)))
-    return result_rows(measure, names, np.nan, solution.ratios, error, level, log_estimate=solution.coef)
+def ratio_estimate(
+    measure: str, names: list[str], solution: Solution, covariance: Array | None = None, shown: Any = slice(None)
+) -> Estimate:
+    """The ratios of the `shown` columns. A replicate has no `covariance`."""
+    error = np.nan if covariance is None else np.sqrt(np.abs(np.diag(covariance)))[shown]
+    terms = np.array(names, dtype=object)[shown].tolist()
+    return Estimate(measure, terms, solution.ratios[shown], std_error=error, log_values=solution.coef[shown])
 
 
-class RegressionModel(TableModel):
+class RegressionModel(CountWeightedModel):
+    """A model of a formula, whose results are its coefficients."""
+
     formula: Columns | None
     cluster: Columns | None
     _formula: Formula
+    _names: list[str]
+    _solution: Solution
 
     def _table(self, X: Any, y: Any = None) -> Table:
         return with_untreated_level(super()._table(X, y))
 
     def _choose_formula(self, *reserved: Any) -> Formula:
-        implied = self._features(ARM_ORDER_COL, STABILISED_COL, *reserved, *as_list(self.cluster))
+        implied = self._features(*reserved, *as_list(self.cluster))
         return self._learn("formula", lambda: Formula(implied if self.formula is None else self.formula))
 
     def _check_design(self, table: Table, *strata: Any) -> None:
         used = self._formula.columns(table)
-        if "treatment" in used and not self._is_replicate:
-            check_treatment_is_exact(table)
+        if "treatment" in used:
+            self._check_once(check_treatment_is_exact, table)
         check_numerator_is_adjusted(table, [*used, *strata])
 
     def _check_rows(self, table: Table) -> None:
-        if not self._is_replicate:
-            check_rows_differ(table, self.stop_col or getattr(self, "start_col", None))
+        self._check_once(check_rows_differ, table, self.stop_col or getattr(self, "start_col", None))
 
     def _publish(self, names: list[str], solution: Solution, robust: Array | None) -> None:
-        self._names, self._solution = names, solution
+        self._names = names
+        self._solution = solution
         known = np.where(solution.kept, 1.0, np.nan)
         self.coef_ = pd.Series(solution.coef * known, pd.Index(names, name="term"), name="coef")
         self.model_covariance_, self.covariance_ = (

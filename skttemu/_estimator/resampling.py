@@ -46,7 +46,18 @@ class Resampling:
     reweighted: bool
 
     def positions(self, ids: Any) -> Array:
-        """Where each id stands in the count vector."""
+        """Find where each id stands in the count vector.
+
+        Parameters
+        ----------
+        ids : array-like
+            Ids among ``people``.
+
+        Returns
+        -------
+        ndarray of int
+            A position for each.
+        """
         found = self.people.get_indexer(pd.Index(ids, tupleize_cols=False))
         if (found < 0).any():
             raise ValueError("A step made ids that the bootstrap does not know. Check Bootstrap(id_col=).")
@@ -68,7 +79,23 @@ class CountWeighted(Protocol):
     True
     """
 
-    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None: ...
+    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
+        """Build what all replicates share.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The step's own input in the fit to the full data.
+        resampling : Resampling
+            What is drawn, and the times to estimate at.
+
+        Returns
+        -------
+        callable or None
+            It takes how often each person was drawn, and the rows' weights from the step before, or None for the
+            table's own. A transformer's returns the rows' new weights, and a final step's the ``estimate`` column of
+            its summary. Weights are those of one copy of a person.
+        """
 
 
 _kept: ContextVar[dict[int, Any] | None] = ContextVar("skttemu_kept_work", default=None)
@@ -89,15 +116,20 @@ def kept_work() -> dict[int, Any] | None:
     return _kept.get()
 
 
-def person_positions(table: Table, resampling: Resampling) -> Array:
-    """For each of the table's people, their place in the count vector."""
-    return resampling.positions(table.people)
+@runtime_checkable
+class ChoosesWhatIsDrawn(Protocol):
+    """A model whose independent groups of rows need not be people, as matched sets are not."""
+
+    id_col: str | None
+
+    def _drawn_col(self, X: pd.DataFrame) -> str | None:
+        """The column whose values the bootstrap should draw."""
 
 
-def row_positions(table: Table, unit_col: str | None, resampling: Resampling) -> Array:
-    """For each row, the place in the count vector of the unit that `unit_col` names."""
-    codes, units = (table.person, table.people) if unit_col == table.id_col else table.labels(unit_col)
-    return resampling.positions(units)[codes]
+def row_positions(table: Table, drawn_col: str | None, resampling: Resampling) -> Array:
+    """For each row, the place in the count vector of its value of `drawn_col`."""
+    codes, drawn = (table.person, table.people) if drawn_col == table.id_col else table.labels(drawn_col)
+    return resampling.positions(drawn)[codes]
 
 
 def draw_counts(entropy: int, replicate: int, n_people: int) -> Array:

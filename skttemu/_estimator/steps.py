@@ -19,8 +19,12 @@ from .base import Estimator
 from .summary import key_columns, result_rows
 
 
+def is_own_class(kind: type) -> bool:
+    return kind.__module__.startswith("skttemu.")
+
+
 def is_own(thing: Any) -> bool:
-    return type(thing).__module__.startswith("skttemu.")
+    return is_own_class(type(thing))
 
 
 def steps_of(estimator: Any) -> list[Any]:
@@ -63,7 +67,7 @@ def replicate_of(template: Any, fitted: Any, origin: Array) -> Any:
         pipeline.set_params(memory=None, verbose=False)
     for step, full in zip(steps_of(replicate), steps_of(fitted), strict=True):
         if isinstance(step, Estimator):
-            step._inherit(full, origin)
+            step._follow(full, origin)
     return replicate
 
 
@@ -82,7 +86,8 @@ def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) ->
             raise ValueError("The estimator's summary() has no 'estimate' column. Give Bootstrap a statistic=.")
         value = {(row, name): value.loc[row, name] for row in value.index for name in value.columns}
     if isinstance(value, (Mapping, pd.Series)):
-        terms, values = [key for key, _ in value.items()], [number for _, number in value.items()]
+        terms = [key for key, _ in value.items()]
+        values = [number for _, number in value.items()]
     else:
         values = list(np.ravel(value))
         terms = list(range(len(values)))

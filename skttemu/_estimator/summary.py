@@ -65,10 +65,12 @@ def result_rows(
         if log_estimate is not None:
             centre = np.where(np.isfinite(centre), log_estimate, centre)
         std_error = np.where(np.isfinite(centre), std_error, np.nan)
-        lower, upper = centre - z * std_error, centre + z * std_error
+        lower = centre - z * std_error
+        upper = centre + z * std_error
         p_value = 2 * ndtr(-np.abs(centre / std_error)) if is_contrast(measure) else np.nan
         if is_ratio(measure):
-            lower, upper = np.exp(lower), np.exp(upper)
+            lower = np.exp(lower)
+            upper = np.exp(upper)
         elif measure == "survival":
             lower, upper = log_log_limits(estimate, std_error, z)
         elif measure in PROBABILITIES:
@@ -109,9 +111,11 @@ def share_below(draws: Array, value: Array) -> tuple[Array, Array]:
 
     NaN is left out. Both are negative if all draws lie above the value, and above 1 if all lie below.
     """
-    ordered, columns = np.sort(draws, axis=0), np.arange(draws.shape[1])
+    ordered = np.sort(draws, axis=0)
+    columns = np.arange(draws.shape[1])
     last = (~np.isnan(ordered)).sum(axis=0) - 1
-    below, not_above = (ordered < value).sum(axis=0), (ordered <= value).sum(axis=0)
+    below = (ordered < value).sum(axis=0)
+    not_above = (ordered <= value).sum(axis=0)
     low, high = (ordered[np.clip(rank, 0, np.maximum(last, 0)), columns] for rank in (below - 1, below))
     with np.errstate(all="ignore"):
         between = below - 1 + np.nan_to_num((value - low) / (high - low), nan=1.0)

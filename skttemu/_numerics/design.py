@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Coded
 from skttemu._numerics.formula.formula import INTERCEPT, Term
-from skttemu._table.runs import Runs
 
 from .kernels import glm as kernels
 
@@ -37,8 +37,12 @@ class BlockDesign:
         """`runs` marks each person's rows."""
         names = [name for term in terms for name in term.names]
         n_rows = len(runs.is_first)
-        per_person, per_cell, per_row = [], [], []
-        key, n_keys, offset = np.zeros(n_rows, np.int64), 1, 0
+        per_person = []
+        per_cell = []
+        per_row = []
+        key = np.zeros(n_rows, np.int64)
+        n_keys = 1
+        offset = 0
         for term in terms:
             placed = (offset, term)
             offset += len(term.names)
@@ -65,7 +69,8 @@ class BlockDesign:
         def columns(start: int, term: Term, rows: Array) -> Array:
             values = term.at(rows)
             if centre and start > 0:
-                low, high = values.min(axis=0), values.max(axis=0)
+                low = values.min(axis=0)
+                high = values.max(axis=0)
                 middle = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
                 shift[start : start + len(middle)] = middle
                 values -= middle

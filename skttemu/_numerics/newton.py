@@ -72,32 +72,34 @@ def invert(information: Array) -> Array:
     return (vectors / values[solid]) @ vectors.T
 
 
-def maximise(objective: Objective, start: Array, kept: Array, extent: Array, unit: float) -> Solution:
+def maximise(objective: Objective, start: Array, kept: Array, extent: Array, typical_weight: float) -> Solution:
     """Newton's method over the `kept` columns, halving steps that lower the likelihood.
 
-    `extent` is each column's largest absolute value and `unit` a typical weight, so that neither the
-    scale of a covariate nor that of the weights decides when to stop.
+    `extent` is each column's largest absolute value and `typical_weight` that of a row, so that
+    neither the scale of a covariate nor that of the weights decides when to stop.
     """
     coef = np.where(kept, start, 0.0)
     square = np.ix_(kept, kept)
     value, gradient, information = objective(coef)
-    drifting, infinite = np.zeros(len(coef), int), np.zeros(len(coef), int)
+    drifting = np.zeros(len(coef), int)
+    infinite = np.zeros(len(coef), int)
     converged = False
     for _ in range(_MAX_STEPS):
         step = np.zeros(len(coef))
         step[kept] = invert(information[square]) @ gradient[kept]
-        decrement = step @ gradient / unit
+        decrement = step @ gradient / typical_weight
         reach = np.abs(step) * extent
         # Near a finite maximum steps shrink at once; a coefficient that keeps moving has none.
         drifting = (drifting + 1) * ((reach > 0.02) & (decrement < 1e-3))
         infinite = np.where(drifting >= 4, np.sign(step), infinite).astype(int)
         if decrement < TOLERANCE and reach.max(initial=0) < 1e-8:  # too small a step to change the information
-            coef, converged = coef + step, True
+            coef = coef + step
+            converged = True
             break
         for _ in range(60):
             trial = objective(coef + step)
             # The slack is above the rounding error of a sum over many millions of rows.
-            if trial[0] >= value - 1e-9 * (abs(value) + unit) and np.isfinite(trial[2]).all():
+            if trial[0] >= value - 1e-9 * (abs(value) + typical_weight) and np.isfinite(trial[2]).all():
                 break
             step /= 2
         else:
@@ -114,16 +116,17 @@ def maximise(objective: Objective, start: Array, kept: Array, extent: Array, uni
 
 
 def quasi_newton(
-    gradient_at: Callable[[Array], Array], near: Solution, unit: float, tolerance: float = TOLERANCE
+    gradient_at: Callable[[Array], Array], near: Solution, typical_weight: float, tolerance: float = TOLERANCE
 ) -> Array | None:
     """The maximum of a likelihood close to the one that `near` solves, by BFGS updates of its Hessian.
 
     Needs gradients only. Returns None if it does not settle; the caller then takes full Newton steps.
     """
-    coef, inverse = near.coef.copy(), near.covariance.copy()
+    coef = near.coef.copy()
+    inverse = near.covariance.copy()
     step, previous = np.zeros((2, len(coef)))
     for _ in range(_MAX_SWEEPS):
-        decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / unit
+        decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / typical_weight
         if not np.isfinite(decrement):
             return None
         if decrement < tolerance:

@@ -6,7 +6,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 
-from .glm import typical
+from .glm import mean_positive_weight
 from .kernels import cox as kernels
 from .newton import Solution, independent_columns, maximise
 from .risk_sets import RiskSets
@@ -38,7 +38,8 @@ class _Strata:
     copies: Array
 
     def __post_init__(self) -> None:
-        self.levelled, self.event_rows = np.flatnonzero(self.level >= 0), np.flatnonzero(self.spans[2])
+        self.levelled = np.flatnonzero(self.level >= 0)
+        self.event_rows = np.flatnonzero(self.spans[2])
         self.event_slot = self.spans[1][self.event_rows] - 1
 
     def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -55,12 +56,15 @@ class _Strata:
     def evaluate(self, coef: Array, slot_weight: Array | None) -> tuple[float, Array, Array, Array, Array]:
         """The log likelihood, gradient, information, the columns' sums of squares, and the hazard jumps."""
         eta, risk, at_risk, tied, terms = self.sums(coef)
-        rows, observed = self.event_rows, self.weights[self.event_rows]
+        rows = self.event_rows
+        observed = self.weights[self.event_rows]
         if slot_weight is not None:
-            terms, observed = terms * slot_weight[self.slots], observed * slot_weight[self.slots][self.event_slot]
+            terms = terms * slot_weight[self.slots]
+            observed = observed * slot_weight[self.slots][self.event_slot]
         expected = kernels.while_at_risk(terms[1], terms[2], *self.spans)
         expected *= risk
-        gram, shared = self._gram(expected), np.flatnonzero(terms[5])
+        gram = self._gram(expected)
+        shared = np.flatnonzero(terms[5])
         mixed = _weighted_product(at_risk[shared], terms[4][shared], tied[shared])
         means = _weighted_product(at_risk, terms[3], at_risk) - mixed - mixed.T
         means += _weighted_product(tied[shared], terms[5][shared], tied[shared])
@@ -70,11 +74,13 @@ class _Strata:
         return value, -np.append(expected @ self.X, by_level), gram - means[1:, 1:], np.diag(gram), terms[1]
 
     def _gram(self, weights: Array) -> Array:
-        p, rows = self.X.shape[1], self.levelled
+        p = self.X.shape[1]
+        rows = self.levelled
         gram = np.zeros((p + self.n_levels,) * 2)
         gram[:p, :p] = _weighted_product(self.X, weights, self.X)
         if self.n_levels:
-            level, weights = self.level[rows], weights[rows]
+            level = self.level[rows]
+            weights = weights[rows]
             gram[p:, p:] = np.diag(np.bincount(level, weights, self.n_levels))
             for j in range(p):
                 gram[p:, j] = gram[j, p:] = np.bincount(level, weights * self.X[rows, j], self.n_levels)
@@ -107,7 +113,9 @@ class PartialLikelihood:
         self, sets: RiskSets, X: Array, weights: Array, *, efron: bool, offset: Array | float = 0.0,
         copies: Array | None = None, level: Array | None = None, n_levels: int = 0,
     ) -> None:  # fmt: skip
-        self.X, self.weights, self.width = X, weights, X.shape[1] + n_levels
+        self.X = X
+        self.weights = weights
+        self.width = X.shape[1] + n_levels
         self.event = sets.event & (weights > 0)
         self.event_weight = sets.events(weights)
         tied = sets.events(self.event * (1.0 if copies is None else copies)) if efron else np.ones(len(sets.time))
@@ -142,7 +150,7 @@ class PartialLikelihood:
         def objective(coef: Array) -> tuple[float, Array, Array]:
             return self.at_start if np.array_equal(coef, start) else self(coef)
 
-        return maximise(objective, start, kept, extent, typical(self.weights[self.event]))
+        return maximise(objective, start, kept, extent, mean_positive_weight(self.weights[self.event]))
 
     def residuals(self, coef: Array, kind: str) -> Array:
         """Unweighted residuals: "martingale", "score", or "schoenfeld" (zero on rows without an event)."""

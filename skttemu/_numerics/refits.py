@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.periods import as_bytes_if_exact
-from skttemu._table.runs import expand
 
 from .design import BlockDesign, csr_arrays
 from .glm import fit_logistic, fit_rate
@@ -22,7 +22,7 @@ _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
 
 
-class Sweep:
+class LogisticRefitter:
     """Odds multiply, so a row's odds are a product of a few entries in one small table of patterns.
 
     The table holds the cells and, for groups of person columns, each group's distinct values. People are
@@ -36,7 +36,8 @@ class Sweep:
         source, step = expand(sizes[self.people])
         self.rows = (design.bounds[self.people][source] + step).astype(np.uint32)
         block = design.person_block[self.people].tocsc()
-        tables, codes = [design.cell_block], []
+        tables = [design.cell_block]
+        codes = []
         for columns, code in _column_groups(block):
             examples = np.zeros(code.max() + 1, np.intp)
             examples[code] = np.arange(len(code))
@@ -57,23 +58,24 @@ class Sweep:
             design.dense_block[self.rows],
         )
 
-    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
+    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, typical_weight: float) -> Array:
         """The coefficients when each person counts `counts` times. Arrays are in the order of `rows` and `people`."""
-        drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
+        drawn = np.flatnonzero(counts > 0)
+        given = np.zeros(0) if weights is None else weights
         times = counts[drawn]
-        coef = quasi_newton(lambda at: kernels.gradient(*self.arrays, at, y, given, drawn, times), near, unit)
+        coef = quasi_newton(lambda at: kernels.gradient(*self.arrays, at, y, given, drawn, times), near, typical_weight)
         if coef is not None:
             return coef
         outcome, repeated = np.empty((2, len(y)))
         outcome[self.rows] = y
         repeated[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * (1.0 if weights is None else weights)
-        solution = fit_logistic(self.design, outcome, repeated, start=near.coef, unit=unit)
+        solution = fit_logistic(self.design, outcome, repeated, start=near.coef, typical_weight=typical_weight)
         if not solution.converged:
             raise ArithmeticError("A logistic model did not converge.")
         return solution.coef
 
 
-class RareEventSweep(Sweep):
+class RareEventRefitter(LogisticRefitter):
     """For a model of events that few rows have, in which a resample moves the coefficients of rare flags far.
 
     A flag is a column of 0 and 1. Its expected events at the maximum are its observed ones, which are known beforehand.
@@ -81,8 +83,10 @@ class RareEventSweep(Sweep):
 
     def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
         super().__init__(design)
-        self.events, self.flags = np.flatnonzero(event), design.flags()
-        self.event_rows, self.event_weights = design.rows(self.events), weights[self.events]
+        self.events = np.flatnonzero(event)
+        self.flags = design.flags()
+        self.event_rows = design.rows(self.events)
+        self.event_weights = weights[self.events]
         self.event_columns = sparse.csr_array(self.event_rows.T)
         self.usual_events = self.event_columns @ self.event_weights
         # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
@@ -91,7 +95,7 @@ class RareEventSweep(Sweep):
 
     def solve(
         self, expected_at: Callable[[Array, Array], Array], event_weights: Array, counts: Array, near: Solution,
-        unit: float, sign: int,
+        typical_weight: float, sign: int,
     ) -> Array | None:  # fmt: skip
         """The coefficients at which each column's expected events are its observed ones; None if none are found.
 
@@ -117,29 +121,30 @@ class RareEventSweep(Sweep):
             with np.errstate(all="ignore"):
                 return sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
 
-        return quasi_newton(gradient, near, unit, self.tolerance)
+        return quasi_newton(gradient, near, typical_weight, self.tolerance)
 
 
-class CheckSweep(RareEventSweep):
+class CheckRefitter(RareEventRefitter):
     """Logistic regression of staying. Not staying is the event."""
 
     def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
         super().__init__(design, event, weights)
         self.event_places = np.argsort(self.rows)[self.events]
 
-    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, unit: float) -> Array:
-        drawn, given = np.flatnonzero(counts > 0), np.zeros(0) if weights is None else weights
+    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, typical_weight: float) -> Array:
+        drawn = np.flatnonzero(counts > 0)
+        given = np.zeros(0) if weights is None else weights
         times = counts[drawn]
 
         def expected_at(coef: Array, observed: Array) -> Array:
             return observed + kernels.gradient(*self.arrays, coef, y, given, drawn, times)
 
         event_weights = self.event_weights if weights is None else weights[self.event_places]
-        coef = self.solve(expected_at, event_weights, counts, near, unit, sign=-1)
-        return super().refit(y, weights, counts, near, unit) if coef is None else coef
+        coef = self.solve(expected_at, event_weights, counts, near, typical_weight, sign=-1)
+        return super().refit(y, weights, counts, near, typical_weight) if coef is None else coef
 
 
-class RateSweep(RareEventSweep):
+class RateRefitter(RareEventRefitter):
     """Poisson regression, in which rates multiply as odds do."""
 
     def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array) -> None:
@@ -147,7 +152,7 @@ class RateSweep(RareEventSweep):
         self.time = as_bytes_if_exact(time[self.rows])
         self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
 
-    def refit_rates(self, counts: Array, near: Solution, unit: float) -> Array:
+    def refit_rates(self, counts: Array, near: Solution, typical_weight: float) -> Array:
         """The coefficients when each of `people` counts `counts` times."""
         drawn = np.flatnonzero(counts > 0)
         times = counts[drawn]
@@ -155,12 +160,12 @@ class RateSweep(RareEventSweep):
         def expected_at(coef: Array, observed: Array) -> Array:
             return kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
 
-        if (coef := self.solve(expected_at, self.event_weights, counts, near, unit, sign=1)) is not None:
+        if (coef := self.solve(expected_at, self.event_weights, counts, near, typical_weight, sign=1)) is not None:
             return coef
         by_row, time = np.zeros((2, len(self.rows)))
         by_row[self.events] = self.event_weights * counts[self.event_person]
         time[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * self.weighted_time
-        solution = fit_rate(self.design, by_row, time, unit)
+        solution = fit_rate(self.design, by_row, time, typical_weight)
         if not solution.converged:
             raise ArithmeticError("A rate model did not converge.")
         return solution.coef
@@ -172,7 +177,8 @@ def _column_groups(block: sparse.csc_array) -> list[tuple[list[int], Array]]:
     groups: list[tuple[list[int], Array]] = []
     continuous = []
     for j in np.flatnonzero(np.diff(block.indptr)).tolist():
-        own, column = slice(*block.indptr[j : j + 2]), np.zeros(n_people)
+        own = slice(*block.indptr[j : j + 2])
+        column = np.zeros(n_people)
         column[block.indices[own]] = block.data[own]
         code, distinct = pd.factorize(column)
         if len(distinct) > _PATTERNS:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._numerics.kernels.cox import slots_passed
-from skttemu._table.runs import Runs
 from skttemu._table.table import Intervals
 
 
@@ -33,7 +33,8 @@ class RiskSets:
         rank, times = pd.factorize(intervals.stop[events], sort=True)
         keys = np.sort(stratum[events].astype(np.int64) * len(times) + rank)
         owner, rank = np.divmod(keys[Runs(keys).is_first], max(len(times), 1))
-        time, bounds = times[rank], np.append(0, np.bincount(owner, minlength=stratum.max(initial=0) + 1).cumsum())
+        time = times[rank]
+        bounds = np.append(0, np.bincount(owner, minlength=stratum.max(initial=0) + 1).cumsum())
         lo, hi = (slots_passed(time, bounds, stratum, limit) for limit in (intervals.start, intervals.stop))
         rows = np.flatnonzero((lo < hi) & used)
         if (stratum[1:] < stratum[:-1]).any():
@@ -47,7 +48,8 @@ class RiskSets:
             return
         of_row = self.stratum[self.lo]
         cuts = np.append(np.unique(of_row[::size]), self.stratum[-1] + 1)
-        slots, rows = np.searchsorted(self.stratum, cuts), np.searchsorted(of_row, cuts)
+        slots = np.searchsorted(self.stratum, cuts)
+        rows = np.searchsorted(of_row, cuts)
         for k in range(len(cuts) - 1):
             yield slice(slots[k], slots[k + 1]), slice(rows[k], rows[k + 1])
 

@@ -1,37 +1,42 @@
-"""Columns of a cloned table that the outcome models read too."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""What a cloned table says of itself, for the steps after cloning."""
 
 import numpy as np
 import pandas as pd
 
+from skttemu._common.arguments import listing
 from skttemu._common.types import Array
 
+from .columns import ARM_COL, ARM_ORDER_COL, CHECK_ORDER_COL, DEVIATED_COL, RULE_COL
 from .table import Table
 
 
-@dataclass
-class DatedWeights:
-    """A replicate's weights for clones censored at exact times, which are costly to write out row by row.
+def is_cloned(table: Table) -> bool:
+    """A covariate that happens to be called "deviated" does not make a table one of clones."""
+    present = set(table.frame.columns)
+    return ARM_ORDER_COL in present or {ARM_COL, RULE_COL, DEVIATED_COL} <= present
 
-    Clones are in order of arm and person. The values of those who were not drawn mean nothing.
-    """
 
-    first_rows: Array  # each clone's first row in the table
-    period_time: Array  # the weighted time at risk of each clone and period
-    at_event: Array  # the weight of each event
-    by_row: Callable[[], Array]  # the table's weight column
+def checks_at_period_end(table: Table, weight_col: str | None) -> bool:
+    """Whether the order is "event_first"."""
+    if CHECK_ORDER_COL in table.frame.columns:
+        orders = table.labels(CHECK_ORDER_COL)[1]
+        if len(orders) > 1:
+            raise ValueError(f"Column {CHECK_ORDER_COL!r} holds {listing(orders)}. Clone everyone alike.")
+        return bool(orders[0] == "event_first")
+    # Clones that were made by hand do not say. Only under event_first does a deviating row keep its weight.
+    return is_cloned(table) and bool(table.weights(weight_col)[table.flags(DEVIATED_COL)].any())
 
 
 def read_arms(table: Table, arm_col: str | None) -> tuple[Array, pd.Index]:
     """Arm codes and names, reference first. A table without arms is one arm, "all"."""
-    name = table.optional(arm_col, "arm")
+    name = table.optional(arm_col, ARM_COL)
     return (np.zeros(len(table), np.int32), pd.Index(["all"])) if name is None else table.labels(name)
 
 
 def recode(table: Table, name: str | None, codes: Array, seen: pd.Index, known: pd.Index) -> Array:
     """Codes into the levels that a fit knew."""
+    if seen.equals(known):
+        return codes
     codes = known.get_indexer(seen).astype(np.int32)[codes]
     table.reject(codes < 0, name, "a value that the fit did not see", f"Use one of {list(known)}.")
     return codes

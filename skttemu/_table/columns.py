@@ -1,32 +1,10 @@
-"""The columns through which the trial's steps speak to each other.
+"""Every column name that has a meaning to this package. Steps speak to each other through these alone.
 
-All are plain values, so a table keeps its meaning when it is saved as CSV or Parquet and read back.
+All hold plain values, so a table keeps its meaning when it is saved as CSV or Parquet and read back. One that says
+something of the whole table holds the same list of names on every row, as JSON text.
 """
 
-# The weights that the user gave before cloning. Deviating rows need them after their own weight is zeroed.
-INCOMING_COL = "incoming_weight"
-# Lists of names, as JSON text on every row: the arms, reference first; and the covariates of a stabilising numerator.
-ARM_ORDER_COL = "arm_order"
-STABILISED_COL = "stabilized_on"
-
-# Clones censored at exact times.
-DATED_COL = "dated_period_length"  # the length of a period; its presence marks such a table
-OPENING_COL = "opening_rule"  # the rule that comes into force as the row starts
-FOLLOW_UP_END_COL = "ends_follow_up"  # whether the person's own follow-up ends with the row
-TIME_FACTOR_COL = "person_time_factor"  # on an event's row, the weight of its time over that of the event
-
-# Rows on which a clone must start treatment: with exact times, or with uniform timing.
-DUE_COL = "start_by"
-STATUS_COL = "start_status"
-TIMING_COL = "start_timing"
-STATUSES = ["", "waiting", "started", "missed"]
-WAITING, STARTED, MISSED = 1, 2, 3
-TIMINGS = ["", "natural", "uniform"]
-NATURAL, UNIFORM = 1, 2
-
-DEADLINE = "deadline"  # the name of a rule that forces a start
-
-
+# The interval table's columns, by the option that gives one another name.
 STANDARD = {
     "id_col": "id",
     "start_col": "start",
@@ -37,8 +15,43 @@ STANDARD = {
     "weight_col": "sample_weight",
 }
 
+# The list of the columns that tell one person's timelines apart. Without it, each person has one timeline.
+TIMELINES_COL = "timelines_by"
 
+# PeriodSplitter: a period's drugs after its first.
 SWITCH_COL = "switched_to"
-
-
 SWITCH_SEPARATOR = " > "
+
+# RiskWindowSplitter: each row's window, and its state and limits as a JSON list.
+WINDOW_COL = "window"
+WINDOW_LIMITS_COL = "window_limits"
+
+# CloneCensorTransformer. A table that has all three of the first is one of clones.
+ARM_COL = "arm"
+RULE_COL = "rule"
+DEVIATED_COL = "deviated"
+ARM_ORDER_COL = "arm_order"  # the list of the arms, reference first
+CHECK_ORDER_COL = "check_order"  # what comes first within a period
+INCOMING_COL = "incoming_weight"  # the user's weights, which deviating rows need after their own is zeroed
+DEADLINE = "deadline"  # the name of a rule that forces a start
+
+# Clones censored at exact times.
+DATED_COL = "dated_period_length"  # the length of a period; its presence marks such a table
+OPENING_COL = "opening_rule"  # the rule that comes into force as the row starts
+FOLLOW_UP_END_COL = "ends_follow_up"  # whether the person's own follow-up ends with the row
+
+# Rows on which a clone must start treatment: with exact times, or with uniform timing.
+DUE_COL = "start_by"
+STATUS_COL = "start_status"
+TIMING_COL = "start_timing"
+STATUSES = ["", "waiting", "started", "missed"]
+WAITING, STARTED, MISSED = 1, 2, 3
+TIMINGS = ["", "natural", "uniform"]
+NATURAL, UNIFORM = 1, 2
+
+# IPCWeighter.
+STABILISED_COL = "stabilized_on"  # the list of the covariates of a stabilising numerator
+TIME_FACTOR_COL = "person_time_factor"  # on an event's dated row, the weight of its time over that of the event
+
+# These describe the table, and are never covariates.
+DESCRIPTIVE = (TIMELINES_COL, WINDOW_LIMITS_COL, ARM_ORDER_COL, CHECK_ORDER_COL, STABILISED_COL)

@@ -1,7 +1,7 @@
 """Any kind of data frame as a pandas one with ordinary column types."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -129,3 +129,15 @@ def as_double(values: Array) -> Array:
         scale = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(wide))), 0, 22)
         short = np.round(wide * scale) / scale
     return np.where(short.astype(values.dtype) == values, short, wide)
+
+
+def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """Chosen rows under a fresh index."""
+    taken = frame.take(rows)
+    taken.index = pd.RangeIndex(len(rows))
+    return taken
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One under another, with a fresh index. Empty frames have no say in the types."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
+from skttemu._common.coding import encode
 from skttemu._common.types import Array
 
 from .frames import as_frame
-from .table import Table, encode
+from .table import Table
 
 
 def read_causes(table: Table, cause_col: str | None, event: Array) -> tuple[Array, pd.Index]:
@@ -24,8 +25,9 @@ def read_causes(table: Table, cause_col: str | None, event: Array) -> tuple[Arra
     return codes, levels
 
 
-def check_causes(table: Table, cause_col: str | None, wanted: Iterable[Any], seen: pd.Index) -> None:
+def check_causes(table: Table, cause_col: str | None, event: Array, wanted: Iterable[Any]) -> None:
     """A cause must occur, or be a declared category that happens to have no event."""
+    seen = read_causes(table, cause_col, event)[1]
     column = table.column(cause_col)
     declared = list(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
     unknown = [cause for cause in wanted if cause not in seen and cause not in declared]
@@ -35,14 +37,19 @@ def check_causes(table: Table, cause_col: str | None, wanted: Iterable[Any], see
         )
 
 
-def events_of(table: Table, cause_col: str | None, event: Array, cause: Any, *, check: bool = True) -> Array:
+def events_of(table: Table, cause_col: str | None, event: Array, cause: Any) -> Array:
     """The events that have the cause, or any of a list of causes; all of them for None."""
     if cause is None:
         return event
     codes, levels = read_causes(table, cause_col, event)
-    if check:
-        check_causes(table, cause_col, as_list(cause), levels)
     return np.append(levels.isin(as_list(cause)), False)[codes]
+
+
+def checked_events_of(table: Table, cause_col: str | None, event: Array, cause: Any) -> Array:
+    """The same, refusing a cause that no event has."""
+    if cause is not None:
+        check_causes(table, cause_col, event, as_list(cause))
+    return events_of(table, cause_col, event, cause)
 
 
 def feature_frame(X: Any) -> pd.DataFrame:
@@ -59,7 +66,8 @@ def feature_frame(X: Any) -> pd.DataFrame:
 
 def structured_outcome(event: Array, time: Array) -> Array:
     y = np.empty(len(time), [("event", bool), ("time", float)])
-    y["event"], y["time"] = event, time
+    y["event"] = event
+    y["time"] = time
     return y
 
 

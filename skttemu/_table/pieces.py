@@ -7,16 +7,20 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list
 from skttemu._common.limits import check_rows
+from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
 
-from .runs import Runs, expand
-from .table import Table, take_rows
+from .frames import take_rows
+from .table import Table
 
 
-def like(times: Array, column: pd.Series) -> Array:
-    """Whole times as integers if the user's were."""
-    whole = column.dtype.kind in "iu" and np.array_equal(times, np.round(times))
-    return times.astype(np.int64 if whole else float)
+def like(times: Array, column: pd.Series, *, compact: bool = False) -> Array:
+    """Whole times as integers if the user's were. A `compact` column has four bytes a row if theirs had no more."""
+    if column.dtype.kind not in "iu":
+        return times.astype(float, copy=False)
+    is_narrow = compact and column.dtype.itemsize <= 4 and times.max() < 2**31
+    whole = times.astype(np.int32 if is_narrow else np.int64)
+    return whole if np.array_equal(whole, times) else times.astype(float, copy=False)
 
 
 def end_columns(table: Table, frame: pd.DataFrame, end_cols: Sequence[str] | None) -> list[str]:
@@ -39,7 +43,8 @@ def keep_at_end(result: pd.DataFrame, frame: pd.DataFrame, flags: list[str], sou
 def pieces_of(frame: pd.DataFrame, flags: list[str], source: Array, start: Array, stop: Array) -> pd.DataFrame:
     """The table of pieces. Those of one `source` row are together and in order, and cover it."""
     result = take_rows(frame, source)
-    result["start"], result["stop"] = like(start, frame["stop"]), like(stop, frame["stop"])
+    result["start"] = like(start, frame["stop"])
+    result["stop"] = like(stop, frame["stop"])
     keep_at_end(result, frame, flags, source, Runs(source).is_last)
     return result
 

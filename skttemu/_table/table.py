@@ -10,55 +10,15 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
+from skttemu._common.coding import encode, merge_close
 from skttemu._common.types import Array
 
-from .columns import DATED_COL, STANDARD
-from .frames import SINGLE_PRECISION, as_double, ordinary_frame
+from .columns import DATED_COL, STANDARD, TIMELINES_COL
+from .frames import SINGLE_PRECISION, as_double, names_in, ordinary_frame, take_rows
 
-# As in R's survival package: times closer than this, relative to their mean size, are one time.
-TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 OTHER_EVENT_COLUMN = (
     "Only the event_col of CloneCensorTransformer is censored with the clones, so name this column there."
 )
-
-
-def encode(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Codes (-1 for missing) and the levels in use: in category order, else sorted."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        codes = values.cat.codes.to_numpy()
-        used = np.zeros(len(values.cat.categories) + 1, bool)
-        used[codes] = True
-        used = used[:-1]
-        if used.all():
-            return codes.astype(np.int32), values.cat.categories
-        renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
-        return renumber[codes], values.cat.categories[used]
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
-        array = values.to_numpy()
-        # Ids come in runs, so only the first of each run needs looking up.
-        first = np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
-        if len(first) * 4 < len(array):
-            codes, levels = encode(values.take(first))
-            return np.repeat(codes, np.diff(first, append=len(array))), levels
-    codes, levels = pd.factorize(values)
-    try:
-        order = levels.argsort()
-    except TypeError:
-        order = np.argsort([f"{type(level).__name__}:{level!r}" for level in levels])
-    rank = np.append(np.argsort(order), -1).astype(np.int32)
-    return rank[codes], levels[order]
-
-
-def merge_close(values: Array, precision: float = 0.0) -> Array:
-    """Times that differ only by rounding, replaced by the smallest of them. `precision` is `Table.precision`."""
-    if np.array_equal(values, np.round(values)):
-        return values
-    distinct, inverse = np.unique(values, return_inverse=True)
-    finite = np.abs(distinct[np.isfinite(distinct)])
-    apart = np.r_[
-        True, np.diff(distinct) > np.maximum(TIE_TOLERANCE * finite.mean(), 1.5 * precision * np.abs(distinct[1:]))
-    ]
-    return distinct[apart][np.cumsum(apart) - 1][inverse]
 
 
 @dataclass
@@ -69,7 +29,11 @@ class Intervals:
 
 
 class Table:
-    """A DataFrame whose columns are read through checks that name the first offending person."""
+    """A DataFrame whose columns are read through checks that name the first offending person.
+
+    A `person` is a value of the id column, and is the default cluster of errors. A `timeline` is a run of rows on one
+    clock, and a person may have several. What the bootstrap draws is its own choice: see `Resampling`.
+    """
 
     def __init__(self, X: Any, id_col: str | None = "id") -> None:
         self.frame = ordinary_frame(X, [id_col, *STANDARD.values()] if id_col else [])
@@ -89,6 +53,7 @@ class Table:
         """The same people and rows with other columns, so that the ids need not be read again."""
         table = Table(frame, self.id_col)
         table._people = self._people
+        table._timelines = self._timelines
         return table
 
     def picker(self, rows: Array) -> Array | slice:
@@ -187,12 +152,14 @@ class Table:
 
     def groups(self, names: Sequence[Any]) -> tuple[Array, int]:
         """A code for each distinct combination of the columns, in sorted order, and their number."""
-        codes, size = np.zeros(len(self), np.int32), 1
+        codes = np.zeros(len(self), np.int32)
+        size = 1
         for name in names:
             more, levels = self._people if name == self.id_col else self.labels(name)
             if size > 1:
                 more, levels = encode(pd.Series(codes.astype(np.int64) * len(levels) + more))
-            codes, size = more, len(levels)
+            codes = more
+            size = len(levels)
         return codes, size
 
     def labelled_groups(self, names: list[Any]) -> tuple[Array, pd.DataFrame]:
@@ -216,6 +183,30 @@ class Table:
     @property
     def people(self) -> pd.Index:
         return self._people[1]
+
+    @cached_property
+    def _timelines(self) -> tuple[Array, int]:
+        names = names_in(self.frame[TIMELINES_COL]) if TIMELINES_COL in self.frame.columns else None
+        if not names or self.id_col is None:
+            return self.person, len(self.people)
+        return self.groups([self.id_col, *names])
+
+    @property
+    def timeline(self) -> Array:
+        """Each row's timeline. They are numbered in order of person."""
+        return self._timelines[0]
+
+    @property
+    def n_timelines(self) -> int:
+        return self._timelines[1]
+
+    def person_of(self, timeline: Array) -> Array:
+        """Whose each of these timelines is."""
+        if self.n_timelines == len(self.people):
+            return timeline
+        owner = np.empty(self.n_timelines, np.int32)
+        owner[self.timeline] = self.person
+        return owner[timeline]
 
     def weights(self, name: str | None, sample_weight: Any = None) -> Array:
         """The weight column times a `sample_weight` argument; ones if there is neither."""
@@ -244,10 +235,12 @@ class Table:
             start = self.counter(start_col)
             start -= min(start.min(), 1)
             return Intervals(start, start + 1, self.flags(event_col))
-        stop, event = self.numbers(stop_col), self.flags(event_col)
+        stop = self.numbers(stop_col)
+        event = self.flags(event_col)
         if start_col is None:
             self.reject(stop < 0, stop_col, "a negative time", "With no start column, time runs from zero.")
-            start, stop = np.full(len(self), origin), merge_close(stop, self.precision(stop_col))
+            start = np.full(len(self), origin)
+            stop = merge_close(stop, self.precision(stop_col))
         else:
             both = np.concatenate([self.numbers(start_col), stop])
             start, stop = np.split(merge_close(both, self.precision(start_col, stop_col)), 2)
@@ -307,15 +300,3 @@ class Table:
                 numbers = self.numbers(name)
                 frame[STANDARD[option]] = numbers if (numbers % 1).any() else numbers.astype(np.int64)
         return frame
-
-
-def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    """Chosen rows under a fresh index."""
-    taken = frame.take(rows)
-    taken.index = pd.RangeIndex(len(rows))
-    return taken
-
-
-def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """One under another, with a fresh index. Empty frames have no say in the types."""
-    return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import plain
+from skttemu._common.coding import encode
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 
 from .columns import SWITCH_SEPARATOR
-from .runs import Runs
-from .table import Table, encode
+from .table import Table
 
 _SOUNDS_UNTREATED = re.compile(
     r"none|no|non|nej|nein|(un|not |non-?)(treated|exposed|user)|no (treatment|drug)|false|off|nan|n/?a|null|[-.]"
@@ -82,7 +83,8 @@ def with_untreated_level(table: Table) -> Table:
 def switches_by_period(cell: Array, drug: Array, drugs: list[Any], n_cells: int) -> pd.Categorical:
     """Each period's drugs after its first. `cell` and `drug` describe spells of use, in order of time."""
     switch = ~Runs(cell).is_first & (drug != np.roll(drug, 1))
-    cell, drug = cell[switch], drug[switch]
+    cell = cell[switch]
+    drug = drug[switch]
     keys = np.array([drug_key(label) for label in drugs], dtype=object)
     for key in keys:
         if SWITCH_SEPARATOR in key:

@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.dates import YEAR, day_of
-from skttemu._table.runs import expand
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 
 CONVICTION_RATIO = 0.7
-_DAYS, _PERIODS, _GRACE_PERIODS = 30, 60, 3
-_MISUSE_SHARE, _FIRST_CRISIS, _SWITCH_SHARE, _RESTART = 0.2, 0.15, 0.25, 0.08
+_DAYS = 30
+_PERIODS = 60
+_GRACE_PERIODS = 3
+_MISUSE_SHARE = 0.2
+_FIRST_CRISIS = 0.15
+_SWITCH_SHARE = 0.25
+_RESTART = 0.08
 _DRUGS = {"N06BA04": 0.5, "N06BA12": 0.12, "N06BA02": 0.02, "N06BA01": 0.01, "N06BA09": 0.3, "C02AC02": 0.05}
 # By cause: its code, its daily hazard at age 30, and what multiplies that before, on and after treatment.
 _CAUSES = {
@@ -55,16 +60,21 @@ def _hazards(age: Array, misuse: Any, crisis: Any, state: Any) -> Array:
 
 def _follow(rng: np.random.Generator, age: Array, misuse: Array) -> dict[str, pd.DataFrame]:
     """Records with days counted from the index date, some of them after death."""
-    n, codes = len(age), np.array(list(_DRUGS), dtype=object)
-    everyone, state, drug = np.arange(n), np.full(n, _NEVER), rng.choice(len(_DRUGS), n, p=list(_DRUGS.values()))
-    crisis, offending = rng.random(n) < _FIRST_CRISIS, rng.gamma(1, 1 + 3 * misuse) * (age >= 15) * _DAYS / 1200
+    n = len(age)
+    codes = np.array(list(_DRUGS), dtype=object)
+    everyone = np.arange(n)
+    state = np.full(n, _NEVER)
+    drug = rng.choice(len(_DRUGS), n, p=list(_DRUGS.values()))
+    crisis = rng.random(n) < _FIRST_CRISIS
+    offending = rng.gamma(1, 1 + 3 * misuse) * (age >= 15) * _DAYS / 1200
     found: dict[str, list[pd.DataFrame]] = {"dispensings": [], "crises": [], "deaths": [], "convictions": []}
 
     def note(table: str, who: Array, day: Any, **columns: Any) -> None:
         found[table].append(pd.DataFrame({"id": everyone[who], "day": day, **columns}))
 
     for period in range(_PERIODS):
-        opening, luck = period * _DAYS, rng.random((4, n))
+        opening = period * _DAYS
+        luck = rng.random((4, n))
         note("crises", crisis, opening - 1)  # so that a crisis lasts for the 30 days after its admission
         starts = (state == _NEVER) & (luck[0] < _starts(period, age, misuse, crisis))
         starts |= (state == _OFF) & (luck[0] < _RESTART)
@@ -72,7 +82,8 @@ def _follow(rng: np.random.Generator, age: Array, misuse: Array) -> dict[str, pd
         switches = leaves & (luck[1] < _SWITCH_SHARE)
         # The period's first `change` days are spent in the old state, and the rest in the new one.
         change = np.where(starts | leaves, rng.integers(_DAYS, size=n), 0)
-        before, state = state, np.where(starts, _ON, np.where(leaves & ~switches, _OFF, state))
+        before = state
+        state = np.where(starts, _ON, np.where(leaves & ~switches, _OFF, state))
         last_pack = leaves & (change > 0)
         note("dispensings", last_pack, opening, code=codes[drug[last_pack]], days=change[last_pack])
         drug = np.where(switches, np.where(drug == 0, 4, 0), drug)
@@ -82,9 +93,12 @@ def _follow(rng: np.random.Generator, age: Array, misuse: Array) -> dict[str, pd
         note("dispensings", packs, first, code=codes[drug[packs]], days=max(period + 1, _GRACE_PERIODS) * _DAYS - first)
 
         old, new = (_hazards(age, misuse, crisis, each) for each in (before, state))
-        early, late = rng.geometric(old.sum(axis=0)) - 1, change + rng.geometric(new.sum(axis=0)) - 1
-        day, shares = np.where(early < change, early, late), np.where(early < change, old, new).cumsum(axis=0)
-        dies, cause = day < _DAYS, (luck[2] * shares[-1] > shares).sum(axis=0)
+        early = rng.geometric(old.sum(axis=0)) - 1
+        late = change + rng.geometric(new.sum(axis=0)) - 1
+        day = np.where(early < change, early, late)
+        shares = np.where(early < change, old, new).cumsum(axis=0)
+        dies = day < _DAYS
+        cause = (luck[2] * shares[-1] > shares).sum(axis=0)
         note("deaths", dies, opening + day[dies], code=np.array([code for code, *_ in _CAUSES.values()])[cause[dies]])
         who = expand(rng.poisson(offending))[0]
         day = rng.integers(_DAYS, size=len(who))
@@ -97,7 +111,8 @@ def _follow(rng: np.random.Generator, age: Array, misuse: Array) -> dict[str, pd
 
 def adhd_sample(rng: np.random.Generator, n: int) -> dict[str, pd.DataFrame]:
     """The sample's tables, with days since 1970."""
-    age, misuse = rng.uniform(4, 67, n), rng.random(n) < _MISUSE_SHARE
+    age = rng.uniform(4, 67, n)
+    misuse = rng.random(n) < _MISUSE_SHARE
     index = rng.integers(int(day_of("", "2006-06-01")), int(day_of("", "2019-06-30")), n)
     own = _follow(rng, age, misuse)
 
@@ -108,7 +123,8 @@ def adhd_sample(rng: np.random.Generator, n: int) -> dict[str, pd.DataFrame]:
         earliest = np.maximum(first, -(age[who] * YEAR).astype(int))
         return pd.DataFrame({"id": who, "day": rng.integers(earliest, last + 1), **values})
 
-    end, everyone = _DAYS * _PERIODS - 1, np.ones(n)
+    end = _DAYS * _PERIODS - 1
+    everyone = np.ones(n)
     diagnoses = [
         some(everyone, 0, 0, code=["F90.0", "F90.1", "F90.9"]),
         some(rng.poisson(2, n), 1, end, code=["F90.0", "F19.1"]),
@@ -144,8 +160,10 @@ def adhd_sample(rng: np.random.Generator, n: int) -> dict[str, pd.DataFrame]:
 def _deaths_in_period(old: Array, new: Array) -> Array:
     """By cause, the chance of dying in a period in which the hazards change on a random day."""
     change = np.arange(_DAYS)[:, None]
-    spared_old, spared_new = (1 - old.sum(axis=0)) ** change, (1 - new.sum(axis=0)) ** (_DAYS - change)
-    early, late = (1 - spared_old).mean(axis=0), (spared_old * (1 - spared_new)).mean(axis=0)
+    spared_old = (1 - old.sum(axis=0)) ** change
+    spared_new = (1 - new.sum(axis=0)) ** (_DAYS - change)
+    early = (1 - spared_old).mean(axis=0)
+    late = (spared_old * (1 - spared_new)).mean(axis=0)
     return old / old.sum(axis=0) * early + new / new.sum(axis=0) * late
 
 

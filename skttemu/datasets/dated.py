@@ -8,12 +8,18 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from skttemu._common.arguments import check_positive
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._table.runs import Runs
 
-_DAYS, _GRACE, _PERIOD, _FRAIL_SHARE = 360, 90, 30, 0.3
+_DAYS = 360
+_GRACE = 90
+_PERIOD = 30
+_FRAIL_SHARE = 0.3
 # A person's phase is NEVER, their day of treatment while that is an early one, SETTLED, or STOPPED.
-_NEVER, _EARLY_DAYS, _SETTLED, _STOPPED = 0, 14, 15, 16
+_NEVER = 0
+_EARLY_DAYS = 14
+_SETTLED = 15
+_STOPPED = 16
 _STRATEGIES = ["never", "initiate", "uniform", "defer", "initiation only"]
 _STATES = np.ix_(np.arange(2), np.arange(2), np.arange(_STOPPED + 1))  # by frail, sick and phase
 
@@ -111,13 +117,16 @@ def make_dated_cohort(
 def _simulate(world: _World, rng: np.random.Generator, n_people: int, loss: float) -> pd.DataFrame:
     frail = (rng.random(n_people) < _FRAIL_SHARE).astype(int)
     sick, phase = np.zeros((2, n_people), int)
-    end, fate = np.full(n_people, _DAYS), np.zeros(n_people, int)  # 1 and 2 are the causes, and 3 is loss
+    # 1 and 2 are the causes, and 3 is loss
+    end = np.full(n_people, _DAYS)
+    fate = np.zeros(n_people, int)
     changes = []
     every = _STATES
     natural, external = world.deaths(*every)
     limits = np.cumsum(np.broadcast_arrays(natural, external, loss * (1 + 2 * every[1])), axis=0).reshape(3, -1)
     for day in range(_DAYS):
-        luck, was_on = rng.random((3, n_people), np.float32), _is_on(phase)
+        luck = rng.random((3, n_people), np.float32)
+        was_on = _is_on(phase)
         now_sick = (luck[0] < world.sick(day, *every)[frail, sick, phase]).astype(int)
         starts = (phase == _NEVER) & (luck[1] < world.starts(day, *every[:2])[frail, now_sick, 0])
         stops = was_on & (luck[1] < world.stops(*every[:2])[frail, now_sick, 0])
@@ -127,7 +136,8 @@ def _simulate(world: _World, rng: np.random.Generator, n_people: int, loss: floa
         changes.append(np.column_stack([who, np.full(len(who), day), _is_on(phase[who]), sick[who]]))
         state = (frail * 2 + sick) * (_STOPPED + 1) + phase
         who = np.flatnonzero((luck[2] < limits[2][state]) & (fate == 0))
-        end[who], fate[who] = day + 1, 1 + (luck[2][who] >= limits[:2, state[who]]).sum(axis=0)
+        end[who] = day + 1
+        fate[who] = 1 + (luck[2][who] >= limits[:2, state[who]]).sum(axis=0)
     rows = np.concatenate(changes)
     ids, start, treatment, sick = rows[np.argsort(rows[:, 0], kind="stable")].T
     is_last = Runs(ids).is_last
@@ -153,7 +163,8 @@ def _true_risks(world: _World, strategy: str) -> Array:
     """By day and cause. It follows the share of the cohort in each state of frailty, sickness and phase."""
     frail, sick, phase = _STATES
     alive = np.where(frail, _FRAIL_SHARE, 1 - _FRAIL_SHARE) * (sick == 0) * (phase == _NEVER)
-    causes, deaths = np.array(world.deaths(frail, sick, phase)), np.zeros((_DAYS, 2))
+    causes = np.array(world.deaths(frail, sick, phase))
+    deaths = np.zeros((_DAYS, 2))
     for day in range(_DAYS):
         ill = (alive * world.sick(day, frail, sick, phase)).sum(axis=1)
         alive = np.stack([alive.sum(axis=1) - ill, ill], axis=1)

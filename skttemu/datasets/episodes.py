@@ -15,7 +15,9 @@ WINDOW_RATIOS = {"on 1-14": 2.0, "on 15-28": 2.0, "on 29+": 0.5, "off 1-14": 4.0
 
 def alternate(rng: np.random.Generator, treated: Array, mean_on: Any, mean_off: Any, end: Any) -> pd.DataFrame:
     """Spells on and off treatment, of geometric length in whole days, from day 0 to `end`."""
-    ids, start, spells = np.arange(len(treated)), np.zeros(len(treated), int), []
+    ids = np.arange(len(treated))
+    start = np.zeros(len(treated), int)
+    spells = []
     mean_on, mean_off, end = (np.broadcast_to(values, ids.shape) for values in (mean_on, mean_off, end))
     while len(ids):
         stop = np.minimum(
@@ -23,7 +25,9 @@ def alternate(rng: np.random.Generator, treated: Array, mean_on: Any, mean_off: 
         )
         spells.append(pd.DataFrame({"id": ids, "start": start, "stop": stop, "treatment": treated.astype(int)}))
         going = stop < end[ids]
-        ids, start, treated = ids[going], stop[going], ~treated[going]
+        ids = ids[going]
+        start = stop[going]
+        treated = ~treated[going]
     return pd.concat(spells).sort_values(["id", "start"], ignore_index=True)
 
 
@@ -36,11 +40,15 @@ def until_death(rng: np.random.Generator, rows: pd.DataFrame, chance: Any) -> pd
 
 def with_recurrences(rng: np.random.Generator, rows: pd.DataFrame, wait: Callable[[Array], Array]) -> pd.DataFrame:
     """Split spells at events. `wait` draws the time to the next event for some of the rows."""
-    at, start, pieces = np.arange(len(rows)), rows["start"].to_numpy(), []
+    at = np.arange(len(rows))
+    start = rows["start"].to_numpy()
+    pieces = []
     while len(at):
-        when, end = start + wait(at), rows["stop"].to_numpy()[at]
+        when = start + wait(at)
+        end = rows["stop"].to_numpy()[at]
         pieces.append(rows.iloc[at].assign(start=start, stop=np.minimum(when, end), event=(when <= end).astype(int)))
-        at, start = at[when < end], when[when < end]
+        at = at[when < end]
+        start = when[when < end]
     return pd.concat(pieces).sort_values(["id", "start"], ignore_index=True)
 
 
@@ -126,7 +134,8 @@ def make_case_crossover(
     frail = rng.random(n_people) < 0.3
     gap = spell * np.where(frail, 2, 8)
     spells = alternate(rng, rng.random(n_people) < spell / (spell + gap), spell, gap, 420)
-    early, late = spells.query("start < 360"), spells.query("stop > 360")
+    early = spells.query("start < 360")
+    late = spells.query("stop > 360")
     chance = np.where(frail[late["id"]], 3e-3, 7e-4) * effect ** late["treatment"]
     late = until_death(rng, late.assign(start=late["start"].clip(lower=360)), chance)
     rows = pd.concat([early.assign(stop=early["stop"].clip(upper=360), event=0), late])

@@ -11,9 +11,15 @@ from sklearn.utils import Bunch
 from skttemu._common.arguments import check_positive
 from skttemu._common.types import Array
 
-_YEAR, _OLDEST, _FOLLOW_UP, _TAU = 365.25, 100, 19, 95
+_YEAR = 365.25
+_OLDEST = 100
+_FOLLOW_UP = 19
+_TAU = 95
 _OPENING = np.datetime64("2000-01-01")
-_SLOPE, _NATURAL, _EXTERNAL = 0.095, np.array([1.8e-5, 3e-5]), np.array([3e-4, 7e-4])  # women, men
+# women, men
+_SLOPE = 0.095
+_NATURAL = np.array([1.8e-5, 3e-5])
+_EXTERNAL = np.array([3e-4, 7e-4])
 _NAMED = ["F20", "C34", "I21", "E11", "F10", "J44", "G40", "F32", "I63", "K70", "M54", "C50"]
 _CODES = list(dict.fromkeys(_NAMED + [f"{letter}{n:02}" for n, letter in product(range(90), "ACEFGIJKLMN")]))
 
@@ -47,15 +53,18 @@ def _death_ages(rng: np.random.Generator, male: Array, since: Any, natural: floa
 
 def _lives(rng: np.random.Generator, n: int, disorders: list[_Disorder]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`n` births, in days of age, and their diagnoses."""
-    male, closing = rng.integers(2, size=n), rng.integers(1, int((_OLDEST + _FOLLOW_UP) * _YEAR), n)
-    death, found = _death_ages(rng, male, 0.0, 1, 1), []
+    male = rng.integers(2, size=n)
+    closing = rng.integers(1, int((_OLDEST + _FOLLOW_UP) * _YEAR), n)
+    death = _death_ages(rng, male, 0.0, 1, 1)
+    found = []
     for number, disorder in enumerate(disorders):
         onset = 80 * (rng.exponential(size=n) / disorder.scale) ** (1 / disorder.shape)
         ill = np.flatnonzero(onset * _YEAR < closing)
         extra = _death_ages(rng, male[ill], onset[ill], disorder.natural, disorder.external)
         death[:, ill] = np.minimum(death[:, ill], extra)
         found.append(pd.DataFrame({"id": ill, "code": np.int16(number), "age": onset[ill] * _YEAR}))
-    end, diagnoses = np.minimum(death.min(axis=0) * _YEAR, closing), pd.concat(found)
+    end = np.minimum(death.min(axis=0) * _YEAR, closing)
+    diagnoses = pd.concat(found)
     birth = np.ceil(_FOLLOW_UP * _YEAR).astype(int) - closing
     cause = np.where(end < closing, death[0] < death[1], -1)
     people = pd.DataFrame({"male": male, "birth": birth, "stop": np.ceil(end).astype(int), "cause": cause})
@@ -107,11 +116,11 @@ def make_population(
     check_positive("incidence", incidence)
     if n_disorders > len(_CODES) or not min(natural_ratio, external_ratio) >= 1:
         raise ValueError(f"There can be at most {len(_CODES)} disorders, and their ratios must be at least 1.")
-    rng, disorders = (
-        np.random.default_rng(random_state),
-        _disorders(n_disorders, incidence, natural_ratio, external_ratio),
-    )
-    batches, found, size = [], [], 0
+    rng = np.random.default_rng(random_state)
+    disorders = _disorders(n_disorders, incidence, natural_ratio, external_ratio)
+    batches = []
+    found = []
+    size = 0
     while size < n_people:
         born, diagnoses = _lives(rng, min(2 * n_people + 10, 10**6), disorders)
         born = born[: n_people - size]
@@ -119,9 +128,12 @@ def make_population(
         batches.append(born)
         found.append(diagnoses.assign(id=position + size)[position >= 0])
         size += len(born)
-    lives, diagnoses = pd.concat(batches, ignore_index=True), pd.concat(found, ignore_index=True)
+    lives = pd.concat(batches, ignore_index=True)
+    diagnoses = pd.concat(found, ignore_index=True)
 
-    birth, stop, start = lives["birth"].to_numpy(), lives["stop"].to_numpy(), np.maximum(-lives["birth"].to_numpy(), 0)
+    birth = lives["birth"].to_numpy()
+    stop = lives["stop"].to_numpy()
+    start = np.maximum(-lives["birth"].to_numpy(), 0)
     people = pd.DataFrame(
         {"id": np.arange(n_people), "sex": pd.Categorical.from_codes(lives["male"], ["female", "male"])}
     )
@@ -130,7 +142,9 @@ def make_population(
     people["cause"] = pd.Categorical.from_codes(lives["cause"], ["external", "natural"])
     people["no2"] = rng.gamma(9, 2, n_people).round(1)
     people["pm25"] = (people["no2"] / 4 + rng.gamma(16, 0.4, n_people)).round(1)
-    ids, code, day = diagnoses["id"].to_numpy(), diagnoses["code"].to_numpy(), diagnoses["age"].to_numpy().astype(int)
+    ids = diagnoses["id"].to_numpy()
+    code = diagnoses["code"].to_numpy()
+    day = diagnoses["age"].to_numpy().astype(int)
     codes = pd.Categorical.from_codes(code, [disorder.code for disorder in disorders])
     data = people.assign(birth=2000 + birth / _YEAR, start=start / _YEAR, stop=stop / _YEAR, onset=np.nan)
     data.loc[ids[code == 0], "onset"] = day[code == 0] / _YEAR
@@ -158,12 +172,14 @@ def _truth(disorders: list[_Disorder], per_year: int = 50) -> pd.DataFrame:
     parts = []
     for disorder in disorders:
         excess = usual * np.array([disorder.natural, disorder.external])[:, None, None]
-        arising, spared = np.diff(disorder.scale * (edges / 80) ** disorder.shape), np.exp(-midway(excess.sum(axis=0)))
+        arising = np.diff(disorder.scale * (edges / 80) ** disorder.shape)
+        spared = np.exp(-midway(excess.sum(axis=0)))
         free = np.exp(-midway(arising))
         ill = spared * midway(free * arising / spared)
         parts.append((excess, ill / (ill + free), arising))
     everyone = usual + sum(excess * prevalence for excess, prevalence, _ in parts)
-    alive, rows = np.exp(-midway(everyone.sum(axis=0))), []
+    alive = np.exp(-midway(everyone.sum(axis=0)))
+    rows = []
     for excess, prevalence, arising in parts:
         own = everyone + excess * (1 - prevalence)
         surviving = np.exp(-midway(own.sum(axis=0)))

@@ -8,9 +8,9 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from skttemu._common.arguments import as_list, check_choice, check_positive
+from skttemu._common.runs import expand
 from skttemu._table.dates import YEAR, as_dates, day_of
-from skttemu._table.runs import expand
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 
 from ._adhd_sample import CONVICTION_RATIO, adhd_risks, adhd_sample
 from .episodes import WINDOW_RATIOS, alternate, until_death, window_spells
@@ -22,7 +22,9 @@ _LABELS = ["code", "type", "setting", "direction", "sex", "sample"]
 
 
 def _opioid_sample(rng: np.random.Generator, n: int) -> dict[str, pd.DataFrame]:
-    age, male, ill = rng.uniform(18, 60, n), rng.random(n) < 0.65, rng.random(n) < 0.25
+    age = rng.uniform(18, 60, n)
+    male = rng.random(n) < 0.65
+    ill = rng.random(n) < 0.25
     index = rng.integers(int(day_of("", "1990-01-01")), int(day_of("", "2001-01-01")), n)
     spells = alternate(rng, np.ones(n, bool), 7 * age, 200, 1826)
     rows, ratio = window_spells(spells)
@@ -50,11 +52,13 @@ def _population_sample(rng: np.random.Generator, world: Bunch) -> dict[str, pd.D
     def days(dates: pd.Series) -> Any:
         return dates.to_numpy().astype("datetime64[D]").astype(int)
 
-    people, dead = world.people, world.people.query("event == 1")
+    people = world.people
+    dead = world.people.query("event == 1")
     real = world.diagnoses[["id", "code"]].astype({"code": object}).assign(day=days(world.diagnoses["date"]), type="A")
     # Suspicions that come to nothing: referrals, and secondary diagnoses of a contact for observation.
     who = rng.choice(len(people), len(real) // 5)
-    first, last = days(people["start"])[who], days(people["stop"])[who]
+    first = days(people["start"])[who]
+    last = days(people["stop"])[who]
     doubts = pd.DataFrame({"id": who, "code": rng.choice(real["code"], len(who)), "day": rng.integers(first, last + 1)})
     observed = doubts[::2].assign(contact=-1 - np.arange(len(doubts[::2])))
     diagnoses = [
@@ -127,21 +131,28 @@ def make_registers(
     check_positive("n_people", n_people, whole=True)
     if not as_list(samples):
         raise ValueError(f"samples is empty. Choose from {_SAMPLES}.")
-    rng, truth, parts = np.random.default_rng(random_state), Bunch(), dict[str, list[pd.DataFrame]]()
+    rng = np.random.default_rng(random_state)
+    truth = Bunch()
+    parts = dict[str, list[pd.DataFrame]]()
     for number, sample in enumerate(dict.fromkeys(as_list(samples))):
         check_choice("samples", sample, _SAMPLES)
         if sample == "adhd":
-            tables, truth.adhd_risk, truth.conviction_ratio = adhd_sample(rng, n_people), adhd_risks(), CONVICTION_RATIO
+            tables = adhd_sample(rng, n_people)
+            truth.adhd_risk = adhd_risks()
+            truth.conviction_ratio = CONVICTION_RATIO
         elif sample == "opioid":
-            tables, truth.window_ratios = _opioid_sample(rng, n_people), pd.Series(WINDOW_RATIOS)
+            tables = _opioid_sample(rng, n_people)
+            truth.window_ratios = pd.Series(WINDOW_RATIOS)
         else:
             world = make_population(n_people, n_disorders=n_disorders, random_state=rng)
-            tables, truth.life_years_lost = _population_sample(rng, world), world.truth
+            tables = _population_sample(rng, world)
+            truth.life_years_lost = world.truth
         tables["people"] = tables["people"].assign(id=np.arange(n_people), sample=sample)
         for name, rows in _within_life(tables).items():
             parts.setdefault(name, []).append(rows.assign(id=rows["id"] + number * n_people))
     registers = {name: _finished(stack(rows)) for name, rows in parts.items()}
-    people, diagnoses = registers["people"], registers["diagnoses"]
+    people = registers["people"]
+    diagnoses = registers["diagnoses"]
     people["born_abroad"] = (rng.random(len(people)) < 0.15).astype(np.int8)
     people["education"] = pd.Categorical.from_codes(rng.choice(4, len(people), p=[0.3, 0.4, 0.25, 0.05]), _EDUCATION)
     shared = diagnoses.get("contact", pd.Series(np.nan, diagnoses.index))

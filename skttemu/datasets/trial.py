@@ -12,7 +12,9 @@ from sklearn.utils import Bunch
 from skttemu._common.arguments import check_positive
 from skttemu._common.types import Array
 
-_DAYS, _GRACE_PERIODS, _FRAIL_SHARE = 30, 3, 0.3
+_DAYS = 30
+_GRACE_PERIODS = 3
+_FRAIL_SHARE = 0.3
 _AGES = np.arange(20, 80)
 
 
@@ -83,7 +85,8 @@ def make_trial_cohort(
     check_positive("n_people", n_people, whole=True)
     check_positive("n_periods", n_periods, whole=True)
     check_positive("effect", effect)
-    rng, world = np.random.default_rng(random_state), _World(effect, nonlinear)
+    rng = np.random.default_rng(random_state)
+    world = _World(effect, nonlinear)
     people = pd.DataFrame({"id": np.arange(n_people), "age": rng.choice(_AGES, n_people)})
     people = people.assign(frail=(rng.random(n_people) < _FRAIL_SHARE).astype(int), sick=0, treatment=0, ever=0)
     periods = []
@@ -136,7 +139,8 @@ def _true_risks(world: _World, n_periods: int, initiate: bool, sustained: bool) 
 
 
 def _truth(risk: pd.DataFrame) -> pd.Series:
-    last, mean = risk.iloc[-1], _DAYS * (1 - risk.shift(fill_value=0.0)).sum()
+    last = risk.iloc[-1]
+    mean = _DAYS * (1 - risk.shift(fill_value=0.0)).sum()
     values = {
         **{("risk", arm): last[arm] for arm in risk},
         ("risk_difference", "initiate"): last["initiate"] - last["never"],

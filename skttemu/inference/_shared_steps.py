@@ -15,7 +15,8 @@ class Setting:
     """One unfitted estimator. A subclass of Pipeline may fit in its own way, so it counts as one step."""
 
     def __init__(self, number: int, estimator: Any) -> None:
-        self.number, self.estimator = number, estimator
+        self.number = number
+        self.estimator = estimator
         self.opened = all(type(pipeline) is Pipeline for pipeline in pipelines_in(estimator))
         self.steps = steps_of(estimator) if self.opened else [estimator]
         self.keys = [fingerprint(step) for step in self.steps[:-1]]

@@ -19,7 +19,11 @@ def e_values(result: Any, *, rare: bool = False, times: Times = None) -> pd.Data
     r"""The ratios of a result table, with their E-values.
 
     An unmeasured confounder could explain a risk ratio :math:`RR > 1` away only if its risk ratio with the
-    treatment, or that with the outcome, is at least :math:`RR + \sqrt{RR (RR - 1)}`. A ratio below 1 is inverted.
+    treatment, or that with the outcome, is at least
+
+    .. math:: E = RR + \sqrt{RR (RR - 1)} .
+
+    A ratio below 1 is inverted.
 
     Parameters
     ----------
@@ -36,6 +40,11 @@ def e_values(result: Any, *, rare: bool = False, times: Times = None) -> pd.Data
     DataFrame
         The rows that are ratios, with ``e_value`` for the estimate and ``e_value_limit`` for the limit nearer
         to 1. That is 1 if the interval includes 1.
+
+    References
+    ----------
+    VanderWeele TJ, Ding P. Sensitivity analysis in observational research: introducing the E-value. Ann Intern Med
+    2017;167:268-274.
 
     Examples
     --------

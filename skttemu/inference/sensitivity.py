@@ -20,7 +20,7 @@ from skttemu._estimator.parallel import progress_bar, run_tasks
 from skttemu._estimator.resampling import seed_entropy
 from skttemu._estimator.steps import fresh_copy, steps_of, summary_of
 from skttemu._estimator.summary import KEYS, VALUES, label_column
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 
 from ._shared_steps import Branch, Fit, Setting, spread
 from .bootstrap import Bootstrap
@@ -29,11 +29,16 @@ _TASKS_PER_WORKER = 4
 
 
 class SensitivityAnalysis(BaseEstimator):
-    """Fit every setting of a grid to all the data, and report them all.
+    r"""Fit every setting of a grid to all the data, and report them all.
 
     Unlike a search, it holds nothing out and picks no winner. Steps that settings begin with in common are
     fitted once. Around a :class:`Bootstrap`, settings with the same people get the same draws, and those that
     differ only in the last step share each replicate's weights too.
+
+    For each setting :math:`g` of the grid it gives :math:`\hat\theta_g`, the estimate from all the data. Together they
+    make the specification curve
+
+    .. math:: \hat\theta_{(1)} \le \hat\theta_{(2)} \le \dots \le \hat\theta_{(G)} .
 
     Parameters
     ----------
@@ -58,6 +63,10 @@ class SensitivityAnalysis(BaseEstimator):
         The warnings of the settings that gave any, likewise.
     seed_ : int or None
         The Bootstrap's seed.
+
+    References
+    ----------
+    Simonsohn U, Simmons JP, Nelson LD. Specification curve analysis. Nat Hum Behav 2020;4:1208-1214.
 
     Examples
     --------
@@ -89,7 +98,20 @@ class SensitivityAnalysis(BaseEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit every setting. It is an error only if all of them fail."""
+        """Fit every setting. It is an error only if all of them fail.
+
+        Parameters
+        ----------
+        X : DataFrame, array or dict
+            What the estimator takes: a table, features, or registers for a ``CohortBuilder``.
+        y : array, optional
+            The outcome, if it is not in `X`.
+
+        Returns
+        -------
+        self
+            The fitted analysis.
+        """
         estimators, self.settings_ = self._configure()
         if self.seed_ is None:
             found = self._fit_plain(Branch([Setting(*pair) for pair in enumerate(estimators)], [X], y))
@@ -105,9 +127,25 @@ class SensitivityAnalysis(BaseEstimator):
         return self
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The result tables of the settings that did not fail, with a column per parameter."""
+        """Give the results of the settings that did not fail.
+
+        Parameters
+        ----------
+        times : "all" or list of float, optional
+            As in the estimator's own ``summary``.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            Their result tables, one under another, with a column per parameter.
+        """
         check_is_fitted(self, "estimators_")
-        tables, numbers, raised, refusal = [], [], {}, None
+        tables = []
+        numbers = []
+        raised = {}
+        refusal = None
         for number, fitted in enumerate(self.estimators_):
             if fitted is not None:
                 with collect_warnings() as raised[number]:
@@ -125,7 +163,8 @@ class SensitivityAnalysis(BaseEstimator):
         return pd.concat([table, self.settings_.take(numbers).reset_index(drop=True)], axis=1)
 
     def _configure(self) -> tuple[list[Any], pd.DataFrame]:
-        base, grid = fresh_copy(self.estimator), list(ParameterGrid(self.param_grid))
+        base = fresh_copy(self.estimator)
+        grid = list(ParameterGrid(self.param_grid))
         if not grid:
             raise ValueError("param_grid has no settings. Give a dict of lists, or a list of such dicts.")
         self.seed_ = None
@@ -139,7 +178,8 @@ class SensitivityAnalysis(BaseEstimator):
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         names = list(dict.fromkeys(name for each in grids for name in each))
         _check_names(names, KEYS + VALUES)
-        estimators, rows = [], []
+        estimators = []
+        rows = []
         for given in grid:
             estimator = fresh_copy(base).set_params(**{full(name): fresh_copy(value) for name, value in given.items()})
             if not isinstance(estimator, Bootstrap) and not hasattr(final := steps_of(estimator)[-1], "summary"):
@@ -156,7 +196,7 @@ class SensitivityAnalysis(BaseEstimator):
             yield from _fits(root)
             return
         branches = spread(root, _TASKS_PER_WORKER * workers)
-        options: dict[str, Any] = {"n_jobs": self.n_jobs, "threads": False, "progress": False, "unit": "setting"}
+        options: dict[str, Any] = {"n_jobs": self.n_jobs, "threads": False, "progress": False, "task_name": "setting"}
         for _, fits in run_tasks(_Branches(branches), range(len(branches)), **options):
             yield from fits
 
@@ -185,7 +225,8 @@ class SensitivityAnalysis(BaseEstimator):
                         boot._keep(own)
                     except Exception as error:
                         fit.error = describe(error)
-                fit.estimator, fit.warnings = boot, fit.warnings + raised
+                fit.estimator = boot
+                fit.warnings = fit.warnings + raised
                 boot.resampling_seconds_ = first.resampling_seconds_
                 boot.warnings_ = [message for _, message in fit.warnings]
         return fits
@@ -195,7 +236,8 @@ class SensitivityAnalysis(BaseEstimator):
         first = next((f"{self._name(number)}, with {error}" for number, error in failures.items()), None)
         if len(failures) == len(fits):
             raise ValueError(f"Every setting failed. The first was {first}")
-        self.failures_, self.estimators_ = failures, [None if fit.error else fit.estimator for fit in fits]
+        self.failures_ = failures
+        self.estimators_ = [None if fit.error else fit.estimator for fit in fits]
         self.warnings_ = {fit.number: [message for _, message in fit.warnings] for fit in fits if fit.warnings}
         self._warn_once({fit.number: fit.warnings for fit in fits if fit.error is None})
         if failures:

@@ -11,12 +11,14 @@ from skttemu._estimator.summary import result_rows
 from skttemu._numerics.newton import Solution
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
+from skttemu._table.frames import stack
 from skttemu._table.pieces import cut
-from skttemu._table.table import stack
 
 from ._lives import ALL, Cases, Lives
 
-OVERALL, BY_AGE, BY_DURATION = "mortality_rate_ratio", "age_specific_rate_ratio", "time_since_diagnosis_rate_ratio"
+OVERALL = "mortality_rate_ratio"
+BY_AGE = "age_specific_rate_ratio"
+BY_DURATION = "time_since_diagnosis_rate_ratio"
 
 
 @dataclass
@@ -70,11 +72,14 @@ class ExposureCox:
     """
 
     def __init__(self, lives: Lives, X: Array, names: list[str], efron: bool) -> None:
-        self.lives, self.names, self.efron = lives, names, efron
+        self.lives = lives
+        self.names = names
+        self.efron = efron
         sets = RiskSets.of(lives, None, lives.weights > 0)
         if not len(sets.time):
             raise ValueError("There are no deaths, so there are no rates to compare.")
-        rows, self.time = sets.rows, sets.time
+        rows = sets.rows
+        self.time = sets.time
         keys = pd.DataFrame(dict(enumerate([sets.hi, sets.lo, lives.cause[rows], *X[rows].T])))
         pattern = keys.groupby(list(keys)).ngroup().to_numpy()
         example = np.zeros(pattern.max() + 1, np.intp)
@@ -92,7 +97,8 @@ class ExposureCox:
         """The ratio for all causes and each; then by the bands that begin at `ages`, and at `durations`."""
         at_risk = self.pattern[cases.rows] >= 0
         cases = Cases(cases.rows[at_risk], cases.onset[at_risk])
-        unexposed, zero = self._unexposed(cases), np.zeros(len(cases.rows))
+        unexposed = self._unexposed(cases)
+        zero = np.zeros(len(cases.rows))
         rows = unexposed.joined(self._exposed(cases, zero, np.zeros(1)))
         fits = [self._fit(rows, OVERALL, term, np.array([np.nan])) for term in self.terms]
         for measure, origin, limits in ((BY_AGE, zero, ages), (BY_DURATION, cases.onset, durations)):
@@ -125,7 +131,9 @@ class ExposureCox:
         )  # fmt: skip
 
     def _unexposed(self, cases: Cases) -> _Rows:
-        own, everyone, pattern = self.lives.take(cases.rows), self.population, self.pattern[cases.rows]
+        own = self.lives.take(cases.rows)
+        everyone = self.population
+        pattern = self.pattern[cases.rows]
         copies = everyone.copies - np.bincount(pattern, minlength=len(everyone.lo))
         weights = np.where(copies > 0, everyone.weights - np.bincount(pattern, own.weights, len(copies)), 0.0)
         before = self._pieces(cases.rows, own.start, cases.onset, cases.onset >= own.stop, np.full(len(pattern), -1))

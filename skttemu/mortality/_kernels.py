@@ -11,7 +11,8 @@ def cause_hazards(
     rows: Array, lo: Array, hi: Array, cause: Array, weights: Array, n_slots: int, n_causes: int
 ) -> Array:
     """By age of death and cause, the share of those at risk who die. `cause` is -1 for survivors."""
-    change, hazard = np.zeros(n_slots + 1), np.zeros((n_slots, n_causes))
+    change = np.zeros(n_slots + 1)
+    hazard = np.zeros((n_slots, n_causes))
     for i in range(len(rows)):
         weight = weights[rows[i]]
         change[lo[i]] += weight
@@ -39,7 +40,8 @@ def years_lost(time: Array, bounds: Array, hazard: Array, tau: float, ages: Arra
     n_causes = hazard.shape[1]
     result = np.zeros((len(bounds) - 1, len(ages), n_causes))
     for stratum in range(len(bounds) - 1):
-        first, size = bounds[stratum], bounds[stratum + 1] - bounds[stratum]
+        first = bounds[stratum]
+        size = bounds[stratum + 1] - bounds[stratum]
         lost = np.zeros((size + 1, n_causes))
         for k in range(size - 1, -1, -1):
             survive = 1.0

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import check_positive, increasing
+from skttemu._common.coding import merge_close
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import check_pieces, check_rows
 from skttemu._common.types import Array
 from skttemu._estimator.base import TableModel
 from skttemu._estimator.pitfalls import check_causes_have_events
 from skttemu._table.outcomes import read_causes
-from skttemu._table.table import Intervals, Table, merge_close
+from skttemu._table.table import Intervals, Table
 
 from ._kernels import lexis_totals
 
@@ -62,15 +63,14 @@ def check_one_row_each(table: Table) -> None:
         table.reject(repeated, table.id_col, f"a repeated person, such as {first}", "Give one row per person.")
 
 
-def death_causes(table: Table, cause_col: str | None, event: Array, known: list[Any] | None) -> tuple[Array, list[Any]]:
+def death_causes(table: Table, cause_col: str | None, event: Array) -> tuple[Array, list[Any]]:
+    """Each person's cause as `Lives` holds it, and the causes."""
     if table.optional(cause_col, "cause") is None:
         return event.astype(np.int32) - 1, []
     codes, levels = read_causes(table, cause_col, event)
     if ALL in levels.tolist():
         raise ValueError(f"Column {cause_col!r} has a cause named {ALL!r}, which stands for all causes. Rename it.")
-    if known is None:
-        return codes, levels.tolist()
-    return np.append(pd.Index(known).get_indexer(levels), -1).astype(np.int32)[codes], known
+    return codes, levels.tolist()
 
 
 class LivesModel(TableModel):
@@ -81,11 +81,19 @@ class LivesModel(TableModel):
 
     def _read(self, table: Table, sample_weight: Any, *, needs_onset: bool = True) -> tuple[Lives, Cases]:
         check_one_row_each(table)
-        names = self._column_names()
         given = table.intervals(self.start_col, self.stop_col, self.event_col)
         table.reject(given.start < 0, self.start_col, "a negative age", "start and stop are ages.")
-        onset = given.start
-        if needs_onset or table.optional(self.onset_col, "onset") is not None:
+        start, stop, cases = self._read_onsets(table, given, needs_onset)
+        cause, causes = self._read_causes(table, given.event)
+        weights = table.weights(self._column_names().get("weight_col"), sample_weight)
+        lives = Lives(start, stop, given.event, cause, causes, weights)
+        cases.warn_of_instant_deaths(lives)
+        return lives, cases
+
+    def _read_onsets(self, table: Table, given: Intervals, needed: bool) -> tuple[Array, Array, Cases]:
+        """The ages at entry, exit and diagnosis, made equal where they differ by rounding alone."""
+        onset = given.start  # without the column, everyone is diagnosed as they enter
+        if needed or table.optional(self.onset_col, "onset") is not None:
             onset = table.numbers(self.onset_col, missing=True)
         rows = np.flatnonzero(~np.isnan(onset))
         if not len(rows):
@@ -96,15 +104,16 @@ class LivesModel(TableModel):
         table.reject(onset < 0, self.onset_col, "a negative age", "It is the age at diagnosis.", rows)
         remedy = "It is the age at diagnosis; leave it missing if that comes after follow-up."
         table.reject(onset > stop[rows], self.onset_col, "a diagnosis after the end of follow-up", remedy, rows)
-        if not self._is_replicate:
-            check_causes_have_events(table, names.get("cause_col"), self.event_col)
-        known = getattr(self, "_inherited", {}).get("causes")
-        cause, causes = death_causes(table, names.get("cause_col"), given.event, known)
-        self._learnt["causes"] = causes
-        lives = Lives(start, stop, given.event, cause, causes, table.weights(names.get("weight_col"), sample_weight))
-        cases = Cases(rows, onset)
-        cases.warn_of_instant_deaths(lives)
-        return lives, cases
+        return start, stop, Cases(rows, onset)
+
+    def _read_causes(self, table: Table, event: Array) -> tuple[Array, list[Any]]:
+        cause_col = self._column_names().get("cause_col")
+        self._check_once(check_causes_have_events, table, cause_col, self.event_col)
+        codes, seen = death_causes(table, cause_col, event)
+        causes = self._learn("causes", lambda: seen)
+        if causes != seen:  # a resample may lack a rare one
+            codes = np.append(pd.Index(causes).get_indexer(seen), -1).astype(np.int32)[codes]
+        return codes, causes
 
 
 def check_calendar_is_covered(periods: Array, last: float) -> None:
@@ -130,14 +139,13 @@ def tabulate(
 ) -> tuple[Array, Array]:  # fmt: skip
     """Events and person-years by group, age and period, whose last bands are open."""
     size = len(lives.start)
-    check_rows(
-        "Crossing age_breaks with period_breaks", np.full(n_groups * len(ages), 1 if periods is None else len(periods))
-    )
-    events, years = lexis_totals(
-        lives.start, lives.stop, lives.event, lives.weights, np.zeros(size) if birth is None else birth,
-        np.zeros(size, np.int32) if group is None else group, n_groups,
-        np.r_[-np.inf, ages, np.inf], np.r_[-np.inf, 0.0 if periods is None else periods, np.inf],
-    )  # fmt: skip
+    birth = np.zeros(size) if birth is None else birth
+    group = np.zeros(size, np.int32) if group is None else group
+    calendar = np.zeros(1) if periods is None else periods
+    check_rows("Crossing age_breaks with period_breaks", np.full(n_groups * len(ages), len(calendar)))
+    # A band from minus infinity catches what lies before the first.
+    edges = [np.r_[-np.inf, limits, np.inf] for limits in (ages, calendar)]
+    events, years = lexis_totals(lives.start, lives.stop, lives.event, lives.weights, birth, group, n_groups, *edges)
     for name, early, limits in (("age", years[:, 0], ages), ("period", years[:, :, 0], periods)):
         if limits is not None and early.any():
             raise ValueError(

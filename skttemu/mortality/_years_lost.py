@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skttemu._common.arguments import check_positive
 from skttemu._common.limits import check_pieces
 from skttemu._common.types import Array, Times
-from skttemu._estimator.summary import chosen_times, result_rows, steps_taken
+from skttemu._estimator.estimates import Estimate
+from skttemu._estimator.summary import chosen_times, steps_taken
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 
 from ._kernels import cause_hazards, years_lost
 from ._lives import ALL, Lives
+from ._survival_curves import TableCurves
 
 
 @dataclass
@@ -46,7 +47,8 @@ class Deaths:
     def __init__(self, lives: Lives, stratum: Array, n_strata: int, tau: float) -> None:
         sets = RiskSets.of(Intervals(lives.start, lives.stop, lives.event & (lives.stop <= tau)), stratum)
         self.spans = sets.rows, sets.lo, sets.hi, np.where(sets.event, lives.cause[sets.rows], -1).astype(np.int32)
-        self.time, self.bounds = sets.time, np.searchsorted(sets.stratum, np.arange(n_strata + 1))
+        self.time = sets.time
+        self.bounds = np.searchsorted(sets.stratum, np.arange(n_strata + 1))
         self.n_causes = max(len(lives.causes), 1)
 
     def hazards(self, weights: Array) -> Hazards:
@@ -69,7 +71,8 @@ class Diagnoses:
 
     def __init__(self, onset: Array, stratum: Array, n_strata: int, whole: Array) -> None:
         age = np.floor(onset + 1e-9) - whole[0]
-        self.inside, self.shape = (age >= 0) & (age < len(whole)), (n_strata, len(whole))
+        self.inside = (age >= 0) & (age < len(whole))
+        self.shape = (n_strata, len(whole))
         self.cell = np.where(self.inside, stratum * len(whole) + age, n_strata * len(whole)).astype(np.intp)
 
     def counts(self, weights: Array) -> Array:
@@ -84,42 +87,88 @@ def stratum_shares(diagnosed: Array, whole: Array, ages: Array) -> Array:
     return counts / counts.sum(axis=0)
 
 
-class Reading:
-    """Turns years lost by stratum, `ages` and cause into the rows of a summary."""
+class YearsLostAverager:
+    """Averages years lost over the strata, and over the `whole` ages at diagnosis, into keyed estimates.
+
+    It needs them at `ages`: the whole ones, and then those that `times` asks for.
+    """
 
     def __init__(self, tau: float, whole: Array, times: Times, causes: list[Any], reference_causes: list[Any]) -> None:
-        self.tau, self.whole, self.causes, self.reference_causes = tau, whole, causes, reference_causes
+        self.tau = tau
+        self.whole = whole
+        self.causes = causes
+        self.reference_causes = reference_causes
         self.asked = np.zeros(0) if times is None else chosen_times(times, whole, np.nan)
         if ((self.asked < 0) | (self.asked >= tau)).any():
             raise ValueError(f"times are ages at diagnosis, from 0 to below tau={tau:g}; got {times!r}.")
-        self.with_average = times is None or isinstance(times, str)
         self.ages = np.concatenate([whole, self.asked])
+        # The overall average has no time.
+        self.with_average = times is None or isinstance(times, str)
+        self.times = np.append(np.nan, self.asked) if self.with_average else self.asked
 
-    def estimates(self, own: Array, other: Array, diagnosed: Array) -> Array:
+    def estimates(self, own: Array, other: Array, diagnosed: Array) -> list[Estimate]:
+        """`own` and `other` hold years lost by stratum, age and cause; `diagnosed`, counts by stratum and whole age."""
         if not diagnosed.any():
             raise ValueError(
                 f"Nobody is diagnosed at ages {self.whole[0]:g} to {self.whole[-1]:g}. Check tau and ages."
             )
-        own, other = (
-            np.concatenate([lost.sum(axis=2, keepdims=True), lost[:, :, : len(causes)]], axis=2)
-            for lost, causes in ((own, self.causes), (other, self.reference_causes))
-        )
-        left = (self.tau - self.ages)[:, None]
-        excess = own[:, :, : other.shape[2]] - other
-        values = np.concatenate([left - own[:, :, :1], own, excess, left - other[:, :, :1], other], axis=2)
-        share = np.hstack([diagnosed / diagnosed.sum(), stratum_shares(diagnosed, self.whole, self.asked)])[:, :, None]
-        mixed = np.where(share > 0, share * values, 0.0).sum(axis=0)
-        average = mixed[: len(self.whole)].sum(axis=0, keepdims=True)
-        return np.vstack([average[: int(self.with_average)], mixed[len(self.whole) :]]).T.ravel()
+        share = np.hstack([diagnosed / diagnosed.sum(), stratum_shares(diagnosed, self.whole, self.asked)])
+        years_left = self._averaged(share, (self.tau - self.ages)[None, :, None])[0]
+        lost = self._by_term(self._averaged(share, own), self.causes)
+        reference = self._by_term(self._averaged(share, other), self.reference_causes)
+        measures = {
+            "life_expectancy": {ALL: years_left - lost[ALL]},
+            "life_years_lost": lost,
+            "excess_life_years_lost": {term: lost[term] - years for term, years in reference.items()},
+            "reference_life_expectancy": {ALL: years_left - reference[ALL]},
+            "reference_life_years_lost": reference,
+        }
+        return [
+            Estimate(measure, [term], years, self.times)
+            for measure, by_term in measures.items()
+            for term, years in by_term.items()
+        ]
 
-    def table(self, estimates: Array) -> pd.DataFrame:
-        own, other = [ALL, *self.causes], [ALL, *self.reference_causes]
-        terms = {"life_expectancy": [ALL], "life_years_lost": own, "excess_life_years_lost": other}
-        terms |= {"reference_life_expectancy": [ALL], "reference_life_years_lost": other}
-        times = np.r_[[np.nan] * self.with_average, self.asked]
-        keys = [(measure, term) for measure, names in terms.items() for term in names for _ in times]
-        table = result_rows("", [term for _, term in keys], np.resize(times, len(keys)), estimates)
-        return table.assign(measure=[measure for measure, _ in keys])
+    def _averaged(self, share: Array, values: Array) -> Array:
+        """By cause and `times`. A stratum that has nobody at an age has no say there, though its value be NaN."""
+        by_age = np.where(share[:, :, None] > 0, share[:, :, None] * values, 0.0).sum(axis=0).T
+        at_asked = by_age[:, len(self.whole) :]
+        overall = by_age[:, : len(self.whole)].sum(axis=1, keepdims=True)
+        return np.hstack([overall, at_asked]) if self.with_average else at_asked
+
+    @staticmethod
+    def _by_term(by_cause: Array, causes: list[Any]) -> dict[Any, Array]:
+        return {ALL: by_cause.sum(axis=0)} | dict(zip(causes, by_cause, strict=False))
+
+
+@dataclass
+class YearsLostProblem:
+    """The risk sets of the diagnosed and of their reference, which may be a life table."""
+
+    cases: Array  # their rows in the table
+    own: Deaths
+    other: Deaths | TableCurves
+    diagnoses: Diagnoses
+
+    def solve(self, weights: Array) -> "YearsLost":
+        of_cases = weights[self.cases]
+        other = self.other.hazards(weights) if isinstance(self.other, Deaths) else self.other
+        return YearsLost(self.own.hazards(of_cases), other, self.diagnoses.counts(of_cases))
+
+    def replicate(self, weights: Array, copies: Array, averager: YearsLostAverager) -> list[Estimate]:
+        return self.solve(weights).estimates(averager)
+
+
+@dataclass
+class YearsLost:
+    own: Hazards | TableCurves
+    other: Hazards | TableCurves
+    diagnosed: Array  # by stratum and whole age
+
+    def estimates(self, averager: YearsLostAverager) -> list[Estimate]:
+        own = self.own.lost(averager.ages, averager.tau)
+        other = self.other.lost(averager.ages, averager.tau)
+        return averager.estimates(own, other, self.diagnosed)
 
 
 def thin_tail(exposed: Lives, onset: Array, tau: float, min_at_risk: int, max_survival: float) -> str | None:
@@ -128,7 +177,8 @@ def thin_tail(exposed: Lives, onset: Array, tau: float, min_at_risk: int, max_su
     Survival is counted from the median age at diagnosis, to the last age with `min_at_risk` people.
     """
     used = (exposed.weights > 0) & (exposed.stop > exposed.start)
-    start, stop = np.sort(exposed.start[used]), np.sort(exposed.stop[used])
+    start = np.sort(exposed.start[used])
+    stop = np.sort(exposed.stop[used])
     enough = stop[np.searchsorted(start, stop) - np.searchsorted(stop, stop) >= min_at_risk]
     if not len(enough):
         return f"fewer than {min_at_risk} diagnosed people are at risk at every age" if min_at_risk else None

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.types import Array, Times
 from skttemu._estimator.summary import result_rows
-from skttemu._table.table import Table, stack
+from skttemu._table.frames import stack
+from skttemu._table.table import Table
 from skttemu.models.rates import rate_rows
 
 from ._lives import ALL, Cases, Lives, LivesModel, band_limits, tabulate
@@ -57,7 +58,8 @@ class AgeBands:
     """The population's deaths and person-years by age, against which any disorder is profiled."""
 
     def __init__(self, lives: Lives, limits: Array) -> None:
-        self.lives, self.limits = lives, limits
+        self.lives = lives
+        self.limits = limits
         self.deaths, self.years = self._totals(lives)
 
     def _totals(self, lives: Lives) -> tuple[Array, Array]:
@@ -65,7 +67,8 @@ class AgeBands:
         return events.ravel(), years.ravel()
 
     def profile(self, cases: Cases, percents: Sequence[float]) -> Profile:
-        own, exposed = self.lives.take(cases.rows), cases.exposed(self.lives)
+        own = self.lives.take(cases.rows)
+        exposed = cases.exposed(self.lives)
         deaths, years = self._totals(exposed)
         new = self._totals(replace(own, stop=exposed.start, event=cases.onset >= own.start))[0]
         free = np.where(np.isclose(self.years, years, rtol=1e-10, atol=0), 0.0, self.years - years)
@@ -80,10 +83,15 @@ class AgeBands:
 
 
 class DisorderProfile(LivesModel):
-    """Cases, deaths, their ages, and incidence and mortality rates by age group.
+    r"""Cases, deaths, their ages, and incidence and mortality rates by age group.
 
     The table is that of :class:`LifeYearsLost`. Incidence is first diagnoses during follow-up over the
     time still undiagnosed, so those diagnosed before entry count as cases but not in it.
+
+    In each age group, with :math:`c` first diagnoses, and :math:`y_0` and :math:`y_1` person-years before and after
+    one,
+
+    .. math:: \text{incidence} = c / y_0, \qquad \text{mortality of the diagnosed} = d_1 / y_1 .
 
     Parameters
     ----------
@@ -97,6 +105,11 @@ class DisorderProfile(LivesModel):
         The age at diagnosis, missing if there is none.
     id_col, start_col, stop_col, event_col : str
         The table's own names for the standard columns. It cannot be weighted.
+
+    References
+    ----------
+    Plana-Ripoll O, Dreier JW, Momen NC, et al. Analysis of mortality metrics associated with a comprehensive range of
+    disorders in Denmark, 2000 to 2018: a population-based cohort study. PLoS Med 2022;19:e1004023.
 
     Examples
     --------
@@ -128,7 +141,21 @@ class DisorderProfile(LivesModel):
         self.event_col = event_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Rates have exact limits. Their ``time`` is the age group's lower limit, or missing for all ages."""
+        """Give the counts, ages and rates. Rates have exact limits.
+
+        Parameters
+        ----------
+        times : None
+            Ignored: every age group is given.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``cases``, ``deaths``, ``age_at_diagnosis``, ``age_at_death``, ``incidence_rate`` and ``mortality_rate``. A
+            rate's ``time`` is the age group's lower limit, or missing for all ages.
+        """
         check_is_fitted(self)
         return self._profile.table(self.per, level).drop(columns="events")
 

@@ -1,7 +1,6 @@
 """A life table that says what it holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,12 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_choice, listing, plain
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.frames import as_frame
-from skttemu._table.runs import Runs
 from skttemu._table.table import Table
+
+from ._survival_curves import SurvivalCurve, TableCurves
 
 _USUAL_COLUMN = {"rates": "rate", "probabilities": "probability", "survival": "survival"}
 
@@ -25,50 +26,15 @@ def check_rates(table: Table, name: str) -> Array:
     return rates
 
 
-@dataclass
-class _Curve:
-    """Survival at `ages`. Between them it falls exponentially if there are `rates`, else linearly."""
-
-    ages: Array
-    survival: Array
-    rates: Array | None
-
-    def at(self, ages: Array) -> Array:
-        if self.rates is None:
-            return np.interp(ages, self.ages, self.survival, left=np.nan)
-        band = np.clip(np.searchsorted(self.ages, ages, side="right") - 1, 0, len(self.rates) - 1)
-        decay = np.exp(-self.rates[band] * np.maximum(ages - self.ages[band], 0))
-        return np.where(ages < self.ages[0], np.nan, self.survival[band] * decay)
-
-    def life_expectancy(self, ages: Array, tau: float) -> Array:
-        end = tau if self.rates is not None else min(tau, self.ages[-1])
-        grid = np.unique(np.clip(np.r_[self.ages, ages, end], self.ages[0], end))
-        alive, width = self.at(grid), np.diff(grid)
-        area = width * (alive[:-1] + alive[1:]) / 2
-        if self.rates is not None:
-            band = np.minimum(np.searchsorted(self.ages, grid[:-1], side="right"), len(self.rates)) - 1
-            rate = self.rates[band]
-            area = alive[:-1] * np.divide(-np.expm1(-rate * width), rate, out=width, where=rate > 0)
-        remaining = np.append(np.cumsum(area[::-1])[::-1], 0.0)
-        expectancy = np.divide(remaining, alive, out=np.zeros(len(grid)), where=alive > 0)
-        return np.interp(ages, grid, expectancy, left=np.nan)
-
-
-@dataclass
-class TableCurves:
-    """A life table's curve for each stratum, read as `Hazards` are."""
-
-    curves: list[_Curve]
-
-    def lost(self, ages: Array, tau: float) -> Array:
-        return np.array([tau - ages - curve.life_expectancy(ages, tau) for curve in self.curves])[:, :, None]
-
-    def incidence(self, age: float, grid: Array) -> Array:
-        return np.array([1 - curve.at(grid) / curve.at(np.array([age])) for curve in self.curves])[:, :, None]
-
-
 class LifeTable:
-    """Mortality by age, as a reference for :class:`LifeYearsLost` and the SMR, or in place of individual data.
+    r"""Mortality by age, as a reference for :class:`LifeYearsLost` and the SMR, or in place of individual data.
+
+    With rates :math:`m`, survival falls within a band as :math:`\exp(-m t)`. A probability :math:`q` over a band of
+    width :math:`n` gives the rate
+
+    .. math:: m = \frac{q}{n (1 - q / 2)},
+
+    since those who die in a band live through half of it.
 
     Parameters
     ----------
@@ -84,6 +50,11 @@ class LifeTable:
     age_col : str
         The bands' lower limits.
 
+    References
+    ----------
+    Preston SH, Heuveline P, Guillot M. Demography: Measuring and Modeling Population Processes. Oxford: Blackwell,
+    2001.
+
     Examples
     --------
     >>> import pandas as pd
@@ -95,14 +66,29 @@ class LifeTable:
 
     def __init__(self, data: Any, *, kind: str, value_col: str | None = None, age_col: str = "age") -> None:
         check_choice("kind", kind, list(_USUAL_COLUMN))
-        self.data, self.kind, self.age_col = as_frame(data), kind, age_col
+        self.data = as_frame(data)
+        self.kind = kind
+        self.age_col = age_col
         self.value_col = _USUAL_COLUMN[kind] if value_col is None else value_col
 
     def __repr__(self) -> str:
         return f"LifeTable({len(self.data)} rows, kind={self.kind!r}, value_col={self.value_col!r})"
 
     def life_expectancy(self, ages: Any, *, tau: float) -> Array:
-        """The years left before age `tau` at each of `ages`; NaN below the table's first age."""
+        """Give the years left before an age limit.
+
+        Parameters
+        ----------
+        ages : float or list of float
+            The ages to count from.
+        tau : float
+            The age to count to.
+
+        Returns
+        -------
+        ndarray
+            A value for each age; NaN below the table's first.
+        """
         curve = self._curves(pd.DataFrame(index=[0]), tau).curves[0]
         return curve.life_expectancy(np.atleast_1d(np.asarray(ages, dtype=float)), tau)
 
@@ -130,7 +116,10 @@ class LifeTable:
             return bands.assign(rate=value)
         curve = table.groups([*matched, *as_list(calendar)])[0]
         order = np.lexsort((age, curve))
-        bands, age, value, runs = bands.take(order), age[order], value[order], Runs(curve[order])
+        bands = bands.take(order)
+        age = age[order]
+        value = value[order]
+        runs = Runs(curve[order])
         width = np.roll(age, -1) - age
         width = np.where(runs.is_last, runs.previous(width, 1.0), width)
         if self.kind == "survival":
@@ -164,13 +153,13 @@ class LifeTable:
             warn(f"The life table ends at age {end:g}, before tau={tau:g}: {after}. Lower tau.", DataWarning)
         return TableCurves(curves)
 
-    def _curve(self, age: Array, value: Array) -> _Curve:
+    def _curve(self, age: Array, value: Array) -> SurvivalCurve:
         if self.kind == "survival":
-            return _Curve(age, value, None)
+            return SurvivalCurve(age, value, None)
         edges = np.append(age, age[-1] + (age[-1] - age[-2] if len(age) > 1 else 1))
         if self.kind == "rates":
-            return _Curve(edges, np.exp(-np.append(0, np.cumsum(value * np.diff(edges)))), value)
-        return _Curve(edges, np.append(1, np.cumprod(1 - value)), None)
+            return SurvivalCurve(edges, np.exp(-np.append(0, np.cumsum(value * np.diff(edges)))), value)
+        return SurvivalCurve(edges, np.append(1, np.cumprod(1 - value)), None)
 
 
 def over_calendar(reference: LifeTable, strata: pd.DataFrame, years_in: Callable[[Array, Array], Array]) -> LifeTable:
@@ -181,8 +170,10 @@ def over_calendar(reference: LifeTable, strata: pd.DataFrame, years_in: Callable
     matched = list(strata.columns)
     bands = reference._by_band(matched)
     name = "rate" if reference.kind == "rates" else "probability"
-    ages, periods = np.unique(bands["age"]), np.unique(bands["period"])
-    years, tables = years_in(ages, periods), []
+    ages = np.unique(bands["age"])
+    periods = np.unique(bands["period"])
+    years = years_in(ages, periods)
+    tables = []
     for number in range(len(strata)):
         labels = strata.iloc[number].to_dict()
         own = bands[

@@ -1,6 +1,7 @@
 """Life years lost after a diagnosis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,40 +11,44 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list
 from skttemu._common.exceptions import DataWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.resampling import Replicator, Resampling, row_positions
-from skttemu._estimator.summary import z_value
+from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
+from skttemu._estimator.resampling import Resampling, row_positions
 from skttemu._table.table import Table
 
-from ._lives import Cases, Lives, LivesModel, check_calendar_is_covered, tabulate
-from ._years_lost import Deaths, Diagnoses, Hazards, Reading, stratum_shares, thin_tail, whole_ages
-from .life_table import LifeTable, TableCurves, as_life_table, over_calendar
+from ._lives import ALL, Cases, Lives, LivesModel, check_calendar_is_covered, tabulate
+from ._survival_curves import TableCurves
+from ._years_lost import (
+    Deaths,
+    Diagnoses,
+    Hazards,
+    YearsLost,
+    YearsLostAverager,
+    YearsLostProblem,
+    stratum_shares,
+    thin_tail,
+    whole_ages,
+)
+from .life_table import LifeTable, as_life_table, over_calendar
 
-_MIN_AT_RISK, _MAX_SURVIVAL = 10, 0.1
-
-
-@dataclass
-class _Replicator:
-    weights: Array
-    position: Array
-    cases: Array
-    own: Deaths
-    other: Deaths | Array
-    diagnoses: Diagnoses
-    reading: Reading
-
-    def __call__(self, counts: Array, weights: Array | None) -> Array:
-        weights = (self.weights if weights is None else weights) * counts[self.position]
-        where, of_cases = (self.reading.ages, self.reading.tau), weights[self.cases]
-        other = self.other.hazards(weights).lost(*where) if isinstance(self.other, Deaths) else self.other
-        return self.reading.estimates(self.own.hazards(of_cases).lost(*where), other, self.diagnoses.counts(of_cases))
+# The old ages are too thin if fewer than this are at risk while more than this share survive.
+_MIN_AT_RISK = 10
+_MAX_SURVIVAL = 0.1
 
 
-class LifeYearsLost(LivesModel):
+class LifeYearsLost(LivesModel, CountWeightedModel):
     r"""Life expectancy after a diagnosis, the years lost to each cause, and their excess over a reference.
 
-    At age :math:`a`, the years lost to cause :math:`c` are :math:`\int_a^\tau F_c(t \mid a)\,dt`, the exact
-    area under the Aalen-Johansen curve of the diagnosed, who enter at their diagnosis. The overall figure is
-    the mean over whole ages, weighted by the number diagnosed at each. Intervals come from :class:`Bootstrap`.
+    At age :math:`a`, the years lost to cause :math:`c` are the exact area under the Aalen-Johansen curve of the
+    diagnosed, who enter at their diagnosis:
+
+    .. math:: L_c(a) = \int_a^\tau F_c(t \mid a) \, dt .
+
+    Life expectancy is :math:`\tau - a - \sum_c L_c(a)`. The overall excess over the reference's :math:`L^*_c` is
+
+    .. math:: \frac{\sum_a n_a \, [L_c(a) - L^*_c(a)]}{\sum_a n_a},
+
+    where :math:`n_a` people are diagnosed at whole age :math:`a`. Intervals come from :class:`Bootstrap`.
 
     The table has a row per person. ``start`` and ``stop`` are ages.
 
@@ -71,6 +76,13 @@ class LifeYearsLost(LivesModel):
     ----------
     n_diagnosed_ : Series
         The weights of the average, by whole age.
+
+    References
+    ----------
+    Andersen PK. Life years lost among patients with a given disease. Stat Med 2017;36:3573-3582.
+
+    Plana-Ripoll O, Canudas-Romo V, Weye N, Laursen TM, McGrath JJ, Andersen PK. lillies: an R package for the
+    estimation of excess life years lost among patients with a given disease or condition. PLoS One 2020;15:e0228073.
 
     Examples
     --------
@@ -114,84 +126,123 @@ class LifeYearsLost(LivesModel):
     def fit_table(self, diagnosed: Any, *, cases_col: str = "new_cases") -> Self:
         """Fit to the diagnosed people's life table alone, against ``reference``.
 
-        `diagnosed` is a :class:`LifeTable`, whose column `cases_col` counts the diagnoses at each age.
+        Parameters
+        ----------
+        diagnosed : LifeTable or DataFrame
+            Their mortality by age.
+        cases_col : str
+            Its column that counts the diagnoses at each age.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._is_fitted = False
         if self.reference is None:
             raise ValueError("Without individual data there is no population to compare with. Set reference=.")
+        self._whole = whole_ages(self.tau, self.ages)
+        self._causes: list[Any] = []
         life_table = as_life_table(diagnosed)
         table = Table(life_table.data, None)
         stratum, strata = table.labelled_groups(as_list(self.match_on))
-        self._own: Hazards | TableCurves = life_table._curves(strata, self.tau)
-        self._causes: list[Any] = []
+        own = life_table._curves(strata, self.tau)
         reference = as_life_table(self.reference)
         if (calendar := self._calendar_col(reference)) is not None:
             raise ValueError(f"Without dates of birth, the reference must be of one period. Keep one {calendar!r}.")
-        self._other: Hazards | TableCurves = reference._curves(strata, self.tau)
-        self._compare(table.numbers(life_table.age_col), stratum, strata, table.weights(cases_col))
+        diagnoses = Diagnoses(table.numbers(life_table.age_col), stratum, len(strata), self._whole)
+        n_cases = table.weights(cases_col)
+        self._years = YearsLost(own, reference._curves(strata, self.tau), diagnoses.counts(n_cases))
+        self._publish(n_cases[~diagnoses.inside].sum())
         self._is_fitted = True
         return self
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The averages, whose ``time`` is missing; the figures at the ages `times`; or "all" of both.
+        """Give life expectancy and the years lost. Limits, at any level, come from :class:`Bootstrap` alone.
 
-        Beside ``life_expectancy``, ``life_years_lost`` and ``excess_life_years_lost`` it has the
-        ``reference_life_expectancy`` and ``reference_life_years_lost`` that the excess rests on. Limits, at any
-        `level`, come from :class:`Bootstrap` alone.
+        Parameters
+        ----------
+        times : "all" or list of float, optional
+            Ages at diagnosis. The default is the averages, whose ``time`` is missing; "all" gives both.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            By cause: ``life_expectancy``, ``life_years_lost`` and ``excess_life_years_lost``, and the
+            ``reference_life_expectancy`` and ``reference_life_years_lost`` that the excess rests on.
         """
         check_is_fitted(self)
-        z_value(level)
-        reading = self._reading(times)
-        own, other = (group.lost(reading.ages, self.tau) for group in (self._own, self._other))
-        return reading.table(reading.estimates(own, other, self._diagnosed))
+        return summary_table(self._estimates(times), level)
 
     def curves(self, age: float) -> pd.DataFrame:
-        """The share dead of each cause from `age` on. Columns are ("diagnosed" or "reference", cause)."""
+        """Give the share who have died of each cause, from one age on.
+
+        Parameters
+        ----------
+        age : float
+            The age at diagnosis.
+
+        Returns
+        -------
+        DataFrame
+            A row per age. Columns are ("diagnosed" or "reference", cause).
+        """
         check_is_fitted(self)
-        share = stratum_shares(self._diagnosed, self._whole, self._reading([age]).asked)[:, 0]
-        steps = [getattr(group, "time", np.linspace(age, self.tau, 200)) for group in (self._own, self._other)]
-        grid = pd.Index(np.unique(np.clip(np.concatenate([*steps, [age, self.tau]]), age, self.tau)), name="age")
-        groups = {"diagnosed": (self._own, self._causes), "reference": (self._other, self._reference_causes)}
-        tables = {
-            name: pd.DataFrame(np.tensordot(share, group.incidence(age, grid.to_numpy()), 1), grid, causes or ["all"])
-            for name, (group, causes) in groups.items()
-        }
+        years = self._years
+        share = stratum_shares(years.diagnosed, self._whole, self._averager([age]).asked)[:, 0]
+        groups = {"diagnosed": (years.own, self._causes), "reference": (years.other, self._reference_causes)}
+        # A life table's curve is smooth, and has no times of its own.
+        steps = [
+            group.time if isinstance(group, Hazards) else np.linspace(age, self.tau, 200)
+            for group, _ in groups.values()
+        ]
+        grid = np.unique(np.clip(np.concatenate([*steps, [age, self.tau]]), age, self.tau))
+        tables = {}
+        for name, (group, causes) in groups.items():
+            dead = np.tensordot(share, group.incidence(age, grid), 1)
+            tables[name] = pd.DataFrame(dead, pd.Index(grid, name="age"), causes or [ALL])
         return pd.concat(tables, axis=1, names=["group", "cause"])
 
-    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
-        """The bootstrap's fast path; see :class:`CountWeighted`."""
-        table = self._table(X)
+    def _estimates(self, times: Times) -> list[Estimate]:
+        return self._years.estimates(self._averager(times))
+
+    def _refit(self, table: Table, resampling: Resampling) -> Refit:
         lives, cases = self._read(table, None, needs_onset=self.reference is None)
-        stratum, n_strata = table.groups(as_list(self.match_on))
-        reading = self._reading(resampling.times)
-        other: Deaths | Array = self._other.lost(reading.ages, self.tau)
-        if self.reference is None:
-            other = Deaths(lives, stratum, n_strata, self.tau)
-        own = Deaths(cases.exposed(lives), stratum[cases.rows], n_strata, self.tau)
-        diagnoses = Diagnoses(cases.onset, stratum[cases.rows], n_strata, self._whole)
-        position = row_positions(table, table.id_col, resampling)
-        return _Replicator(lives.weights, position, cases.rows, own, other, diagnoses, reading)
+        problem = self._problem(table, lives, cases, *table.labelled_groups(as_list(self.match_on)))
+        replicate = partial(problem.replicate, averager=self._averager(resampling.times))
+        return RefitFromRows(replicate, row_positions(table, table.id_col, resampling), lives.weights)
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
-        whole_ages(self.tau, self.ages)
+        self._whole = whole_ages(self.tau, self.ages)
         lives, cases = self._read(table, sample_weight, needs_onset=self.reference is None)
+        self._causes = lives.causes
         stratum, strata = table.labelled_groups(as_list(self.match_on))
-        exposed, self._causes = cases.exposed(lives), lives.causes
-        self._own = Deaths(exposed, stratum[cases.rows], len(strata), self.tau).hazards(exposed.weights)
+        if self.reference is None and len(cases.rows) == len(table):
+            warn(
+                "Everyone in the table is diagnosed, so the excess compares them with themselves. Pass the "
+                "whole population, or a life table as reference=.",
+                DataWarning,
+            )
+        problem = self._problem(table, lives, cases, stratum, strata)
+        self._years = problem.solve(lives.weights)
+        self._publish(lives.weights[cases.rows][~problem.diagnoses.inside].sum())
+        self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
+
+    def _problem(
+        self, table: Table, lives: Lives, cases: Cases, stratum: Array, strata: pd.DataFrame
+    ) -> YearsLostProblem:
+        exposed = cases.exposed(lives)
+        other: Deaths | TableCurves
         if self.reference is None:
-            self._other = Deaths(lives, stratum, len(strata), self.tau).hazards(lives.weights)
-            if len(cases.rows) == len(table):
-                warn(
-                    "Everyone in the table is diagnosed, so the excess compares them with themselves. Pass the "
-                    "whole population, or a life table as reference=.",
-                    DataWarning,
-                )
+            other = Deaths(lives, stratum, len(strata), self.tau)
         else:
             reference = self._learn("reference", lambda: self._reference_by_age(table, cases, exposed, stratum, strata))
-            self._other = reference._curves(strata, self.tau)
-        self._compare(cases.onset, stratum[cases.rows], strata, exposed.weights)
-        if not self._is_replicate:
-            self._check_support(exposed, cases, stratum[cases.rows], strata)
+            other = reference._curves(strata, self.tau)
+        own = Deaths(exposed, stratum[cases.rows], len(strata), self.tau)
+        diagnoses = Diagnoses(cases.onset, stratum[cases.rows], len(strata), self._whole)
+        return YearsLostProblem(cases.rows, own, other, diagnoses)
 
     def _calendar_col(self, reference: LifeTable) -> str | None:
         name = reference._calendar_col(as_list(self.match_on))
@@ -219,20 +270,21 @@ class LifeYearsLost(LivesModel):
 
         return over_calendar(reference, strata, years_in)
 
-    def _compare(self, onset: Array, stratum: Array, strata: pd.DataFrame, weights: Array) -> None:
-        self._whole = whole_ages(self.tau, self.ages)
-        diagnoses = Diagnoses(onset, stratum, len(strata), self._whole)
-        self._diagnosed = diagnoses.counts(weights)
-        self.n_diagnosed_ = pd.Series(self._diagnosed.sum(axis=0), pd.Index(self._whole, name="age"), name="diagnosed")
-        reading = self._reading(None)
-        own, other = (group.lost(reading.ages, self.tau) for group in (self._own, self._other))
-        if np.isnan(reading.estimates(own, other, self._diagnosed)).any():
+    def _publish(self, n_too_old: float) -> None:
+        by_age = self._years.diagnosed.sum(axis=0)
+        self.n_diagnosed_ = pd.Series(by_age, pd.Index(self._whole, name="age"), name="diagnosed")
+        if any(np.isnan(estimate.values).any() for estimate in self._estimates(None)):
             raise ValueError("Some diagnoses come before the life table's first age. Extend it, or set ages=.")
-        if self.ages is None and (late := weights[~diagnoses.inside].sum()):
-            warn(f"{late:g} diagnoses at age {np.ceil(self.tau):g} or later are left out of the average.", DataWarning)
+        if self.ages is None and n_too_old:
+            warn(
+                f"{n_too_old:g} diagnoses at age {np.ceil(self.tau):g} or later are left out of the average.",
+                DataWarning,
+            )
 
-    def _check_support(self, exposed: Lives, cases: Cases, stratum: Array, strata: pd.DataFrame) -> None:
-        for code, share in enumerate(self._diagnosed.sum(axis=1) / self._diagnosed.sum()):
+    def _check_support(self, lives: Lives, cases: Cases, stratum: Array, strata: pd.DataFrame) -> None:
+        exposed = cases.exposed(lives)
+        diagnosed = self._years.diagnosed
+        for code, share in enumerate(diagnosed.sum(axis=1) / diagnosed.sum()):
             if share < 0.05:  # too few to move the average
                 continue
             rows = np.flatnonzero(stratum == code)
@@ -240,7 +292,7 @@ class LifeYearsLost(LivesModel):
             if problem := thin_tail(exposed.take(rows), cases.onset[rows], self.tau, _MIN_AT_RISK, _MAX_SURVIVAL):
                 warn(f"Too few at the old ages{where}: {problem}. Lower tau.", SparseDataWarning)
             youngest = np.floor(exposed.start[rows].min())
-            if early := self._diagnosed[code, self._whole < youngest - 1].sum():
+            if early := diagnosed[code, self._whole < youngest - 1].sum():
                 warn(
                     f"{early:g} people{where} were diagnosed before age {youngest:g}, when nobody diagnosed is yet "
                     "under observation. No deaths are assumed until then. Set ages= to leave them out.",
@@ -251,5 +303,5 @@ class LifeYearsLost(LivesModel):
     def _reference_causes(self) -> list[Any]:
         return self._causes if self.reference is None else []
 
-    def _reading(self, times: Times) -> Reading:
-        return Reading(self.tau, self._whole, times, self._causes, self._reference_causes)
+    def _averager(self, times: Times) -> YearsLostAverager:
+        return YearsLostAverager(self.tau, self._whole, times, self._causes, self._reference_causes)

@@ -44,11 +44,15 @@ def adjustment(
 
 
 class MortalityRateRatio(LivesModel):
-    """The mortality of the diagnosed against the undiagnosed, from Cox models on the age scale.
+    r"""The mortality of the diagnosed against the undiagnosed, from Cox models on the age scale.
 
-    Diagnosis is a time-varying exposure. There is a model for all causes, one for each cause, one with a ratio
-    per age group and one with a ratio per time since diagnosis. The table is that of :class:`LifeYearsLost`,
-    with the date of birth in decimal years.
+    Diagnosis is a time-varying exposure. For someone diagnosed at age :math:`a_i`, the hazard at age :math:`a` is
+
+    .. math:: \lambda_0(a) \exp\big(\theta \, 1[a > a_i] + s(b_i) + x_i'\beta\big),
+
+    where :math:`s` is a natural spline of the date of birth. There is a model for all causes, one for each cause, one
+    with a :math:`\theta` per age group and one with a :math:`\theta` per time since diagnosis. The table is that of
+    :class:`LifeYearsLost`, with the date of birth in decimal years.
 
     Parameters
     ----------
@@ -75,6 +79,11 @@ class MortalityRateRatio(LivesModel):
         Those of the model for all causes; the exposure is ``diagnosed``.
     log_likelihood_ : float
         Its partial log likelihood.
+
+    References
+    ----------
+    Plana-Ripoll O, Dreier JW, Momen NC, et al. Analysis of mortality metrics associated with a comprehensive range of
+    disorders in Denmark, 2000 to 2018: a population-based cohort study. PLoS Med 2022;19:e1004023.
 
     Examples
     --------
@@ -119,9 +128,20 @@ class MortalityRateRatio(LivesModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """``mortality_rate_ratio`` by cause, ``age_specific_rate_ratio`` and ``time_since_diagnosis_rate_ratio``.
+        """Give the rate ratios, with Wald limits. A band with no deaths among the diagnosed has ratio 0 and no limits.
 
-        ``time`` is a band's lower limit. A band with no deaths among the diagnosed has ratio 0 and no limits.
+        Parameters
+        ----------
+        times : None
+            Ignored: every band is given.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``mortality_rate_ratio`` by cause, ``age_specific_rate_ratio`` and ``time_since_diagnosis_rate_ratio``.
+            ``time`` is a band's lower limit.
         """
         check_is_fitted(self)
         advise_cluster(self._needs_bootstrap, "Use Bootstrap.")
@@ -131,7 +151,9 @@ class MortalityRateRatio(LivesModel):
         check_choice("ties", self.ties, ["efron", "breslow"])
         lives, cases = self._read(table, sample_weight)
         self._needs_bootstrap = needs_cluster(table, lives.weights)
-        birth, spline, ages = np.zeros(0), None, None
+        birth = np.zeros(0)
+        spline = None
+        ages = None
         if self.birth_col is not None:
             birth = table.numbers(self.birth_col)
             spline = self._learn("spline", lambda: birth_spline(birth, self.birth_knots))
@@ -147,7 +169,8 @@ class MortalityRateRatio(LivesModel):
         if not overall.solution.kept[-1]:
             why = "nobody undiagnosed is at risk beside them" if overall.deaths.any() else "none of them dies"
             warn(f"The diagnosed have no finite rate ratio: {why}.", SparseDataWarning)
-        known, index = np.where(overall.solution.kept, 1.0, np.nan), pd.Index([*names, "diagnosed"], name="term")
+        known = np.where(overall.solution.kept, 1.0, np.nan)
+        index = pd.Index([*names, "diagnosed"], name="term")
         self.coef_ = pd.Series(overall.solution.coef * known, index, name="coef")
         self.covariance_ = pd.DataFrame(overall.solution.covariance * np.outer(known, known), index, index)
         self.log_likelihood_ = overall.solution.log_likelihood

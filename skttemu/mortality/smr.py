@@ -12,14 +12,16 @@ from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.regression import advise_cluster, needs_cluster
 from skttemu._estimator.summary import result_rows
-from skttemu._table.table import Table, stack, take_rows
+from skttemu._table.frames import stack, take_rows
+from skttemu._table.table import Table
 from skttemu.models.rates import rate_rows, totals_by
 
 from ._lives import ALL, Lives, LivesModel, band_limits, check_calendar_is_covered, tabulate
 from .life_table import as_life_table
 
 # A reference falls short when this share of follow-up or of deaths lies this far beyond its last band.
-_SHARE_BEYOND, _YEARS_BEYOND = 0.05, 10
+_SHARE_BEYOND = 0.05
+_YEARS_BEYOND = 10
 
 
 def population_rates(deaths: Array, years: Array) -> Array:
@@ -43,10 +45,16 @@ def smr_rows(term: Any, observed: Any, expected: Any, years: Any, per: float, le
 
 
 class StandardisedMortalityRatio(LivesModel):
-    """Deaths among the diagnosed over those expected at population rates, with exact Poisson limits.
+    r"""Deaths among the diagnosed over those expected at population rates, with exact Poisson limits.
 
-    It also gives the population's rate standardised to the diagnosed people's ``match_on`` columns, age and
-    calendar period. The table is that of :class:`LifeYearsLost`, with the date of birth in decimal years.
+    With cells :math:`k` of the ``match_on`` columns, age and calendar period,
+
+    .. math:: \mathrm{SMR} = \frac{\sum_k d_k}{\sum_k y_k \, m^*_k},
+
+    where the diagnosed have :math:`d_k` deaths in :math:`y_k` person-years, and :math:`m^*_k` is the reference rate.
+    The denominator over :math:`\sum_k y_k` is the population's rate, standardised to the diagnosed.
+
+    The table is that of :class:`LifeYearsLost`, with the date of birth in decimal years.
 
     Parameters
     ----------
@@ -71,6 +79,11 @@ class StandardisedMortalityRatio(LivesModel):
     ----------
     cells_ : DataFrame
         By group, age and period: ``person_years``, ``observed``, the reference ``rate`` and ``expected``.
+
+    References
+    ----------
+    Breslow NE, Day NE. Statistical Methods in Cancer Research, Volume II: The Design and Analysis of Cohort Studies.
+    Lyon: IARC, 1987.
 
     Examples
     --------
@@ -114,19 +127,39 @@ class StandardisedMortalityRatio(LivesModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The ratio, the expected deaths, the standardised population rate, and the diagnosed people's own."""
+        """Give the ratio and what it rests on.
+
+        Parameters
+        ----------
+        times : None
+            Ignored, since nothing here depends on time.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``standardised_mortality_ratio``, ``expected_deaths``, ``standardised_population_rate``, ``observed_deaths``
+            and the diagnosed people's own ``mortality_rate``: overall, and for each value of ``by``.
+        """
         check_is_fitted(self)
         advise_cluster(self._needs_bootstrap, "Use Bootstrap.")
-        cells, terms, totals = Table(self.cells_, None), [ALL], []
+        cells = Table(self.cells_, None)
         values = {name: cells.numbers(name) for name in ("observed", "expected", "person_years")}
-        for names in [[], as_list(self.by)] if self.by is not None else [[]]:
-            totals.append(totals_by(cells, names, **values))
-            labels = totals[-1][names].to_dict("records") if names else []
+        totals = [totals_by(cells, [], **values)]
+        terms = [ALL]
+        if by := as_list(self.by):
+            totals.append(totals_by(cells, by, **values))
+            labels = totals[-1][by].to_dict("records")
             terms += [", ".join(f"{name}={value}" for name, value in row.items()) for row in labels]
         observed, expected, years = pd.concat(totals)[list(values)].to_numpy().T
-        own = rate_rows("mortality_rate", terms, np.nan, observed, years, self.per, level)
-        deaths = result_rows("observed_deaths", terms, np.nan, observed)
-        return stack([smr_rows(terms, observed, expected, years, self.per, level), deaths, own])
+        return stack(
+            [
+                smr_rows(terms, observed, expected, years, self.per, level),
+                result_rows("observed_deaths", terms, np.nan, observed),
+                rate_rows("mortality_rate", terms, np.nan, observed, years, self.per, level),
+            ]
+        )
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         check_positive("per", self.per)
@@ -158,7 +191,7 @@ class StandardisedMortalityRatio(LivesModel):
             of_group[group] = stratum
             rate = population_rates(*tabulate(lives, ages, periods, birth, stratum, n_strata))[of_group][cell]
         else:
-            rate = _look_up(rates, cells[[*matched, "age", *["period"] * dated]])
+            rate = _look_up(rates, cells[[*matched, "age", "period"] if dated else [*matched, "age"]])
             _check_ages_are_covered(ages, exposed)
             if periods is not None:
                 check_calendar_is_covered(periods, (birth[cases.rows] + exposed.stop).max())

@@ -96,7 +96,8 @@ class CodeList:
                 "It has a letter that only looks Latin; retype it." if not part.isascii() else "Write F10 or F10-F19."
             )
             raise ValueError(f"{part!r} is not a code or a range of codes. {hint}")
-        low, high = ends[0], ends[-1]
+        low = ends[0]
+        high = ends[-1]
         if low[0].isalpha() and high[0].isdigit():
             high = (low[:-1] if len(high) == 1 else low[0]) + high
         if low[0].isalpha() != high[0].isalpha() or low[: len(high)] > high:
@@ -110,7 +111,18 @@ class CodeList:
         return f"CodeList({str(self)!r}{', danish_prefix=True' * self.danish_prefix})"
 
     def matches(self, codes: Any) -> Array:
-        """For each code, whether it is on the list. A missing code is not."""
+        """Tell which codes are on the list. A missing code is not.
+
+        Parameters
+        ----------
+        codes : Series or list
+            The codes.
+
+        Returns
+        -------
+        ndarray of bool
+            A value for each.
+        """
         return self._matches(tidy_codes(codes, self.danish_prefix))
 
     def _matches(self, tidied: pd.Categorical) -> Array:
@@ -154,6 +166,11 @@ def classify_codes(
     danish_prefix : bool
         As in :class:`CodeList`.
 
+    Returns
+    -------
+    Categorical
+        A label for each code.
+
     Examples
     --------
     >>> from skttemu.registers import classify_codes
@@ -162,7 +179,8 @@ def classify_codes(
     """
     lists = code_lists(groups, danish_prefix, "groups")
     tidied = tidy_codes(codes, any(codes.danish_prefix for codes in lists.values()))
-    position, labels = first_match(tidied, lists), list(dict.fromkeys([*lists, unmatched]))
+    position = first_match(tidied, lists)
+    labels = list(dict.fromkeys([*lists, unmatched]))
     if (position < 0).any():
         seen = [code or "(missing)" for code in pd.Series(np.asarray(tidied[position < 0])).value_counts().index]
         warn(

@@ -4,22 +4,20 @@ Hiding a cell alone would fail, since totals and other tables give it back by su
 shown are rounded as well, and whatever is computed from a hidden count is hidden too.
 """
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skttemu._common.messages import CountedMessage
 from skttemu._common.types import Array
 
 HIDDEN = "hidden"
-_COUNT = re.compile(r"\d+(?= (?:people|of its people|censored))")
-_LARGEST_WEIGHT = re.compile(r" and reach \d+")
 
 
 @dataclass(frozen=True)
-class Disclosure:
+class SmallCountMask:
     """With `min_count=None`, everything passes unchanged."""
 
     min_count: int | None
@@ -54,10 +52,9 @@ class Disclosure:
 
     def text(self, message: str) -> str:
         """One of this package's warnings, with its counts treated as those in the tables."""
-        if self.min_count is None:
-            return message
+        if self.min_count is None or not isinstance(message, CountedMessage):
+            return str(message)
+        return message.masked(self._count_text)
 
-        def shown(found: re.Match[str]) -> str:
-            return f"<{self.min_count}" if self.is_small(int(found[0])) else f"{self.rounded(int(found[0])):.0f}"
-
-        return _COUNT.sub(shown, _LARGEST_WEIGHT.sub("", message))
+    def _count_text(self, count: int) -> str:
+        return f"<{self.min_count}" if self.is_small(count) else f"{self.rounded(count):.0f}"

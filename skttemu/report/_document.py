@@ -51,7 +51,8 @@ class Listing:
     folded: bool = False
 
     def html(self) -> str:
-        head, columns = "", []
+        head = ""
+        columns = []
         for name, column in self.rows.items():
             style = ' class="number"' * any(map(_is_number, column))
             head += f'<th scope="col"{style}>{escape(str(name).replace("_", " "))}</th>'
@@ -74,12 +75,14 @@ class Picture:
         import matplotlib.pyplot as plt
 
         with plt.ioff():
-            figure, image = self.draw().figure, io.BytesIO()
+            figure = self.draw().figure
+            image = io.BytesIO()
         try:
             figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
         finally:
             plt.close(figure)
-        source, width = base64.b64encode(image.getvalue()).decode(), round(80 * figure.get_figwidth())
+        source = base64.b64encode(image.getvalue()).decode()
+        width = round(80 * figure.get_figwidth())
         return f'<img alt="{escape(self.description)}" width="{width}" src="data:image/png;base64,{source}">'
 
 

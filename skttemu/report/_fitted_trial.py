@@ -22,7 +22,7 @@ from skttemu._estimator.summary import is_ratio
 from skttemu.inference.bootstrap import Bootstrap
 from skttemu.inference.e_values import e_values
 
-from ._disclosure import Disclosure
+from ._disclosure import SmallCountMask
 
 # Other warnings, and errors, may quote ids.
 _QUOTABLE = (BiasWarning, PositivityWarning, SeparationWarning, ConvergenceWarning, EmptyArmWarning, SparseDataWarning)
@@ -31,8 +31,9 @@ FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value", "e_value"
 
 
 class FittedTrial:
-    def __init__(self, result: Any, disclosure: Disclosure, *, needs_weights: bool = True) -> None:
-        self.result, self.disclosure = result, disclosure
+    def __init__(self, result: Any, disclosure: SmallCountMask, *, needs_weights: bool = True) -> None:
+        self.result = result
+        self.disclosure = disclosure
         self.bootstrap = result if isinstance(result, Bootstrap) else None
         self.steps = steps_of(getattr(result, "estimator_", result))
         self.builder, self.cloning, self.weighter = (
@@ -96,7 +97,8 @@ class FittedTrial:
         return table[sorted(table.columns, key=lambda name: name != "outcome")]
 
     def baseline(self) -> pd.DataFrame:
-        table, disclosure = self.weighter.baseline_, self.disclosure
+        table = self.weighter.baseline_
+        disclosure = self.disclosure
         share = np.minimum(disclosure.rounded(table["people"]) / max(disclosure.rounded(self.n_people), 1), 1)
         shown = table[["covariate", "people"]].assign(percent=100 * share)
         shown[["mean", "sd"]] = table[["mean", "sd"]].where(table["people"].isna())
@@ -105,7 +107,8 @@ class FittedTrial:
 
     def balance(self) -> tuple[pd.DataFrame, Array]:
         """The table, and its hidden rows."""
-        table, disclosure = self.weighter.balance_, self.disclosure
+        table = self.weighter.balance_
+        disclosure = self.disclosure
         # Weighted means, times the size of an arm, are close to counts.
         means = [] if disclosure.min_count is None else ["mean_reference", "mean"]
         hidden = disclosure.is_small(table["rarest"])
@@ -113,8 +116,10 @@ class FittedTrial:
 
     def weights(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The table, and the rows of it that may be plotted."""
-        table, disclosure = self.weighter.weight_summary_, self.disclosure
-        censoring, sizes = self.weighter.censoring_, ["sum", "effective_size"]
+        table = self.weighter.weight_summary_
+        disclosure = self.disclosure
+        censoring = self.weighter.censoring_
+        sizes = ["sum", "effective_size"]
         # Where a few stand in for the rest, their weight tells how few.
         thin = censoring["arm"][disclosure.is_small(censoring["rows"] - censoring["censored"])]
         hidden = disclosure.is_small(table["n_at_risk"]) | table["arm"].isin(thin).to_numpy()
@@ -122,10 +127,8 @@ class FittedTrial:
         return disclosure.counts(disclosure.hide(shown, [*sizes, "largest"], hidden), ["n_at_risk"]), table[~hidden]
 
     def rates(self, units_per_year: float | None) -> pd.DataFrame:
-        table, disclosure = (
-            self.totals[[name for name in ("outcome", "arm") if name in self.totals]].copy(),
-            self.disclosure,
-        )
+        table = self.totals[[name for name in ("outcome", "arm") if name in self.totals]].copy()
+        disclosure = self.disclosure
         time = "person_time" if units_per_year is None else "person_years"
         for kind in ("", "weighted_"):
             table[f"{kind}events"] = disclosure.rounded(self.totals[f"{kind}events"])

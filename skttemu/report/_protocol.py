@@ -41,7 +41,8 @@ def _strategy(strategy: Any, cloning: Any) -> str:
 
 
 def _outcomes(model: Any, builder: Any) -> str:
-    cause, event = getattr(model, "cause", None), "any event"
+    cause = getattr(model, "cause", None)
+    event = "any event"
     if builder is not None:
         event = "death" if builder.outcome is None else f"the first of {value_text(builder.outcome)}"
     named = cause.items() if isinstance(cause, Mapping) else [(None, cause)]
@@ -62,12 +63,14 @@ def _weights(step: Any, dated: bool) -> str:
     if dated:
         regression += " for deviations at one moment, and Poisson regression for those at any time,"
     model = regression if step.model is None else value_text(step.model)
-    sentences = [f"{model} on {value_text(step._main)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."]
+    sentences = [
+        f"{model} on {value_text(step._formulas.adherence)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."
+    ]
     sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
     sentences += ["Stabilised."] * bool(step.stabilize)
     capped = f"Truncated at quantile {value_text(step.truncate)}."
     sentences.append("Not truncated." if step.truncate is None else capped)
-    loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step._main)}."
+    loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step._formulas.adherence)}."
     sentences.append("Loss to follow-up is taken as uninformative." if step.loss_col is None else loss)
     return " ".join(sentences)
 
@@ -84,7 +87,8 @@ def _model(model: Any) -> str:
 
 def intervals(trial: FittedTrial) -> str:
     """How the trial's intervals were made."""
-    model, boot = trial.model, trial.bootstrap
+    model = trial.model
+    boot = trial.bootstrap
     if boot is not None:
         drawn = (
             "people"
@@ -105,7 +109,8 @@ def intervals(trial: FittedTrial) -> str:
 
 
 def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
-    cloning, builder = trial.cloning, trial.builder
+    cloning = trial.cloning
+    builder = trial.builder
     rows = {"Eligibility": "Everyone in the table that was given."}
     if builder is not None:
         rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"][1:])) + "."

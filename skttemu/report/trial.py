@@ -14,12 +14,12 @@ from skttemu._common.arguments import check_positive
 from skttemu._common.version import __version__
 from skttemu._estimator.steps import is_own
 from skttemu._estimator.summary import is_contrast
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 from skttemu.report.plots.flow import plot_flow
 from skttemu.report.plots.results import plot_curves, plot_forest, plot_specifications
 from skttemu.report.plots.weights import plot_balance, plot_weights
 
-from ._disclosure import Disclosure
+from ._disclosure import SmallCountMask
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
 from ._protocol import intervals, parameters, protocol
@@ -87,8 +87,9 @@ class TrialReport:
             check_positive("units_per_year", units_per_year)
         if sensitivity is not None and not (hasattr(sensitivity, "settings_") and hasattr(sensitivity, "estimators_")):
             raise ValueError("sensitivity must be a fitted SensitivityAnalysis.")
-        fitted = FittedTrial(trial, Disclosure(min_count))
-        self._title, self._opening = str(title), _opening(fitted)
+        fitted = FittedTrial(trial, SmallCountMask(min_count))
+        self._title = str(title)
+        self._opening = _opening(fitted)
         self._sections = {
             "Protocol": _protocol(fitted, protocol or {}),
             "Participants": _participants(fitted),
@@ -103,14 +104,36 @@ class TrialReport:
         self.tables = {part.name: part.rows for part in parts if isinstance(part, Listing)}
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str:
-        """Return the page, and write it to `path` if one is given."""
+        """Make the page.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The page.
+        """
         text = page(self._title, self._opening, self._sections)
         if path is not None:
             Path(path).write_text(text, encoding="utf-8")
         return text
 
     def to_csv(self, folder: str | PathLike[str]) -> list[Path]:
-        """Write a file per table, and return their paths. Text that begins like a formula gets an apostrophe."""
+        """Write a file per table. Text that begins like a formula gets an apostrophe.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+
+        Returns
+        -------
+        list of Path
+            The files.
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
         paths = [Path(folder) / f"{name}.csv" for name in self.tables]
         for rows, path in zip(self.tables.values(), paths, strict=True):
@@ -143,7 +166,8 @@ def _protocol(trial: FittedTrial, additions: Mapping[str, str]) -> list[Part]:
 
 
 def _participants(trial: FittedTrial) -> list[Part]:
-    counts, parts = trial.disclosure.counts, list[Part]()
+    counts = trial.disclosure.counts
+    parts = list[Part]()
     if (builder := trial.builder) is not None:
         attrition = counts(builder.attrition_, ["excluded", "remaining"])
         ends = builder.follow_up_.rename_axis("end").reset_index()
@@ -222,10 +246,13 @@ def _curves(rows: pd.DataFrame, outcome: Any) -> Any:
     return ax
 
 
-def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
+def _sensitivity(grid: Any, disclosure: SmallCountMask) -> list[Part]:
     names = short_names(list(grid.settings_.columns))
     text = {short: value_texts(grid.settings_[name], foreign=_is_foreign(grid, name)) for name, short in names.items()}
-    settings, tables, hidden, remarks = pd.DataFrame(text, grid.settings_.index), [], [], []
+    settings = pd.DataFrame(text, grid.settings_.index)
+    tables = []
+    hidden = []
+    remarks = []
     methods: dict[str, list[int]] = {}
     for number, fitted in enumerate(grid.estimators_):
         own = settings.loc[number].to_dict()
@@ -239,7 +266,8 @@ def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
         tables.append(pd.concat([pd.DataFrame(own, table.index), table], axis=1))
         hidden += list(trial.is_hidden(table))
         remarks += [{**own, "remark": message} for message in trial.warnings()]
-    table, hide = stack(tables), pd.Series(hidden).to_numpy()
+    table = stack(tables)
+    hide = pd.Series(hidden).to_numpy()
     parts: list[Part] = [Text(f"{len(settings)} settings, of which {len(grid.failures_)} failed. None is preferred.")]
     for method, numbers in methods.items():
         where = (
@@ -257,7 +285,8 @@ def _sensitivity(grid: Any, disclosure: Disclosure) -> list[Part]:
 
 
 def _is_foreign(grid: Any, name: str) -> bool:
-    parameters, owner = grid.estimator.get_params(), name.rpartition("__")[0]
+    parameters = grid.estimator.get_params()
+    owner = name.rpartition("__")[0]
     return bool(owner) and not is_own(parameters.get(owner, parameters.get(f"estimator__{owner}")))
 
 

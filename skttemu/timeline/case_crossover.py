@@ -5,23 +5,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import check_positive
+from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import check_rows
+from skttemu._common.runs import expand, latest_before
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.pitfalls import check_treatment_is_exact
-from skttemu._table.outcomes import events_of
+from skttemu._table.frames import take_rows
+from skttemu._table.outcomes import check_causes, events_of
 from skttemu._table.pieces import keep_at_end, like
-from skttemu._table.runs import expand, latest_before, read_timelines
-from skttemu._table.table import Table, take_rows
+from skttemu._table.table import Table
+from skttemu._table.timelines import read_timelines
 
 
 class CaseCrossoverSampler(TableTransformer):
-    """Take each case's exposure and covariates on the event date and on earlier control dates.
+    r"""Take each case's exposure and covariates on the event date and on earlier control dates.
 
     The result has a row per date, with the values in force then. ``stop`` is the date, ``event`` marks the
     case, ``lag`` numbers the dates backwards from 0, and ``case_set`` numbers the events. Control dates
     outside the person's follow-up are left out, counted and warned of.
+
+    For an event at time :math:`T`, control date :math:`k` is
+
+    .. math:: T - \text{washout} - k \cdot \text{spacing}, \qquad k = 1, \dots, \text{n\_controls} .
 
     Parameters
     ----------
@@ -40,6 +46,11 @@ class CaseCrossoverSampler(TableTransformer):
     ----------
     counts_ : Series
         Cases, control dates kept, control dates outside follow-up, and cases left without any.
+
+    References
+    ----------
+    Maclure M. The case-crossover design: a method for studying transient effects on the risk of acute events. Am J
+    Epidemiol 1991;133:144-153.
 
     Examples
     --------
@@ -83,20 +94,23 @@ class CaseCrossoverSampler(TableTransformer):
         self.weight_col = weight_col
 
     def _fit_transform(self, table: Table) -> pd.DataFrame:
-        result, self.counts_ = self._sample(table, check=not self._is_replicate)
+        if self.cause is not None:
+            self._check_once(check_causes, table, self.cause_col, table.flags(self.event_col), as_list(self.cause))
+        result, self.counts_ = self._sample(table)
         return result
 
     def _transform(self, table: Table) -> pd.DataFrame:
-        return self._sample(table, check=False)[0]
+        return self._sample(table)[0]
 
-    def _sample(self, table: Table, check: bool) -> tuple[pd.DataFrame, pd.Series]:
+    def _sample(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
         check_positive("n_controls", self.n_controls, whole=True)
         check_positive("spacing", self.spacing)
         check_positive("washout", self.washout, zero=True)
         check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
-        wanted = events_of(table, self.cause_col, table.flags(self.event_col), self.cause, check=check)
-        cases, person = np.flatnonzero(wanted[lines.rows]), table.person[lines.rows]
+        wanted = events_of(table, self.cause_col, table.flags(self.event_col), self.cause)
+        cases = np.flatnonzero(wanted[lines.rows])
+        timeline = table.timeline[lines.rows]
         if not len(cases):
             raise ValueError(f"There are no cases: column {self.event_col!r} marks no event to sample.")
         check_rows(f"n_controls={self.n_controls}", np.full(len(cases), self.n_controls + 1.0))
@@ -109,18 +123,24 @@ class CaseCrossoverSampler(TableTransformer):
             - 1e-9 * self.spacing
             - max(2 * table.precision(self.start_col, self.stop_col), 1e-14) * np.abs(lines.stop[case])
         )
-        line = np.where(lag == 0, case, latest_before(person, lines.start, person[case], earlier))
+        line = np.where(lag == 0, case, latest_before(timeline, lines.start, timeline[case], earlier))
         inside = (line >= 0) & (earlier <= lines.stop[line])
-        number, lag, date, line, case = number[inside], lag[inside], date[inside], line[inside], case[inside]
+        number = number[inside]
+        lag = lag[inside]
+        date = date[inside]
+        line = line[inside]
+        case = case[inside]
 
         frame = table.standardised(self._column_names(), ["lag", "case_set"])
         result = take_rows(frame, lines.rows[line])
         result["stop"] = like(date, frame["stop"])
         keep_at_end(result, frame, ["event"], lines.rows[line], lag == 0)
-        result["lag"], result["case_set"] = lag, number
+        result["lag"] = lag
+        result["case_set"] = number
         if "sample_weight" in frame.columns:
             result["sample_weight"] = table.weights(self.weight_col)[lines.rows[case]]
-        outside, alone = int((~inside).sum()), int((np.bincount(number) == 1).sum())
+        outside = int((~inside).sum())
+        alone = int((np.bincount(number) == 1).sum())
         if outside:
             warn(
                 f"{outside} control dates fall outside follow-up and are left out; {alone} of {len(cases)} cases "

@@ -6,22 +6,29 @@ import pandas as pd
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.frames import take_rows
 from skttemu._table.pieces import like
-from skttemu._table.runs import read_timelines
-from skttemu._table.table import Table, take_rows
+from skttemu._table.table import Table
+from skttemu._table.timelines import read_timelines
 from skttemu._table.treatment import read_treatment
 
 _ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", "follow_up_start"]
 
 
 class EpisodeSplitter(TableTransformer):
-    """Prepare recurrent events for :class:`ExtendedKaplanMeier` and :class:`StratifiedCox`.
+    r"""Prepare recurrent events for :class:`ExtendedKaplanMeier` and :class:`StratifiedCox`.
 
     Each event and each switch of treatment ends a row. The clock restarts at an event, so the row after a
     switch enters late. It adds ``n_prior_events`` and ``n_prior_switches`` at each row's start; the
     ``prior_treated_time`` and ``prior_treated_share`` (of the time observed) before the latest switch; and
     ``follow_up_start``, the start on the original clock. Gaps, such as time in prison, are allowed;
     the clock runs through them.
+
+    On the reset clock, time :math:`t` becomes
+
+    .. math:: t - \max \{ t_j : t_j < t \},
+
+    where the :math:`t_j` are zero and the person's events.
 
     Parameters
     ----------
@@ -31,6 +38,14 @@ class EpisodeSplitter(TableTransformer):
         Cap both counts here, so that they can serve as categories.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns.
+
+    References
+    ----------
+    Prentice RL, Williams BJ, Peterson AV. On the regression analysis of multivariate failure time data. Biometrika
+    1981;68:373-379.
+
+    Lichtenstein P, Halldner L, Zetterqvist J, et al. Medication for attention deficit-hyperactivity disorder and
+    criminality. N Engl J Med 2012;367:2006-2014.
 
     Examples
     --------
@@ -77,7 +92,8 @@ class EpisodeSplitter(TableTransformer):
             check_positive("max_count", self.max_count, whole=True)
         check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
-        runs, drug = lines.runs, read_treatment(table, self.treatment_col)[0][lines.rows]
+        runs = lines.runs
+        drug = read_treatment(table, self.treatment_col)[0][lines.rows]
         result = take_rows(table.standardised(self._column_names(), _ADDED), lines.rows)
         last_event = runs.previous(runs.latest(lines.event), -1)
         origin = np.where((last_event >= 0) & (self.clock == "reset"), lines.stop[last_event], 0.0)
@@ -87,9 +103,10 @@ class EpisodeSplitter(TableTransformer):
         switched = ~runs.is_first & (drug != np.roll(drug, 1))
         result["n_prior_events"] = runs.sum_before(lines.event).clip(0, self.max_count)
         result["n_prior_switches"] = (runs.sum_before(switched) + switched).clip(0, self.max_count)
-        length, person = lines.stop - lines.start, table.person[lines.rows]
+        length = lines.stop - lines.start
+        timeline = table.timeline[lines.rows]
         # Summed within each person, so that other people's rows cannot add rounding error.
-        totals = pd.DataFrame({"treated": length * (drug > 0), "all": length}).groupby(person).cumsum()
+        totals = pd.DataFrame({"treated": length * (drug > 0), "all": length}).groupby(timeline).cumsum()
         # As of the last switch. Updated at each event too, these would tell who has had events.
         spell = runs.latest(switched | runs.is_first)
         treated, observed = (runs.previous(totals[name].to_numpy(), 0.0)[spell] for name in totals)

@@ -15,10 +15,14 @@ from skttemu._table.table import Table
 
 
 class LexisSplitter(TableTransformer):
-    """Split rows where they cross a break on any time scale, and add each scale's band.
+    r"""Split rows where they cross a break on any time scale, and add each scale's band.
 
-    A scale's value is ``offset + (time - origin) / unit``. A band is labelled by its lower limit, the last is
-    open-ended, and an event on a limit belongs to the band that ends there.
+    At the table's time :math:`t`, a scale's value is
+
+    .. math:: \text{offset} + \frac{t - \text{origin}}{\text{unit}} .
+
+    A band is labelled by its lower limit, the last is open-ended, and an event on a limit belongs to the band that ends
+    there.
 
     Parameters
     ----------
@@ -34,6 +38,11 @@ class LexisSplitter(TableTransformer):
         As in :class:`PeriodSplitter`.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns.
+
+    References
+    ----------
+    Plummer M, Carstensen B. Lexis: an R class for epidemiological studies with long-term follow-up. J Stat Softw
+    2011;38(5):1-12.
 
     Examples
     --------
@@ -83,12 +92,16 @@ class LexisSplitter(TableTransformer):
         check_positive("unit", self.unit)
         if not isinstance(self.breaks, Mapping) or not self.breaks:
             raise ValueError("breaks must map each time scale to its breaks, as in {'age': [0, 40, 60]}.")
-        origins, offsets = self.origins or {}, self.offsets or {}
+        origins = self.origins or {}
+        offsets = self.offsets or {}
         if unknown := [name for name in [*origins, *offsets] if name not in self.breaks]:
             raise ValueError(f"The time scale {listing(unknown)} has no breaks. Add it to breaks.")
         given = table.intervals(self.start_col, self.stop_col, self.event_col)
         frame = table.standardised(self._column_names(), list(self.breaks))
-        source, start, stop, bands = np.arange(len(table)), given.start, given.stop, dict[str, Array]()
+        source = np.arange(len(table))
+        start = given.start
+        stop = given.stop
+        bands = dict[str, Array]()
         for name, breaks in self.breaks.items():
             origin = table.numbers(origins[name]) if name in origins else np.zeros(len(table))
             origin -= table.numbers(offsets[name]) * self.unit if name in offsets else 0.0

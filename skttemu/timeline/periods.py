@@ -8,22 +8,28 @@ import pandas as pd
 from skttemu._common.arguments import check_positive
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import check_pieces, check_rows
+from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
 from skttemu._estimator.base import TableTransformer
 from skttemu._table.columns import SWITCH_COL
-from skttemu._table.periods import GRID_TOLERANCE, snap_to_grid
+from skttemu._table.frames import take_rows
+from skttemu._table.grid import GRID_TOLERANCE, snap_to_grid
 from skttemu._table.pieces import end_columns, keep_at_end, like
-from skttemu._table.runs import Runs, Timelines, expand, read_timelines_from_zero
-from skttemu._table.table import Table, take_rows
+from skttemu._table.table import Table
+from skttemu._table.timelines import Timelines, read_timelines_from_zero
 from skttemu._table.treatment import is_binary, read_treatment, switches_by_period
 
 
 class PeriodSplitter(TableTransformer):
-    """Turn an interval table into a period table.
+    r"""Turn an interval table into a period table.
 
     A period is treated if any part of it is. Covariates take the value in force at the period's start,
     and a person's last row keeps its exact ``stop``. With drug labels, ``treatment`` is the period's
     first drug and a new column ``switched_to`` lists any later ones, so that no switch is lost.
+
+    With length :math:`L`, period :math:`k` of someone followed until :math:`T` is
+
+    .. math:: \big(kL,\ \min((k + 1) L, T)\big], \qquad k = 0, 1, \dots
 
     Parameters
     ----------
@@ -36,6 +42,10 @@ class PeriodSplitter(TableTransformer):
         alone. By default this is ``lost``, if there is such a column.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns.
+
+    References
+    ----------
+    Singer JD, Willett JB. Applied Longitudinal Data Analysis. New York: Oxford University Press, 2003.
 
     Examples
     --------
@@ -97,8 +107,10 @@ class PeriodSplitter(TableTransformer):
         check_rows(f"length={self.length:g}", np.maximum(end - first, 0))
         line, step = expand(np.maximum(end - first, 0))
         period = first[line] + step
-        cells = Runs(table.person[lines.rows][line] * (period.max() + 1) + period)
-        opening, closing, period = line[cells.first], line[cells.last], period[cells.first]
+        cells = Runs(table.timeline[lines.rows][line] * (period.max() + 1) + period)
+        opening = line[cells.first]
+        closing = line[cells.last]
+        period = period[cells.first]
         at_end = np.ceil(lines.stop[closing] / self.length - slack[closing]) == period + 1
         at_end &= lines.stop[closing] <= horizon * (1 + 1e-12 + table.precision(self.stop_col))
 
@@ -132,14 +144,13 @@ class PeriodSplitter(TableTransformer):
         codes, drugs = read_treatment(table, name)
         cell = cells.spread(np.arange(len(cells)))
         used = np.flatnonzero(codes[source])
-        cell, drug = cell[used], codes[source][used]
+        cell = cell[used]
+        drug = codes[source][used]
         uses = Runs(cell)
         chosen = source[cells.first]
         chosen[cell[uses.first]] = source[used[uses.first]]
         result["treatment"] = table.column(name).array.take(chosen)
-        if "binary" not in self._learnt:
-            self._learn("binary", lambda: is_binary(table.column(name), drugs))
-        if self._learnt["binary"] and len(drugs) <= 1:
+        if self._learn("binary", lambda: is_binary(table.column(name), drugs)) and len(drugs) <= 1:
             return
         table.standardised({}, adds=[SWITCH_COL])
         result[SWITCH_COL] = switches_by_period(cell, drug, drugs, len(cells))

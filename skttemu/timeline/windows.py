@@ -9,26 +9,38 @@ from skttemu._common.arguments import increasing
 from skttemu._common.types import Array
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.columns import WINDOW_COL, WINDOW_LIMITS_COL
 from skttemu._table.pieces import cut, end_columns, pieces_of
-from skttemu._table.runs import read_timelines
 from skttemu._table.table import Table
+from skttemu._table.timelines import read_timelines
 from skttemu._table.treatment import read_treatment
+from skttemu._table.windows import windows_between
 
 BEFORE_TREATMENT = "before treatment"
 
 
 def window_labels(state: str, cuts: Array, days: bool) -> list[str]:
     """Whole cuts count days from 1, as in "on 15-28"; others are written as the limits themselves."""
-    starts, ends = ([np.format_float_positional(x, trim="-") for x in v] for v in (np.append(0, cuts) + days, cuts))
-    return [f"{state} {a}-{b}" for a, b in zip(starts, ends, strict=False)] + [f"{state} {starts[-1]}+"]
+    starts = [np.format_float_positional(time, trim="-") for time in np.append(0, cuts) + days]
+    ends = [np.format_float_positional(time, trim="-") for time in cuts]
+    closed = [f"{state} {start}-{end}" for start, end in zip(starts, ends, strict=False)]
+    return [*closed, f"{state} {starts[-1]}+"]
 
 
 class RiskWindowSplitter(TableTransformer):
-    """Split follow-up by time since treatment last started or stopped, and add ``window``.
+    r"""Split follow-up by time since treatment last started or stopped, and add ``window``.
 
     By default the windows are ``"on 1-14"``, ``"on 15-28"``, ``"on 29+"``, the same for ``off``, and
     ``"before treatment"``. An event on day 14 is in the first. A change of drug does not restart the clock.
     Someone treated on their first row is taken to start there.
+
+    A second new column, ``window_limits``, tells :class:`AverageRateRatio` where each window begins and ends. So the
+    windows may be renamed, and neighbours merged.
+
+    With the latest start or stop at :math:`s`, and cuts :math:`0 = c_0 < c_1 < \dots`, time :math:`t` is in window
+    :math:`k` if
+
+    .. math:: c_k < t - s \le c_{k+1} .
 
     Parameters
     ----------
@@ -41,6 +53,11 @@ class RiskWindowSplitter(TableTransformer):
         As in :class:`PeriodSplitter`.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns.
+
+    References
+    ----------
+    Cornish R, Macleod J, Strang J, Vickerman P, Hickman M. Risk of death during and after opiate substitution treatment
+    in primary care: prospective observational study in UK General Practice Research Database. BMJ 2010;341:c5475.
 
     Examples
     --------
@@ -84,12 +101,15 @@ class RiskWindowSplitter(TableTransformer):
         self.weight_col = weight_col
 
     def _transform(self, table: Table) -> pd.DataFrame:
-        on, off = increasing("on", self.on, above=0), increasing("off", self.off, above=0)
+        on = increasing("on", self.on, above=0)
+        off = increasing("off", self.off, above=0)
         check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
-        runs, treated = lines.runs, read_treatment(table, self.treatment_col)[0][lines.rows] > 0
+        runs = lines.runs
+        treated = read_treatment(table, self.treatment_col)[0][lines.rows] > 0
         changed = runs.is_first | (treated != np.roll(treated, 1))
-        origin, episode = lines.start[runs.latest(changed)], runs.latest(changed & treated)
+        origin = lines.start[runs.latest(changed)]
+        episode = runs.latest(changed & treated)
         kept = np.ones(len(treated), bool)
         if self.last_episode:
             kept = (episode >= 0) & (episode == runs.spread(episode[runs.last]))
@@ -101,17 +121,21 @@ class RiskWindowSplitter(TableTransformer):
             (~treated & (episode >= 0), off, len(on) + 1),
             (episode < 0, on[:0], len(on) + len(off) + 2),
         ]
-        parts, precision = [], table.precision(self.start_col, self.stop_col)
+        parts = []
+        precision = table.precision(self.start_col, self.stop_col)
         for state, cuts, first_code in states:
             at = np.flatnonzero(state & kept)
             row, start, stop, band = cut(lines.start[at], lines.stop[at], origin[at], cuts, precision)
             parts.append((at[row], start, stop, band + first_code))
         line, start, stop, window = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(line, kind="stable")
-        frame = table.standardised(self._column_names(), ["window"])
+        frame = table.standardised(self._column_names(), [WINDOW_COL, WINDOW_LIMITS_COL])
         flags = end_columns(table, frame, self.end_cols)
         result = pieces_of(frame, flags, lines.rows[line[order]], start[order], stop[order])
         days = not (np.append(on, off) % 1).any()
         labels = [*window_labels("on", on, days), *window_labels("off", off, days), BEFORE_TREATMENT]
-        result["window"] = pd.Categorical.from_codes(window[order], labels)
+        window = window[order]
+        result[WINDOW_COL] = pd.Categorical.from_codes(window, labels)
+        limits = [each.as_text() for each in [*windows_between("on", on), *windows_between("off", off)]]
+        result[WINDOW_LIMITS_COL] = pd.Categorical.from_codes(np.where(window < len(limits), window, -1), limits)
         return result

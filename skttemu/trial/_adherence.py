@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.arguments import check_positive
+from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
-from skttemu._table.periods import GRID_TOLERANCE, DatedPeriods, Periods
-from skttemu._table.runs import Runs, expand
+from skttemu._table.grid import GRID_TOLERANCE
+from skttemu._table.periods import DatedPeriods, Periods
 
 from .history import DatedHistory
 from .strategies import Rule, Strategy
@@ -83,7 +84,8 @@ def checked_rules(rules: Sequence[Rule], size: int, arm: Any) -> list[Rule]:
 
 def _first_to_apply(rules: Sequence[Rule], names: list[str], size: int, checked: Any = True) -> tuple[Array, Array]:
     """Each row's rule, and whether it breaks any that applies."""
-    number, broken = np.zeros(size, np.int8), np.zeros(size, bool)
+    number = np.zeros(size, np.int8)
+    broken = np.zeros(size, bool)
     for rule in rules:
         applies = rule.applies & checked
         number[applies & (number == 0)] = names.index(rule.name)
@@ -115,12 +117,15 @@ def _mark_waiting(result: Adherence, deadline: Rule, applies: Array, periods: Pe
 
 
 def _end_waiting(result: Adherence, rows: Array) -> None:
-    result.status[rows], result.timing[rows], result.due[rows] = 0, 0, np.nan
+    result.status[rows] = 0
+    result.timing[rows] = 0
+    result.due[rows] = np.nan
 
 
 def follow_periods(rules: list[Rule], names: list[str], periods: Periods, within: Array, checked: Array) -> Adherence:
     """For a period table. `checked` marks the rows on which adherence is judged."""
-    grid, size = periods.grid, len(periods.rows)
+    grid = periods.grid
+    size = len(periods.rows)
     result = Adherence.blank(periods.period * grid.length, (periods.period + 1) * grid.length)
     spread_out = [rule for rule in rules if (rule.uniform_over or 1) > 1]
     others = [rule for rule in rules if (rule.uniform_over or 1) == 1]
@@ -169,7 +174,8 @@ class DatedRules:
 
 def follow_dates(rules: DatedRules, names: list[str], pieces: DatedPeriods, time_step: float) -> Adherence:
     """For dated rows. A clone ends as the first row that breaks a rule starts."""
-    runs, size = pieces.runs, len(pieces.rows)
+    runs = pieces.runs
+    size = len(pieces.rows)
     result = Adherence.blank(pieces.start, pieces.stop)
     at_start, broken = _first_to_apply([rule for rule in rules.at_start if rule.name != DEADLINE], names, size)
     under_way, broken_later = _first_to_apply([rule for rule in rules.under_way if rule.name != DEADLINE], names, size)
@@ -186,9 +192,13 @@ def follow_dates(rules: DatedRules, names: list[str], pieces: DatedPeriods, time
         # Whoever is still waiting when time is up deviates as their next row starts, whatever that row holds.
         waiting = np.flatnonzero((result.status == WAITING) & ~runs.is_last)
         overdue = waiting[result.stop[waiting] > result.due[waiting] - pieces.grid.slack]
-        timing, due, missed = result.timing[overdue], result.due[overdue], overdue + 1
+        timing = result.timing[overdue]
+        due = result.due[overdue]
+        missed = overdue + 1
         _end_waiting(result, result.deviated)
-        result.status[missed], result.timing[missed], result.due[missed] = MISSED, timing, due
+        result.status[missed] = MISSED
+        result.timing[missed] = timing
+        result.due[missed] = due
         result.deviated[missed] = True
         result.rule[missed] = result.opening[missed] = 0
         result.rule[(result.status > 0) & (result.rule == 0)] = names.index(DEADLINE)
@@ -207,7 +217,8 @@ def _cut_waiting_rows(arm: Adherence, length: float, slack: float) -> Adherence:
     waiting = np.flatnonzero(arm.status == WAITING)
     steps_left_at_start = np.ceil((arm.due[waiting] - arm.start[waiting] - slack) / length)
     steps_left_at_stop = np.floor((arm.due[waiting] - arm.stop[waiting] + slack) / length)
-    n_parts, steps_left = np.ones(len(arm.kept), np.int64), np.zeros(len(arm.kept))
+    n_parts = np.ones(len(arm.kept), np.int64)
+    steps_left = np.zeros(len(arm.kept))
     n_parts[waiting] = np.maximum(steps_left_at_start - steps_left_at_stop, 1)
     steps_left[waiting] = steps_left_at_start
     row, part = expand(n_parts)

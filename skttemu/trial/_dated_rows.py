@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from skttemu._common.limits import check_pieces, check_rows
+from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
-from skttemu._table.periods import GRID_TOLERANCE, DatedPeriods, Grid
-from skttemu._table.runs import Runs, Timelines, expand
+from skttemu._table.grid import GRID_TOLERANCE, Grid
+from skttemu._table.periods import DatedPeriods
 from skttemu._table.table import Table
+from skttemu._table.timelines import Timelines
 
 
 def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> DatedPeriods:
@@ -25,14 +26,17 @@ def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: floa
     period = np.repeat((first - first_piece).astype(np.int32), n_pieces)
     period += np.arange(len(period), dtype=np.int32)
     # A row's first piece keeps its start, and its last piece its stop and event.
-    opening, closing = first_piece[within], (first_piece + n_pieces - 1)[within]
-    piece_start, piece_stop, event = period * grid.length, (period + 1) * grid.length, np.zeros(len(period), bool)
+    opening = first_piece[within]
+    closing = (first_piece + n_pieces - 1)[within]
+    piece_start = period * grid.length
+    piece_stop = (period + 1) * grid.length
+    event = np.zeros(len(period), bool)
     piece_start[opening] = lines.start[within]
     piece_stop[closing] = stop[within]
     event[closing] = (lines.event & (stop == lines.stop))[within]
-    person = np.repeat(table.person[lines.rows], n_pieces)
+    timeline = np.repeat(table.timeline[lines.rows], n_pieces)
     rows = np.repeat(lines.rows, n_pieces)
-    return DatedPeriods(grid, rows, Runs(person), person, period, event, None, piece_start, piece_stop)
+    return DatedPeriods(grid, rows, Runs(timeline), timeline, period, event, piece_start, piece_stop)
 
 
 def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
@@ -52,17 +56,8 @@ def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
     is_first_half = is_cut[piece] & (half == 0)
     start = np.where(half == 1, tick[piece], pieces.start[piece])
     stop = np.where(is_first_half, tick[piece], pieces.stop[piece])
-    person = pieces.person[piece]
+    timeline = pieces.timeline[piece]
     return replace(
-        pieces, rows=pieces.rows[piece], runs=Runs(person), person=person, period=pieces.period[piece],
+        pieces, rows=pieces.rows[piece], runs=Runs(timeline), timeline=timeline, period=pieces.period[piece],
         event=pieces.event[piece] & ~is_first_half, start=start, stop=stop,
     )  # fmt: skip
-
-
-def compact_times(times: Array, like: pd.Series) -> Array:
-    """Whole times as integers if the user's were, and no wider than theirs need be."""
-    if like.dtype.kind not in "iu":
-        return times
-    narrow = like.dtype.itemsize <= 4 and times.max() < 2**31
-    whole = times.astype(np.int32 if narrow else np.int64)
-    return whole if np.array_equal(whole, times) else times

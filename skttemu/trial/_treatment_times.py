@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from skttemu._common.coding import TIE_TOLERANCE
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
 from skttemu._table.pieces import end_columns, pieces_of
-from skttemu._table.runs import Timelines
-from skttemu._table.table import TIE_TOLERANCE, Table
+from skttemu._table.table import Table
+from skttemu._table.timelines import Timelines
 from skttemu._table.treatment import read_treatment
 
 

@@ -1,6 +1,7 @@
 """Clone each person into every arm, and end each clone where it deviates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,43 +10,48 @@ import pandas as pd
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import BiasWarning, DataWarning, SparseDataWarning, warn
 from skttemu._common.types import Array
-from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._estimator.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
-from skttemu._table import columns
 from skttemu._table.columns import STANDARD
-from skttemu._table.frames import constant_column
-from skttemu._table.periods import (
-    GRID_TOLERANCE,
-    DatedPeriods,
-    Grid,
-    Periods,
-    find_grid,
-    read_periods,
-    snap_to_grid,
-    time_step,
-)
-from skttemu._table.pieces import end_columns, keep_at_end
-from skttemu._table.runs import Timelines, read_timelines_from_zero
-from skttemu._table.table import Table, take_rows
+from skttemu._table.frames import take_rows
+from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid, snap_to_grid, time_step
+from skttemu._table.periods import DatedPeriods, Periods, read_periods
+from skttemu._table.pieces import end_columns, keep_at_end, like
+from skttemu._table.table import Table
+from skttemu._table.timelines import Timelines, read_timelines_from_zero
 
 from ._adherence import Adherence, DatedRules, checked_rules, follow_dates, follow_periods
-from ._dated_rows import compact_times, cut_at_period_ends, cut_at_ticks
+from ._clone_columns import (
+    ADDED,
+    ADDED_FOR_DATES,
+    ADDED_FOR_WAITING,
+    add_arms,
+    add_dates,
+    add_waiting,
+    add_weights,
+    clone_flow,
+    rule_names,
+)
+from ._dated_rows import cut_at_period_ends, cut_at_ticks
 from ._treatment_times import with_treatment_rows
 from .history import DatedHistory, History
-from .strategies import Initiate, Never, Rule, Strategy
-
-_ADDED = ["arm", "rule", "deviated", columns.INCOMING_COL, columns.ARM_ORDER_COL]
-_ADDED_FOR_WAITING = [columns.STATUS_COL, columns.DUE_COL, columns.TIMING_COL]
-_ADDED_FOR_DATES = [columns.OPENING_COL, columns.FOLLOW_UP_END_COL, columns.DATED_COL]
+from .strategies import Initiate, Never, Strategy
 
 
 class CloneCensorTransformer(TableTransformer):
-    """Copy each person into every arm, and censor each copy when it leaves its strategy.
+    r"""Copy each person into every arm, and censor each copy when it leaves its strategy.
 
     With ``period_length`` it takes dated rows, and a clone ends at the very time that it deviates. Without, it
     takes a period table. It adds ``arm``, ``rule`` (the rule that the row can break, or ``""``), ``deviated``
     and ``sample_weight``. Weights given beforehand are also kept as ``incoming_weight``. The manual lists the
     further columns that the weights need with dated rows or uniform timing.
+
+    The clone of person :math:`i` in arm :math:`a` is followed until
+
+    .. math:: \min(T_i, D_{ia}, \tau),
+
+    where :math:`T_i` is the end of their follow-up, :math:`D_{ia}` the first time that they break a rule of the arm's
+    strategy, and :math:`\tau` the horizon. An event before any deviation counts in every arm.
 
     Parameters
     ----------
@@ -160,24 +166,26 @@ class CloneCensorTransformer(TableTransformer):
         self._check_settings()
         if self.period_length is None:
             self._grid = self._learn("grid", lambda: find_grid(table, self.start_col, self.stop_col))
-            result = self._clone_periods(table, fitting=True)
+            result = self._clone_periods(table, self._check_once)
         else:
-            self._grid, self.order_ = Grid(float(self.period_length), dated=True), "exact"
-            result = self._clone_dates(table, fitting=True)
+            self._grid = Grid(float(self.period_length), dated=True)
+            self.order_ = "exact"
+            result = self._clone_dates(table, self._check_once)
         self.period_length_ = self._grid.length
-        self.flow_ = _flow(result)
+        self.flow_ = clone_flow(result)
         return result
 
     def _transform(self, table: Table) -> pd.DataFrame:
         clone = self._clone_dates if self._grid.dated else self._clone_periods
-        return clone(table, fitting=False)
+        return clone(table, skip_check)
 
     def _check_settings(self) -> None:
         check_choice("sustained", self.sustained, [True, False])
         given = {"never": Never(), "initiate": Initiate()} if self.strategies is None else self.strategies
         if not isinstance(given, Mapping) or not given or not all(isinstance(s, Strategy) for s in given.values()):
             raise ValueError("strategies must map arm names to strategies, as in {'never': Never(), ...}.")
-        self.strategies_, self.arms_ = dict(given), list(given)
+        self.strategies_ = dict(given)
+        self.arms_ = list(given)
         if self.horizon is not None:
             check_positive("horizon", self.horizon)
         if self.treatment_stop_col is not None and self.treatment_start_col is None:
@@ -202,6 +210,14 @@ class CloneCensorTransformer(TableTransformer):
                 SparseDataWarning,
             )
 
+    def _check_follow_up(self, ends: Array) -> None:
+        problem = lone_long_follow_up(ends, self.stop_col or self.start_col) if self.horizon is None else None
+        if problem is None:
+            return
+        if self._grid.dated:
+            raise ValueError(problem)
+        warn(problem, DataWarning)
+
     def _choose_order(self, periods: Periods) -> str:
         if self.order != "auto":
             return self.order
@@ -216,102 +232,91 @@ class CloneCensorTransformer(TableTransformer):
         )
         return "event_first"
 
-    def _clone_periods(self, table: Table, fitting: bool) -> pd.DataFrame:
+    def _clone_periods(self, table: Table, check: Check) -> pd.DataFrame:
         grid = self._grid
         periods = read_periods(table, self.start_col, self.stop_col, self.event_col, grid)
         within = periods.period < (self.horizon or np.inf) / grid.length - GRID_TOLERANCE
-        if fitting:
-            self.order_ = self._learn("order", lambda: self._choose_order(periods))
-            self._check_grace(periods.period[within].max())
+        self.order_ = self._learn("order", lambda: self._choose_order(periods))
+        check(self._check_grace, periods.period.max(where=within, initial=0))
+        check(self._check_follow_up, (periods.period[periods.runs.last] + 1) * grid.length)
         checked = within
-        if self.order_ == "event_first":
+        if self.order_ == "event_first":  # a check at a period's end matters only if another period follows
             checked = within & np.roll(within, -1) & ~periods.runs.is_last
 
-        strict = fitting and not self._is_replicate
-        ends = (periods.period[periods.runs.last] + 1) * grid.length
-        if strict and self.horizon is None and (problem := lone_long_follow_up(ends, self.stop_col or self.start_col)):
-            warn(problem, DataWarning)
-        history = History(table, periods, self.treatment_col, self.grace_period, self.sustained, strict)
+        history = History(table, periods, self.treatment_col, self.grace_period, self.sustained, check)
         rules = [checked_rules(each.rules(history), len(table), arm) for arm, each in self.strategies_.items()]
-        names = _rule_names(rules)
-        arms = [follow_periods(own, names, periods, within, checked) for own in rules]
+        names = rule_names(rules)
+        clones, sizes = self._joined([follow_periods(own, names, periods, within, checked) for own in rules])
         waits = any((rule.uniform_over or 1) > 1 for own in rules for rule in own)
 
-        frame = grid.standardised(table, self._column_names(), _ADDED + _ADDED_FOR_WAITING * waits)
-        clones = Adherence.joined(arms)
+        frame = grid.standardised(table, self._column_names(), ADDED + ADDED_FOR_WAITING if waits else ADDED)
         source = periods.rows[clones.kept]
         result = take_rows(frame, source)
         at_risk = ~clones.deviated if self.order_ == "deviation_first" else np.ones(len(source), bool)
-        at_end = at_risk
-        if self.horizon is not None:
-            beyond = result["stop"].to_numpy(dtype=float) > self.horizon + grid.slack
-            if beyond.any():
-                at_end = at_end & ~beyond
-                result["stop"] = np.where(beyond, self.horizon, result["stop"])
-        keep_at_end(result, frame, ["event"], source, at_end)
-        self._add_arms(result, [len(arm.kept) for arm in arms], clones, names)
-        _add_weights(result, table, self.weight_col, source, at_risk)
+        keep_at_end(result, frame, ["event"], source, at_risk & self._end_at_horizon(result))
+        add_arms(result, sizes, clones, names, self.order_)
+        add_weights(result, table, self.weight_col, source, at_risk)
         if waits:
-            _add_waiting(result, clones)
+            add_waiting(result, clones)
         return result
 
-    def _clone_dates(self, table: Table, fitting: bool) -> pd.DataFrame:
-        own_names = self._column_names()
-        lines = read_timelines_from_zero(table, self.start_col, self.stop_col, self.event_col)
-        strict = fitting and not self._is_replicate
-        if self.treatment_start_col is not None:
-            table = with_treatment_rows(table, lines, own_names, self.treatment_start_col, self.treatment_stop_col)
-            own_names = dict(STANDARD)
-            lines = read_timelines_from_zero(table, "start", "stop", "event")
-        elif strict:
-            check_treatment_is_exact(table)
-            if self.grace_period:
-                check_treatment_is_dated(table, lines, self.treatment_col)
-        if (
-            strict
-            and self.horizon is None
-            and (problem := lone_long_follow_up(lines.stop[lines.runs.last], self.stop_col))
-        ):
-            raise ValueError(problem)
-        snap_to_grid(lines, self._grid.length)
-        pieces, rules = self._pieces_and_rules(table, lines, own_names, strict)
-        if fitting:
-            self._learn_dates(pieces)
-        names = _rule_names(own.at_start for own in rules)
-        arms = [follow_dates(own, names, pieces, self._time_step) for own in rules]
-        sizes, clones = [len(arm.kept) for arm in arms], Adherence.joined(arms)
-        source, is_last_piece = pieces.rows[clones.kept], pieces.runs.is_last[clones.kept]
-        del arms, rules, pieces  # the wide table is about to be made
+    def _end_at_horizon(self, result: pd.DataFrame) -> Array | bool:
+        """Cut short the rows that pass the horizon. Returns which rows keep their own end."""
+        if self.horizon is None:
+            return True
+        beyond = result["stop"].to_numpy(dtype=float) > self.horizon + self._grid.slack
+        if beyond.any():
+            result["stop"] = np.where(beyond, self.horizon, result["stop"])
+        return ~beyond
 
-        frame = self._grid.standardised(table, own_names, _ADDED + _ADDED_FOR_WAITING + _ADDED_FOR_DATES)
+    def _clone_dates(self, table: Table, check: Check) -> pd.DataFrame:
+        table, lines, own_names = self._dated_rows(table, check)
+        check(self._check_follow_up, lines.stop[lines.runs.last])
+        snap_to_grid(lines, self._grid.length)
+        pieces, rules = self._pieces_and_rules(table, lines, own_names, check)
+        step = self._learn("time step", partial(time_step, self._grid, pieces.stop))
+        check(self._check_grace, pieces.period.max())
+        names = rule_names(own.at_start for own in rules)
+        clones, sizes = self._joined([follow_dates(own, names, pieces, step) for own in rules])
+        source = pieces.rows[clones.kept]
+        is_last_piece = pieces.runs.is_last[clones.kept]
+        del rules, pieces  # the wide table is about to be made
+
+        frame = self._grid.standardised(table, own_names, ADDED + ADDED_FOR_WAITING + ADDED_FOR_DATES)
         result = take_rows(frame, source)
-        result["start"] = compact_times(clones.start, frame["stop"])
-        result["stop"] = compact_times(clones.stop, frame["stop"])
+        result["start"] = like(clones.start, frame["stop"], compact=True)
+        result["stop"] = like(clones.stop, frame["stop"], compact=True)
         own_stop = np.zeros(len(table))
         own_stop[lines.rows] = lines.stop
         at_end = (clones.stop == own_stop[source]) & ~clones.deviated
         keep_at_end(result, frame, end_columns(table, frame, None), source, at_end)
-        self._add_arms(result, sizes, clones, names)
-        _add_weights(result, table, own_names["weight_col"], source, ~clones.deviated)
-        _add_waiting(result, clones)
-        result[columns.OPENING_COL] = pd.Categorical.from_codes(clones.opening, names)
-        result[columns.FOLLOW_UP_END_COL] = at_end & is_last_piece
-        length = self._grid.length
-        result[columns.DATED_COL] = np.int16(length) if length.is_integer() and length < 2**15 else length
+        add_arms(result, sizes, clones, names, self.order_)
+        add_weights(result, table, own_names["weight_col"], source, ~clones.deviated)
+        add_waiting(result, clones)
+        add_dates(result, clones, names, at_end & is_last_piece, self._grid.length)
         return result
 
-    def _learn_dates(self, pieces: DatedPeriods) -> None:
-        self._time_step = self._learn("time step", lambda: time_step(self._grid, pieces.stop))
-        self._check_grace(pieces.period.max())
+    def _dated_rows(self, table: Table, check: Check) -> tuple[Table, Timelines, dict[str, Any]]:
+        """The table with a row for each spell of treatment, its timelines, and its names for the standard columns."""
+        own_names = self._column_names()
+        lines = read_timelines_from_zero(table, self.start_col, self.stop_col, self.event_col)
+        if self.treatment_start_col is not None:
+            table = with_treatment_rows(table, lines, own_names, self.treatment_start_col, self.treatment_stop_col)
+            return table, read_timelines_from_zero(table, "start", "stop", "event"), dict(STANDARD)
+        check(check_treatment_is_exact, table)
+        if self.grace_period:
+            check(check_treatment_is_dated, table, lines, self.treatment_col)
+        return table, lines, own_names
 
     def _pieces_and_rules(
-        self, table: Table, lines: Timelines, own_names: Mapping[str, Any], strict: bool
+        self, table: Table, lines: Timelines, own_names: Mapping[str, Any], check: Check
     ) -> tuple[DatedPeriods, list[DatedRules]]:
         """Cut the rows until every time at which a rule changes is the start of one."""
         pieces = cut_at_period_ends(table, lines, self._grid, self.horizon or np.inf)
         while True:
-            history = DatedHistory(table, pieces, own_names["treatment_col"], self.grace_period, self.sustained, strict)
-            history.start_col, history.stop_col = own_names["start_col"], own_names["stop_col"]
+            history = DatedHistory(table, pieces, own_names["treatment_col"], self.grace_period, self.sustained, check)
+            history.start_col = own_names["start_col"]
+            history.stop_col = own_names["stop_col"]
             rules = [DatedRules.of(strategy, arm, history) for arm, strategy in self.strategies_.items()]
             clocks = [*history.clocks, *(clock for own in rules for clock in own.clocks(pieces))]
             finer = next((cut for clock in clocks if (cut := cut_at_ticks(pieces, clock)) is not pieces), None)
@@ -319,42 +324,6 @@ class CloneCensorTransformer(TableTransformer):
                 return pieces, rules
             pieces = finer
 
-    def _add_arms(self, result: pd.DataFrame, sizes: list[int], clones: Adherence, rule_names: list[str]) -> None:
-        result["arm"] = pd.Categorical.from_codes(np.repeat(np.arange(len(sizes), dtype=np.int16), sizes), self.arms_)
-        result["rule"] = pd.Categorical.from_codes(clones.rule, rule_names)
-        result["deviated"] = clones.deviated
-        result[columns.ARM_ORDER_COL] = constant_column(self.arms_, len(result))
-
-
-def _rule_names(arms: Iterable[list[Rule]]) -> list[str]:
-    return list(dict.fromkeys(["", *(rule.name for rules in arms for rule in rules)]))
-
-
-def _add_weights(result: pd.DataFrame, table: Table, weight_col: str | None, source: Array, at_risk: Array) -> None:
-    weight = table.weights(weight_col)[source]
-    result["sample_weight"] = weight * at_risk
-    if table.optional(weight_col, "sample_weight") is not None:
-        result[columns.INCOMING_COL] = weight
-
-
-def _add_waiting(result: pd.DataFrame, clones: Adherence) -> None:
-    result[columns.STATUS_COL] = pd.Categorical.from_codes(clones.status, columns.STATUSES)
-    narrow = clones.due.astype(np.float32)
-    result[columns.DUE_COL] = narrow if np.array_equal(narrow, clones.due, equal_nan=True) else clones.due
-    result[columns.TIMING_COL] = pd.Categorical.from_codes(clones.timing, columns.TIMINGS)
-
-
-def _flow(clones: pd.DataFrame) -> pd.DataFrame:
-    names = [name for name in ("arm", "rule", "deviated", columns.STATUS_COL) if name in clones.columns]
-    ends = clones.loc[clones["deviated"] | (clones["event"] == 1), names]
-    rule = ends["rule"]
-    if columns.STATUS_COL in ends.columns:
-        rule = rule.astype(object).mask(ends[columns.STATUS_COL] == "missed", columns.DEADLINE)
-    flow = pd.DataFrame(index=pd.Index(clones["arm"].cat.categories, name="arm"))
-    start = clones["start"].to_numpy()
-    flow["clones"] = clones["arm"][start == start.min()].value_counts()
-    for name in clones["rule"].cat.categories[1:]:
-        flow[f"censored: {name}"] = ends.loc[ends["deviated"] & (rule == name), "arm"].value_counts()
-    flow["events"] = ends.loc[~ends["deviated"], "arm"].value_counts()
-    flow["end of follow-up"] = flow["clones"] - flow.iloc[:, 1:].sum(axis=1)
-    return flow
+    def _joined(self, arms: list[Adherence]) -> tuple[Adherence, dict[Any, int]]:
+        """The arms one after another, and the number of rows in each."""
+        return Adherence.joined(arms), {name: len(arm.kept) for name, arm in zip(self.arms_, arms, strict=True)}

@@ -7,7 +7,7 @@ import pandas as pd
 from skttemu._common.arguments import check_choice
 from skttemu._common.types import Array, Columns
 from skttemu._numerics.formula.formula import Formula
-from skttemu._table.outcomes import events_of, structured_outcome
+from skttemu._table.outcomes import checked_events_of, structured_outcome
 from skttemu._table.table import Table
 
 
@@ -50,10 +50,11 @@ def to_xy(
     """
     check_choice("target", target, ["survival", "binary"])
     source = Table(table)
-    times, weights = source.intervals("start", "stop", "event"), source.weights("sample_weight")
+    times = source.intervals("start", "stop", "event")
+    weights = source.weights("sample_weight")
     rows = ((weights > 0) & (times.stop > times.start)).nonzero()[0]
     matrix, names = Formula(formula).matrix(source, rows)
     X = pd.DataFrame(matrix, source.frame.index[rows], names).assign(start=times.start[rows])
-    event = events_of(source, "cause", times.event, cause)[rows]
+    event = checked_events_of(source, "cause", times.event, cause)[rows]
     y = event.astype(int) if target == "binary" else structured_outcome(event, (times.stop - times.start)[rows])
     return X, y, weights[rows]

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
+from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL, SWITCH_SEPARATOR
+from skttemu._table.frames import take_rows
 from skttemu._table.periods import DatedPeriods, Periods
-from skttemu._table.table import Table, encode, take_rows
+from skttemu._table.table import Table
 from skttemu._table.treatment import drug_key, read_treatment
 
 
@@ -43,11 +45,22 @@ class History:
     """
 
     def __init__(
-        self, table: Table, periods: Periods, treatment_col: str, grace_period: Any, sustained: bool, strict: bool
+        self,
+        table: Table,
+        periods: Periods,
+        treatment_col: str,
+        grace_period: Any,
+        sustained: bool,
+        check: Callable[..., None],
     ) -> None:
-        self._table, self._periods, self._runs = table, periods, periods.runs
-        self._grace_period, self._strict, self._treatment_col = grace_period, strict, treatment_col
-        self.period, self.sustained = periods.period, sustained
+        self._table = table
+        self._periods = periods
+        self._runs = periods.runs
+        self._grace_period = grace_period
+        self._check = check
+        self._treatment_col = treatment_col
+        self.period = periods.period
+        self.sustained = sustained
 
         codes, drugs = read_treatment(table, treatment_col)
         self._code = codes[periods.rows]
@@ -72,34 +85,113 @@ class History:
         return take_rows(self._table.frame, self._periods.rows)
 
     def column(self, name: str) -> Array:
-        """A column's values, checked to be complete."""
+        """Give a column's values, checked to be complete.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+
+        Returns
+        -------
+        ndarray
+            A value for each row.
+        """
         return self._table.complete(name).to_numpy()[self._periods.rows]
 
     def periods(self, duration: float, *, name: str = "duration") -> int:
-        """A duration as a number of periods. It must fall on a period boundary."""
+        """Give a duration as a number of periods.
+
+        Parameters
+        ----------
+        duration : float
+            In the table's unit. It must fall on a period boundary.
+        name : str
+            What to call it in an error.
+
+        Returns
+        -------
+        int
+            The number of periods.
+        """
         return self._periods.grid.count(name, duration, zero=name != "grace_period")
 
     def before(self, condition: Any) -> Array:
-        """Whether the condition held in an earlier row of the same person."""
+        """Tell whether the condition held in an earlier row of the same person.
+
+        Parameters
+        ----------
+        condition : array of bool
+            A value for each row.
+
+        Returns
+        -------
+        ndarray of bool
+            A value for each row.
+        """
         return self._runs.sum_before(np.asarray(condition, dtype=bool)) > 0
 
     def since_first(self, condition: Any) -> Array:
-        """Whole periods since the condition first held: 0 for one period from then, and -1 before it."""
+        """Count the whole periods since the condition first held.
+
+        Parameters
+        ----------
+        condition : array of bool
+            A value for each row.
+
+        Returns
+        -------
+        ndarray of int
+            0 for one period from then, and -1 before it.
+        """
         met = np.asarray(condition, dtype=bool) | self.before(condition)
         return np.where(met, self._runs.sum_before(met), -1)
 
     def starts_with(self, drugs: Any = None) -> Array:
-        """Whether the row's first drug is one of `drugs`; None means any."""
+        """Tell whether the row's first drug is one of `drugs`.
+
+        Parameters
+        ----------
+        drugs : label or list of labels, optional
+            None means any drug.
+
+        Returns
+        -------
+        ndarray of bool
+            A value for each row.
+        """
         allowed = self._keys(drugs)
         return self._each(lambda used: bool(used) and used[0] in allowed)
 
     def uses_only(self, drugs: Any = None) -> Array:
-        """Whether the row is treated, and with nothing but `drugs`."""
+        """Tell whether the row is treated, and with nothing but `drugs`.
+
+        Parameters
+        ----------
+        drugs : label or list of labels, optional
+            None means any drug.
+
+        Returns
+        -------
+        ndarray of bool
+            A value for each row.
+        """
         allowed = self._keys(drugs)
         return self._each(lambda used: bool(used) and all(drug in allowed for drug in used))
 
     def switched(self, drugs: Any = None) -> Array:
-        """Whether the row has a drug other than the last of `drugs` used before it."""
+        """Tell whether the row has a drug other than the last of `drugs` used before it.
+
+        Parameters
+        ----------
+        drugs : label or list of labels, optional
+            None means any drug.
+
+        Returns
+        -------
+        ndarray of bool
+            A value for each row.
+        """
         allowed = self._keys(drugs)
         if len(self._keys(None)) <= 1:
             return np.zeros(len(self.period), bool)
@@ -113,17 +205,23 @@ class History:
         return np.array([describe(used) for used in self._sequences])[self._code]
 
     def _keys(self, drugs: Any) -> dict[str, int]:
+        """A number for each of the drugs, or for each that anyone uses."""
         seen = sorted({drug for used in self._sequences for drug in used})
-        keys = seen if drugs is None else [drug_key(drug) for drug in as_list(drugs)]
+        keys = seen
+        if drugs is not None:
+            keys = [drug_key(drug) for drug in as_list(drugs)]
+            self._check(self._check_drugs, keys, seen)
+        return {key: number for number, key in enumerate(keys)}
+
+    def _check_drugs(self, keys: list[str], seen: list[str]) -> None:
         column = self._table.column(self._treatment_col)
         declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
         unknown = [key for key in keys if key not in seen and key not in map(drug_key, declared)]
-        if self._strict and drugs is not None and (unknown or not keys):
+        if unknown or not keys:
             raise ValueError(
                 f"Unknown drug {listing(unknown)}: no row of column {self._treatment_col!r} has it. "
                 f"Choose from {listing(seen)}."
             )
-        return {key: number for number, key in enumerate(keys)}
 
 
 class DatedHistory(History):

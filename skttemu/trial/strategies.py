@@ -66,9 +66,17 @@ class Strategy(ABC):
 
     @abstractmethod
     def rules(self, history: History) -> Sequence[Rule]:
-        """The rules, each person's decided from their own rows alone.
+        """Give the rules, each person's decided from their own rows alone.
 
-        A row has at most one rule: the first listed that applies. It deviates if it breaks any that do.
+        Parameters
+        ----------
+        history : History
+            Everyone's rows.
+
+        Returns
+        -------
+        list of Rule
+            A row has at most one rule: the first listed that applies. It deviates if it breaks any that do.
         """
 
 
@@ -84,7 +92,18 @@ class Never(Strategy):
     """
 
     def rules(self, history: History) -> Sequence[Rule]:
-        """Every row can break ``start``."""
+        """Give the rules.
+
+        Parameters
+        ----------
+        history : History
+            Everyone's rows.
+
+        Returns
+        -------
+        list of Rule
+            ``start``, which every row can break.
+        """
         return [Rule("start", True, history.treated)]
 
 
@@ -105,7 +124,18 @@ class Defer(Strategy):
     """
 
     def rules(self, history: History) -> Sequence[Rule]:
-        """The rows of the grace period can break ``start``."""
+        """Give the rules.
+
+        Parameters
+        ----------
+        history : History
+            Everyone's rows.
+
+        Returns
+        -------
+        list of Rule
+            ``start``, which the rows of the grace period can break.
+        """
         return [Rule("start", history.period < history.grace_periods, history.treated)]
 
 
@@ -145,15 +175,28 @@ class Initiate(Strategy):
     timing: str = "natural"
 
     def rules(self, history: History) -> Sequence[Rule]:
-        """``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it."""
+        """Give the rules.
+
+        Parameters
+        ----------
+        history : History
+            Everyone's rows.
+
+        Returns
+        -------
+        list of Rule
+            ``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it.
+        """
         check_choice("timing", self.timing, ["natural", "uniform"])
         if self.window is None:
-            opens, closes = 0, history.grace_periods
+            opens = 0
+            closes = history.grace_periods
         else:
             opens, closes = (history.periods(time, name="window") for time in self.window)
             if opens >= closes:
                 raise ValueError(f"window={self.window!r} must end after it begins.")
-        period, starts = history.period, history.starts_with(self.drugs)
+        period = history.period
+        starts = history.starts_with(self.drugs)
         waiting = ~history.before(starts) & (period >= opens) & (period < closes)
         if self.timing == "uniform":
             rules = [Rule(DEADLINE, waiting, ~starts, uniform_over=closes - opens)]

@@ -139,9 +139,9 @@ NAMED = Pipeline(list(zip(["clone", "weights", "outcome"], trial(), strict=True)
 )
 def test_a_statistic_of_the_estimates_is_on_the_fast_path(estimator, statistic, monkeypatch):
     calls = []
-    refit = st.inference.bootstrap._replicates.RowPath.__call__
+    refit = st.inference.bootstrap._row_path.RowPath.__call__
     monkeypatch.setattr(
-        st.inference.bootstrap._replicates.RowPath, "__call__", lambda *given: calls.append(1) or refit(*given)
+        st.inference.bootstrap._row_path.RowPath, "__call__", lambda *given: calls.append(1) or refit(*given)
     )
     both_paths(estimator, DATA, 3, statistic=statistic)
     assert len(calls) == 3  # those of the general path alone

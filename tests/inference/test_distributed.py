@@ -40,7 +40,7 @@ def test_data_reach_each_worker_once(client, tmp_path):
             return os.getpid()
 
     with parallel_config(backend="dask"):
-        workers = dict(run_tasks(Job(), range(40), n_jobs=None, threads=True, progress=False, unit="task"))
+        workers = dict(run_tasks(Job(), range(40), n_jobs=None, threads=True, progress=False, task_name="task"))
     assert os.getpid() not in workers.values()
     assert sorted(map(int, log.read_text().split())) == sorted(client.run(os.getpid).values())
 

@@ -82,7 +82,10 @@ class Expression:
 
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, text: str, columns: list[str], available: Container[Any], functions: Container[str]) -> None:
-        self.text, self.columns, self.available, self.functions = text, columns, available, functions
+        self.text = text
+        self.columns = columns
+        self.available = available
+        self.functions = functions
 
     def _column(self, name: str) -> ast.Name:
         if name not in self.columns:

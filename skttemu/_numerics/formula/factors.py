@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from skttemu._common.arguments import listing, plain
+from skttemu._common.coding import encode
 from skttemu._common.limits import MOST_COLUMNS, MOST_PEOPLE_AS_LEVELS
 from skttemu._common.types import Array
-from skttemu._table.table import Table, encode
+from skttemu._table.table import Table
 
 from .expressions import Expression, helpers
 from .spline import NaturalSpline
@@ -76,11 +78,11 @@ class Factor:
     is_column: bool
 
     def expression(self, available: Any) -> Expression:
-        return Expression.read(self.text, available, FUNCTIONS)
+        return _read_expression(self.text, frozenset(available))
 
     def columns(self, available: Any) -> list[str]:
         """The table's columns that this factor reads, known to it or not."""
-        return [self.text] if self.is_column else self.expression(available).columns
+        return [self.text] if self.is_column else list(self.expression(available).columns)
 
     def evaluate(self, table: Table, rows: Array, state: dict[Any, Any]) -> Coded | Categorical:
         """The factor on the chosen rows. `state` keeps what is learnt, such as knots."""
@@ -113,15 +115,18 @@ class Factor:
             return value
         if isinstance(value, (Mapping, pd.DataFrame)):
             parts = {key: part for key, part in value.items() if not str(key).startswith("__")}
-            names, matrix = [f"{self.text}[{key}]" for key in parts], np.column_stack(list(parts.values()))
+            names = [f"{self.text}[{key}]" for key in parts]
+            matrix = np.column_stack(list(parts.values()))
         elif np.ndim(value) == 2:
-            names, matrix = [f"{self.text}[{j + 1}]" for j in range(value.shape[1])], np.asarray(value)
+            names = [f"{self.text}[{j + 1}]" for j in range(value.shape[1])]
+            matrix = np.asarray(value)
         elif np.shape(value) != rows.shape:
             raise ValueError(f"The formula term {self.text!r} does not give one value per row.")
         elif (series := pd.Series(value, copy=False)).dtype.kind not in "biuf":
             return Categorical(series)
         else:
-            names, matrix = [str(self.text)], series.to_numpy()[:, None]
+            names = [str(self.text)]
+            matrix = series.to_numpy()[:, None]
         if matrix.dtype.kind not in "biu":
             matrix = matrix.astype(float, copy=False)
             bad = ~np.isfinite(matrix).all(axis=1) if matrix.shape[1] != 1 else ~np.isfinite(matrix[:, 0])
@@ -182,6 +187,11 @@ class Factor:
                 f"{MOST_PEOPLE_AS_LEVELS if is_person else MOST_COLUMNS:,}. To compare people with themselves use "
                 "strata; if it is a number held as text, convert it; else merge its levels."
             )
+
+
+@lru_cache(maxsize=256)
+def _read_expression(text: str, available: frozenset[Any]) -> Expression:
+    return Expression.read(text, available, FUNCTIONS)
 
 
 def _as_contrasts(given: Any) -> Contrasts:

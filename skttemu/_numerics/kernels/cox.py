@@ -22,8 +22,10 @@ def risk_set_sums(
     X: Array, level: Array, width: int, risk: Array, lo: Array, hi: Array, event: Array, first: Array
 ) -> tuple[Array, Array]:
     """By slot, the sums of risk x (1, covariates, level indicators) over those at risk and over the events."""
-    n_slots, p = len(first), X.shape[1]
-    change, lost = np.zeros((n_slots, width + 1)), np.zeros((n_slots, width + 1))
+    n_slots = len(first)
+    p = X.shape[1]
+    change = np.zeros((n_slots, width + 1))
+    lost = np.zeros((n_slots, width + 1))
     tied = np.zeros((n_slots, width + 1))
     for i in range(len(risk)):
         if risk[i] == 0:
@@ -37,13 +39,15 @@ def risk_set_sums(
             if own:
                 change[j, own], lost[j, own] = _two_sum(change[j, own], lost[j, own], r)
         if event[i]:
-            j, r = np.uint32(hi[i] - 1), risk[i]
+            j = np.uint32(hi[i] - 1)
+            r = risk[i]
             tied[j, 0] += r
             for a in range(p):
                 tied[j, a + 1] += r * X[i, a]
             if own:
                 tied[j, own] += r
-    total, error = np.zeros(width + 1), np.zeros(width + 1)
+    total = np.zeros(width + 1)
+    error = np.zeros(width + 1)
     for slot in range(n_slots - 1, -1, -1):
         carry = 0.0 if slot == n_slots - 1 or first[slot + 1] else 1.0
         for a in range(width + 1):
@@ -83,12 +87,15 @@ def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Arr
         if first[j]:
             total = error = 0.0
         total, error = _two_sum(total, error, values[j])
-        running[j, 0], running[j, 1] = total, error
+        running[j, 0] = total
+        running[j, 1] = error
     result = np.empty(len(lo))
     for i in range(len(lo)):
-        total, error = running[hi[i] - 1, 0], running[hi[i] - 1, 1]
+        total = running[hi[i] - 1, 0]
+        error = running[hi[i] - 1, 1]
         if not first[lo[i]]:
-            total, error = total - running[lo[i] - 1, 0], error - running[lo[i] - 1, 1]
+            total = total - running[lo[i] - 1, 0]
+            error = error - running[lo[i] - 1, 1]
         result[i] = total + error - (spared[hi[i] - 1] if event[i] else 0.0)
     return result
 
@@ -104,8 +111,10 @@ def score_residuals(
             drift[j, a] += drift[j - 1, a]
     result = np.empty(X.shape)
     for i in range(len(lo)):
-        before, last = np.uint32(max(lo[i] - 1, 0)), np.uint32(hi[i] - 1)
-        late, own = 0.0 if first[lo[i]] else 1.0, 1.0 if event[i] else 0.0
+        before = np.uint32(max(lo[i] - 1, 0))
+        last = np.uint32(hi[i] - 1)
+        late = 0.0 if first[lo[i]] else 1.0
+        own = 1.0 if event[i] else 0.0
         for a in range(X.shape[1]):
             total = drift[last, a] - late * drift[before, a] - own * spared[last, a]
             result[i, a] = relative_risk[i] * total - expected[i] * X[i, a] + own * (X[i, a] - mean[last, a])
@@ -117,7 +126,8 @@ def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -
     """For each row, the first slot of its stratum that comes after its time."""
     result = np.empty(len(time), np.int32)
     for i in range(len(time)):
-        low, size = bounds[stratum[i]], bounds[stratum[i] + 1] - bounds[stratum[i]]
+        low = bounds[stratum[i]]
+        size = bounds[stratum[i] + 1] - bounds[stratum[i]]
         while size > 1:
             half = size // 2
             low += half * (slot_time[low + half - 1] <= time[i])

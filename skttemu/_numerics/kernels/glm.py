@@ -9,7 +9,8 @@ from skttemu._common.types import Array
 @kernel
 def logistic_parts(eta: Array, y: Array, weights: Array) -> tuple[float, Array, Array]:
     """The log likelihood, and each row's weighted residual and variance."""
-    residual, variance = np.zeros(len(eta)), np.zeros(len(eta))
+    residual = np.zeros(len(eta))
+    variance = np.zeros(len(eta))
     total = 0.0
     for i in range(len(eta)):
         if weights[i] > 0:
@@ -29,9 +30,11 @@ def gram(
     cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
     dense_col: Array, dense: Array, weights: Array, width: int,
 ) -> Array:  # fmt: skip
-    within, between = np.zeros((width, width)), np.zeros((width, width))
+    within = np.zeros((width, width))
+    between = np.zeros((width, width))
     cell_weight = np.zeros(len(cell_ptr) - 1)
-    varying, any_varying = np.zeros(width), len(cell_col) + len(dense_col) > 0
+    varying = np.zeros(width)
+    any_varying = len(cell_col) + len(dense_col) > 0
     for person in range(len(bounds) - 1):
         total = 0.0
         for i in range(bounds[person], bounds[person + 1]):
@@ -52,7 +55,8 @@ def gram(
         if total == 0:
             continue
         for k in range(person_ptr[person], person_ptr[person + 1]):
-            a, value = person_col[k], person_val[k]
+            a = person_col[k]
+            value = person_val[k]
             for m in range(person_ptr[person], person_ptr[person + 1]):
                 within[a, person_col[m]] += total * value * person_val[m]
             for b in range(width if any_varying else 0):
@@ -77,7 +81,8 @@ def sums_by(
 ) -> Array:  # fmt: skip
     result = np.zeros((n_groups, width))
     for person in range(len(bounds) - 1):
-        g, total = group[person], 0.0
+        g = group[person]
+        total = 0.0
         for i in range(bounds[person], bounds[person + 1]):
             total += values[i]
             for k in range(cell_ptr[cell[i]], cell_ptr[cell[i] + 1]):

@@ -10,7 +10,8 @@ from skttemu._common.types import Array
 def bfgs_step(coef: Array, inverse: Array, step: Array, previous: Array, gradient: Array) -> float:
     """Update the first four arguments in place, and return the Newton decrement; NaN if curvature is lost."""
     width = len(coef)
-    change, moved = previous - gradient, np.zeros(width)
+    change = previous - gradient
+    moved = np.zeros(width)
     curvature = np.sum(change * step)
     if step.any():
         if not curvature > 0:

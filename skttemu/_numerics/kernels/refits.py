@@ -1,4 +1,4 @@
-"""Logistic and Poisson sweeps over the drawn people. The first eight arguments are `Sweep.arrays`."""
+"""Logistic and Poisson sweeps over the drawn people. The first eight arguments are `LogisticRefitter.arrays`."""
 
 import numpy as np
 
@@ -31,15 +31,20 @@ def gradient(
 ) -> Array:  # fmt: skip
     """`counts` has a value for each of `drawn`. Empty `weights` stand for ones."""
     table = _pattern_table(ptr, col, val, coef)
-    result, dense_result, dense_coef = np.zeros(len(coef)), np.zeros(len(dense_col)), coef[dense_col]
+    result = np.zeros(len(coef))
+    dense_result = np.zeros(len(dense_col))
+    dense_coef = coef[dense_col]
     simple = len(dense_col) == 0 and len(weights) == 0
     scratch = np.empty(bounds[-1] - bounds[-2])  # the last person has the most rows
     for n in range(len(drawn)):
-        person, count = np.uint64(drawn[n]), counts[n]
-        odds, total = 1.0, 0.0
+        person = np.uint64(drawn[n])
+        count = counts[n]
+        odds = 1.0
+        total = 0.0
         for g in range(codes.shape[1]):
             odds *= table[codes[person, g], 0]
-        first, end = np.uint64(bounds[person]), np.uint64(bounds[person + np.uint64(1)])
+        first = np.uint64(bounds[person])
+        end = np.uint64(bounds[person + np.uint64(1)])
         if simple:
             for i in range(first, end):
                 c = cell[i]
@@ -86,7 +91,8 @@ def apply_probabilities(
     coef: Array, drawn: Array, target: Array, divide: bool, out: Array,
 ) -> None:  # fmt: skip
     """Divide or multiply `out[target]` by each row's fitted probability."""
-    table, dense_coef = _pattern_table(ptr, col, val, coef), coef[dense_col]
+    table = _pattern_table(ptr, col, val, coef)
+    dense_coef = coef[dense_col]
     for person in drawn:
         odds = 1.0
         for g in range(codes.shape[1]):
@@ -116,12 +122,16 @@ def expected_totals(
 ) -> Array:  # fmt: skip
     """Each column's sum over the rows, weighted by their expected events. `counts` has a value for each of `drawn`."""
     table = _pattern_table(ptr, col, val, -coef)  # the odds against under -coef are the rate ratios
-    result, dense_coef = np.zeros(len(coef)), coef[dense_col]
+    result = np.zeros(len(coef))
+    dense_coef = coef[dense_col]
     for n in range(len(drawn)):
-        person, rate, total = np.uint64(drawn[n]), counts[n], 0.0
+        person = np.uint64(drawn[n])
+        rate = counts[n]
+        total = 0.0
         for g in range(codes.shape[1]):
             rate *= table[codes[person, g], 0]
-        first, end = np.uint64(bounds[person]), np.uint64(bounds[person + np.uint64(1)])
+        first = np.uint64(bounds[person])
+        end = np.uint64(bounds[person + np.uint64(1)])
         if len(dense_col) == 0:
             for i in range(first, end):
                 c = cell[i]
@@ -150,7 +160,8 @@ def add_cumulative_rates(
     coef: Array, drawn: Array, time: Array, target: Array, out: Array,
 ) -> None:  # fmt: skip
     """Add each row's fitted rate, times its `time`, to `out[target]`."""
-    table, dense_coef = _pattern_table(ptr, col, val, -coef), coef[dense_col]
+    table = _pattern_table(ptr, col, val, -coef)
+    dense_coef = coef[dense_col]
     for person in drawn:
         rate = 1.0
         for g in range(codes.shape[1]):

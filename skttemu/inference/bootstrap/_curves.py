@@ -38,13 +38,15 @@ class RowLookup:
             measure, time, estimate = wanted[["measure", "time", "estimate"]].iloc[row]
             if not has_whole_curves or measure not in _STEP_CURVES + _LINEAR_CURVES:
                 raise ValueError(f"Replicates at time {time:g} were not kept. Refit with Bootstrap(times=[...]).")
-            points, grid = [-1, *curves[curve]], np.append(0.0, kept["time"].to_numpy()[curves[curve]])
+            points = [-1, *curves[curve]]
+            grid = np.append(0.0, kept["time"].to_numpy()[curves[curve]])
             steps = steps_taken(grid[1:], np.array([time]))[0]
             before[row] = after[row] = points[steps]
             if measure in _STEP_CURVES:
                 at_first[row] = estimate
             elif steps + 1 < len(grid):
-                after[row], share[row] = points[steps + 1], (time - grid[steps]) / (grid[steps + 1] - grid[steps])
+                after[row] = points[steps + 1]
+                share[row] = (time - grid[steps]) / (grid[steps + 1] - grid[steps])
         return cls(before, after, share, at_first)
 
     def read(self, kept: Array) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._estimator.base import Estimator
 from skttemu._estimator.steps import fit_transform, steps_of
-from skttemu._table.runs import expand
-from skttemu._table.table import take_rows
+from skttemu._table.frames import take_rows
 
 
 def steps_that_use_ids(fitted: Any, X: pd.DataFrame, id_cols: list[str]) -> set[int]:
@@ -37,7 +37,8 @@ def _minds_ids(step: Any, X: pd.DataFrame, result: Any, names: list[str]) -> boo
         return rows.assign(**{name: known.get_indexer(rows[name].to_numpy()) for name, known in labels.items()})
 
     try:
-        ours, theirs = renumbered(result), step.transform(renumbered(X))
+        ours = renumbered(result)
+        theirs = step.transform(renumbered(X))
         ours, theirs = (rows.sort_values(names, kind="stable", ignore_index=True) for rows in (ours, theirs))
         pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, rtol=1e-9, atol=0)
     except Exception:  # whatever the step raises, it cannot work with other ids

@@ -30,7 +30,8 @@ class _Estimates(_Unfitted):
 
     def __init__(self, layout: "EstimateLayout", estimates: Array) -> None:
         super().__init__(layout.parameters)
-        self._layout, self._estimates = layout, estimates
+        self._layout = layout
+        self._estimates = estimates
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         table, lookup = self._layout.rows_at(times)
@@ -52,7 +53,8 @@ class EstimateLayout:
     """Where each of a last step's results lies in its `summary(times="all")`."""
 
     def __init__(self, final: Any) -> None:
-        self.final, self.parameters = final, final.get_params(deep=False)
+        self.final = final
+        self.parameters = final.get_params(deep=False)
         self.kept = summary_of(final, "all")
         self._tables: dict[str, tuple[pd.DataFrame, RowLookup]] = {}
         self.attributes: dict[str, tuple[Any, Array]] = {}
@@ -80,7 +82,9 @@ class StatisticOfEstimates:
     """A last stage of the fast path. A replicate in which the statistic asks for more is refitted from its rows."""
 
     def __init__(self, fitted: Any, statistic: Callable[[Any], Any], table: pd.DataFrame) -> None:
-        self.fitted, self.statistic, self.keys = fitted, statistic, row_keys(table)
+        self.fitted = fitted
+        self.statistic = statistic
+        self.keys = row_keys(table)
         self.layout = EstimateLayout(steps_of(fitted)[-1])
         earlier: list[Any] = [
             getattr(step, "get_params", lambda deep: {})(deep=False) for step in steps_of(fitted)[:-1]
@@ -99,10 +103,6 @@ class StatisticOfEstimates:
         values = stage._evaluate(stage.layout.kept["estimate"].to_numpy())
         is_equal = values is not None and np.allclose(values, table["estimate"], rtol=1e-9, atol=0, equal_nan=True)
         return stage if is_equal else None
-
-    @property
-    def takes_dated_weights(self) -> bool:
-        return getattr(self.final, "takes_dated_weights", False)
 
     def _evaluate(self, estimates: Array) -> Array | None:
         stand_in = with_steps(self.fitted, iter([*self.earlier, _Estimates(self.layout, estimates)]))

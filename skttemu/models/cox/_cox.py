@@ -1,5 +1,6 @@
 """Cox regression on start-stop rows."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,25 +9,41 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.exceptions import SparseDataWarning, warn
+from skttemu._common.runs import lies_within
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, ratio_rows, sandwich
-from skttemu._estimator.resampling import Replicator, Resampling, row_positions
+from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.refitting import Refit, RefitFromRows
+from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
+from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._numerics.newton import Solution
+from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
+from skttemu._table.frames import take_rows
 from skttemu._table.outcomes import events_of
-from skttemu._table.runs import lies_within
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
 from ._kernels import centre_runs, count_informative
-from ._problem import Baseline, CoxProblem, CoxReplicator
+from ._problem import Baseline, CoxProblem, hazard_ratios
 
 
 class StratifiedCox(RegressionModel):
     r"""Cox regression with late entry, time-varying covariates and any number of strata.
 
-    The hazard of a row in stratum :math:`s` is :math:`\lambda_s(t) \exp(x'\beta)`. A row is at risk at
-    :math:`t` when ``start < t <= stop``. With ``strata="id"`` each person is their own control, and all
-    that is constant within a person cancels. A person's rows may overlap, as they do on gap time.
+    The hazard of a row in stratum :math:`s` is :math:`\lambda_s(t) \exp(x'\beta)`. The coefficients maximise the
+    partial log likelihood, which under Efron's rule for ties is
+
+    .. math::
+
+        \sum_j \Big[ \sum_{i \in D_j} w_i x_i'\beta - \bar w_j \sum_{k=0}^{d_j - 1}
+        \log \Big( \sum_{i \in R_j} w_i e^{x_i'\beta} - \frac{k}{d_j} \sum_{i \in D_j} w_i e^{x_i'\beta} \Big) \Big].
+
+    Here :math:`j` runs over the event times of each stratum, :math:`D_j` holds the :math:`d_j` rows with an event,
+    :math:`\bar w_j` is their mean weight, and :math:`R_j` holds the rows with ``start < t <= stop``. Breslow's rule
+    leaves out the last sum.
+
+    With ``strata="id"`` each person is their own control, and all that is constant within a person cancels. A person's
+    rows may overlap, as they do on gap time.
 
     Parameters
     ----------
@@ -59,6 +76,17 @@ class StratifiedCox(RegressionModel):
         Informative strata have an event at which some covariate varies among those at risk.
     unique_times_ : ndarray
         The times at which predicted curves are given.
+
+    References
+    ----------
+    Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187-220.
+
+    Efron B. The efficiency of Cox's likelihood function for censored data. J Am Stat Assoc 1977;72:557-565.
+
+    Lin DY, Wei LJ. The robust inference for the Cox proportional hazards model. J Am Stat Assoc 1989;84:1074-1078.
+
+    Grambsch PM, Therneau TM. Proportional hazards tests and diagnostics based on weighted residuals. Biometrika
+    1994;81:515-526.
 
     Examples
     --------
@@ -101,15 +129,41 @@ class StratifiedCox(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Hazard ratios with Wald limits."""
+        """Give the hazard ratios, with Wald limits.
+
+        Parameters
+        ----------
+        times : None
+            Ignored, since nothing here depends on time.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            A ``hazard_ratio`` row for each model column.
+        """
         check_is_fitted(self)
         advise_cluster(self._needs_cluster)
-        return ratio_rows("hazard_ratio", self._names, self._solution, self.covariance_.to_numpy(), level)
+        return summary_table(self._estimates(times), level)
 
     def residuals(self, X: Any, y: Any = None, *, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """Residuals of the fitted table, in its order and not multiplied by weights.
+        """Give the residuals of the fitted table, not multiplied by weights.
 
-        `kind` is "martingale", "deviance", "score", or "schoenfeld", which has rows for the events alone.
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table, or features, as in :meth:`fit`.
+        y : structured array, optional
+            As in :meth:`fit`.
+        kind : {"martingale", "deviance", "score", "schoenfeld"}
+            The kind of residual.
+
+        Returns
+        -------
+        Series or DataFrame
+            Under the table's index. Score and Schoenfeld residuals have a column per coefficient, and Schoenfeld's have
+            rows for the events alone.
         """
         check_choice("kind", kind, ["martingale", "deviance", "score", "schoenfeld"])
         table, problem = self._fitted_problem(X, y)
@@ -125,9 +179,23 @@ class StratifiedCox(RegressionModel):
         return frame[event] if kind == "schoenfeld" else frame
 
     def proportional_hazards_test(self, X: Any, y: Any = None, *, transform: str = "km") -> pd.DataFrame:
-        """The score test, on the fitted table, that each term's effect drifts with a function of time.
+        """Test whether each term's effect drifts with time.
 
-        `transform` is "km", "rank", "identity" or "log". It uses the model-based information.
+        It is the score test of adding the term times a function of time, with the model-based information.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table, or features, as in :meth:`fit`.
+        y : structured array, optional
+            As in :meth:`fit`.
+        transform : {"km", "rank", "identity", "log"}
+            The function of time.
+
+        Returns
+        -------
+        DataFrame
+            ``chi_square``, ``df`` and ``p_value`` for each term, and for all together as ``GLOBAL``.
         """
         check_choice("transform", transform, ["km", "rank", "identity", "log"])
         problem = self._fitted_problem(X, y)[1]
@@ -136,14 +204,39 @@ class StratifiedCox(RegressionModel):
         return problem.time_trend_test(self._solution, self._formula.term_of, transform)
 
     def predict(self, X: Any) -> Array:
-        """The linear predictor, offset included."""
+        """Give the linear predictor, offset included.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows with the covariates, and any strata and offset.
+
+        Returns
+        -------
+        ndarray
+            A value for each row.
+        """
         table = self._new_rows(X)
         predictor = self._formula.matrix(table, np.arange(len(table)))[0] @ self._solution.coef
         return predictor if self.offset_col is None else predictor + table.numbers(self.offset_col)
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
-        """Each row's cumulative hazard: scikit-survival step functions, or an array over `unique_times_`."""
-        table, stratum = self._new_rows(X), np.zeros(len(X), int)
+        """Give each row's cumulative hazard, by Breslow's estimator or its Efron form.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows with the covariates, and any strata and offset.
+        return_array : bool
+            Return a matrix of rows by ``unique_times_``.
+
+        Returns
+        -------
+        ndarray
+            One of scikit-survival's step functions for each row, or the matrix.
+        """
+        table = self._new_rows(X)
+        stratum = np.zeros(len(X), int)
         if names := as_list(self.strata):
             wanted = pd.MultiIndex.from_arrays([table.complete(name) for name in names])
             stratum = pd.MultiIndex.from_frame(self._strata).get_indexer(wanted)
@@ -151,21 +244,51 @@ class StratifiedCox(RegressionModel):
         return self._curves(self._baseline.cumulative(stratum, self.predict(X), self.unique_times_), return_array, 0.0)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
-        """Each row's survival, in the same forms."""
+        """Give each row's survival: the exponential of minus its cumulative hazard.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Rows with the covariates, and any strata and offset.
+        return_array : bool
+            Return a matrix of rows by ``unique_times_``.
+
+        Returns
+        -------
+        ndarray
+            One of scikit-survival's step functions for each row, or the matrix.
+        """
         return self._curves(np.exp(-self.predict_cumulative_hazard_function(X, True)), return_array, 1.0)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The partial log likelihood of `X` at the fitted coefficients, per weighted event."""
+        """Give the partial log likelihood at the fitted coefficients.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table, or features, as in :meth:`fit`.
+        y : structured array, optional
+            As in :meth:`fit`.
+        sample_weight : array, optional
+            It multiplies the table's weight column.
+
+        Returns
+        -------
+        float
+            The log likelihood per weighted event.
+        """
         likelihood = self._fitted_problem(X, y, sample_weight)[1].likelihood()
         return float(likelihood(self._solution.coef)[0] / (likelihood.event_weight.sum() or 1.0))
 
-    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
-        """The bootstrap's fast path; see :class:`CountWeighted`."""
-        table, problem = self._fitted_problem(X, None)
-        position = row_positions(table, self._unit_col(table.frame), resampling)
-        return CoxReplicator(problem, position, self._own_strata, self._solution)
+    def _estimates(self, times: Times) -> list[Estimate]:
+        return hazard_ratios(self._names, self._solution, self.covariance_.to_numpy())
 
-    def _unit_col(self, X: pd.DataFrame) -> str | None:
+    def _refit(self, table: Table, resampling: Resampling) -> Refit:
+        problem = self._problem(table, None)
+        position = row_positions(table, self._drawn_col(table.frame), resampling)
+        return RefitFromRows(partial(problem.replicate, near=self._solution), position, problem.weights)
+
+    def _drawn_col(self, X: pd.DataFrame) -> str | None:
         """What the bootstrap draws: people, or clusters in a table without ids."""
         return next((name for name in [self.id_col, *as_list(self.cluster)] if name in X.columns), None)
 
@@ -174,73 +297,88 @@ class StratifiedCox(RegressionModel):
         self._formula = self._choose_formula(*as_list(self.strata), self.offset_col)
         self._check_design(table, *as_list(self.strata))
         self._check_rows(table)
-        self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_people(table))
-        problem = self._problem(table, sample_weight, check=not self._is_replicate)
-        sets, likelihood = problem.sets, problem.likelihood()
-        self.n_events_, self.n_strata_ = int(likelihood.event.sum()), len(problem.centre)
-        if not self.n_events_:
-            raise ValueError(f"There are no events: column {self.event_col!r} marks none on a row with weight.")
-        solution = likelihood.solve()
-        solution.warn(self._names, "the Cox model")
-        if self._names and not solution.kept.any() and self._own_strata:
+        self._check_cause(table, self.cause, self.event_col)
+        self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_drawn(table))
+        problem = self._problem(table, sample_weight)
+        likelihood, solution = problem.solve(problem.weights)
+        solution.warn(problem.names, "the Cox model")
+        if problem.names and not solution.kept.any() and self._own_strata:
             warn(
                 "No covariate varies among a person's rows at risk at any event, so nothing can be estimated. "
                 "To compare people with themselves, restart the clock at each event with EpisodeSplitter.",
                 SparseDataWarning,
             )
-        robust = None
-        if self.cluster is not None and not self._is_replicate:
-            cluster, n_clusters = table.groups(as_list(self.cluster))
-            scores = likelihood.residuals(solution.coef, "score")
-            robust = sandwich(solution.covariance, scores, cluster[sets.rows], n_clusters, likelihood.weights)
-        self._publish(self._names, solution, robust)
+        self._publish(problem.names, solution, self._robust_covariance(table, problem, likelihood, solution))
         self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
+        self._publish_tests(problem, likelihood, solution)
+        self._publish_baseline(table, problem, likelihood.hazard)
+
+    def _robust_covariance(
+        self, table: Table, problem: CoxProblem, likelihood: PartialLikelihood, solution: Solution
+    ) -> Array | None:
+        if self.cluster is None:
+            return None
+        cluster, n_clusters = table.groups(as_list(self.cluster))
+        scores = likelihood.residuals(solution.coef, "score")
+        return sandwich(solution.covariance, scores, cluster[problem.sets.rows], n_clusters, likelihood.weights)
+
+    def _publish_tests(self, problem: CoxProblem, likelihood: PartialLikelihood, solution: Solution) -> None:
+        kept = solution.kept
+        sets = problem.sets
         self.null_log_likelihood_, gradient, information = likelihood.at_start
-        gradient, information = gradient[solution.kept], information[np.ix_(solution.kept, solution.kept)]
-        self.score_test_ = float(gradient @ np.linalg.solve(information, gradient))
+        self.score_test_ = float(gradient[kept] @ np.linalg.solve(information[np.ix_(kept, kept)], gradient[kept]))
+        self.n_events_ = int(likelihood.event.sum())
+        self.n_strata_ = len(problem.centre)
         self.n_informative_strata_ = count_informative(
-            problem.X, np.flatnonzero(solution.kept), sets.stratum, sets.lo, sets.hi, sets.event
+            problem.X, np.flatnonzero(kept), sets.stratum, sets.lo, sets.hi, sets.event
         )
 
-        jump, centre = likelihood.hazard, problem.centre @ solution.coef + problem.offset_centre
-        self._baseline = Baseline(sets.stratum, sets.time, jump, centre)
+    def _publish_baseline(self, table: Table, problem: CoxProblem, jump: Array) -> None:
+        centre = problem.centre @ self._solution.coef + problem.offset_centre
+        self._baseline = Baseline(problem.sets.stratum, problem.sets.time, jump, centre)
         example = np.zeros(self.n_strata_, np.intp)
         example[problem.stratum] = np.arange(len(table))
-        self._strata = table.frame[as_list(self.strata)].iloc[example].reset_index(drop=True)
-        labels = self._strata.iloc[self._baseline.stratum].reset_index(drop=True)
+        self._strata = take_rows(table.frame[as_list(self.strata)], example)
+        labels = take_rows(self._strata, self._baseline.stratum)
         self.baseline_hazard_ = pd.concat([labels, self._baseline.at_zero()], axis=1)
         self.unique_times_ = np.sort(pd.unique(problem.intervals.stop))
 
-    def _strata_lie_within_people(self, table: Table) -> bool:
-        unit = self._unit_col(table.frame)
-        if self.strata is None or unit is None:
+    def _strata_lie_within_drawn(self, table: Table) -> bool:
+        """Whether each stratum belongs to one person, or one cluster if those are drawn."""
+        drawn_col = self._drawn_col(table.frame)
+        if self.strata is None or drawn_col is None:
             return False
-        return unit in as_list(self.strata) or lies_within(
-            table.groups(as_list(self.strata))[0], table.groups([unit])[0]
-        )
+        if drawn_col in as_list(self.strata):
+            return True
+        return lies_within(table.groups(as_list(self.strata))[0], table.groups([drawn_col])[0])
 
     def _fitted_problem(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Table, CoxProblem]:
         check_is_fitted(self)
         table = self._table(X, y)
-        return table, self._problem(table, sample_weight, check=False)
+        return table, self._problem(table, sample_weight)
 
-    def _problem(self, table: Table, sample_weight: Any, check: bool) -> CoxProblem:
+    def _problem(self, table: Table, sample_weight: Any) -> CoxProblem:
         intervals = table.intervals(self.start_col, self.stop_col, self.event_col, origin=-np.inf)
-        intervals.event = events_of(table, self.cause_col, intervals.event, self.cause, check=check)
+        intervals.event = events_of(table, self.cause_col, intervals.event, self.cause)
         weights = table.weights(self.weight_col, sample_weight)
-        # In a replicate, the copies of a person must not share that person's strata.
-        apart = [self._unit_col(table.frame)] if self._own_strata and self._is_replicate else []
-        stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + apart)))
+        # This splits no stratum of the user's own table. In a resample, it keeps the copies of a person apart.
+        owner = as_list(self._drawn_col(table.frame)) if self._own_strata else []
+        stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + owner)))
         sets = RiskSets.of(intervals, stratum, weights > 0)
-        X, self._names = self._formula.matrix(table, np.arange(len(table)), sets.rows)
+        X, names = self._formula.matrix(table, np.arange(len(table)), sets.rows)
+        # Centring within strata changes no estimate, and keeps exp() finite.
         bounds = np.append(0, np.bincount(stratum[sets.rows], minlength=n_strata).cumsum())
         centre = centre_runs(X, bounds)
         offset: Array | float = 0.0
         offset_centre = np.zeros(n_strata)
         if self.offset_col is not None:
             column = table.numbers(self.offset_col)[sets.rows].reshape(-1, 1)
-            offset_centre, offset = centre_runs(column, bounds)[:, 0], column[:, 0]
-        return CoxProblem(intervals, stratum, weights, sets, X, offset, centre, offset_centre, self.ties == "efron")
+            offset_centre = centre_runs(column, bounds)[:, 0]
+            offset = column[:, 0]
+        return CoxProblem(
+            intervals, stratum, weights, sets, names, X, offset, centre, offset_centre,
+            efron=self.ties == "efron", own_strata=self._own_strata, event_col=self.event_col,
+        )  # fmt: skip
 
     def _new_rows(self, X: Any) -> Table:
         check_is_fitted(self)

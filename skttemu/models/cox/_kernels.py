@@ -11,7 +11,8 @@ def centre_runs(X: Array, bounds: Array) -> Array:
     """Subtract the mean of each run of rows in place, exactly for a constant column. Returns the means."""
     centre = np.zeros((len(bounds) - 1, X.shape[1]))
     for run in range(len(centre)):
-        first, end = bounds[run], bounds[run + 1]
+        first = bounds[run]
+        end = bounds[run + 1]
         if first == end:
             continue
         for i in range(first, end):
@@ -28,7 +29,8 @@ def centre_runs(X: Array, bounds: Array) -> Array:
 @kernel
 def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: Array, event: Array) -> int:
     """The strata in which some row differs from an event's, in one of `columns`, while at risk of it."""
-    example, changes = np.zeros(len(stratum), np.int64), np.zeros(len(stratum), np.int64)
+    example = np.zeros(len(stratum), np.int64)
+    changes = np.zeros(len(stratum), np.int64)
     for i in range(len(lo)):
         if event[i]:
             example[hi[i] - 1] = i

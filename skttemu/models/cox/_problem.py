@@ -7,6 +7,8 @@ import pandas as pd
 from scipy.stats import chi2, rankdata
 
 from skttemu._common.types import Array
+from skttemu._estimator.estimates import Estimate
+from skttemu._estimator.regression import ratio_estimate
 from skttemu._numerics.newton import Solution, invert
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
@@ -21,15 +23,37 @@ class CoxProblem:
     stratum: Array
     weights: Array
     sets: RiskSets
+    names: list[str]
     X: Array
     offset: Array | float
     centre: Array
     offset_centre: Array
     efron: bool
+    own_strata: bool  # whether a person who is drawn twice is two strata
+    event_col: str
 
     def likelihood(self, weights: Array | None = None, copies: Array | None = None) -> PartialLikelihood:
-        weights = self.weights[self.sets.rows] if weights is None else weights
-        return PartialLikelihood(self.sets, self.X, weights, efron=self.efron, offset=self.offset, copies=copies)
+        """`weights` and `copies` have a value for each of the table's rows."""
+        rows = self.sets.rows
+        weights = self.weights if weights is None else weights
+        # The copies of an event tie with each other, unless each is in a stratum of its own.
+        tied = None if copies is None or self.own_strata else copies[rows]
+        return PartialLikelihood(self.sets, self.X, weights[rows], efron=self.efron, offset=self.offset, copies=tied)
+
+    def solve(
+        self, weights: Array, copies: Array | None = None, start: Array | None = None
+    ) -> tuple[PartialLikelihood, Solution]:
+        likelihood = self.likelihood(weights, copies)
+        if not likelihood.event.any():
+            raise ValueError(f"There are no events: column {self.event_col!r} marks none on a row with weight.")
+        return likelihood, likelihood.solve(start)
+
+    def replicate(self, weights: Array, copies: Array, near: Solution) -> list[Estimate]:
+        """`near` is the full data's solution."""
+        _, solution = self.solve(weights, copies, None if near.infinite.any() else near.coef)
+        if not solution.converged and not solution.infinite.any():
+            raise ArithmeticError("The Cox model did not converge.")
+        return hazard_ratios(self.names, solution)
 
     def transformed_time(self, transform: str) -> Array:
         """By slot, the function of time that the proportional-hazards test uses."""
@@ -50,13 +74,20 @@ class CoxProblem:
 
     def time_trend_test(self, solution: Solution, term_of: list[str], transform: str) -> pd.DataFrame:
         """The score test of adding covariate x g(t), by term and for all together."""
-        likelihood, kept = self.likelihood(), solution.kept
+        likelihood = self.likelihood()
         g = self.transformed_time(transform)
-        g = (g - g.mean()) / (g.std() or 1.0)
-        _, score, mixed = likelihood(solution.coef, g)
-        variance = likelihood(solution.coef, g**2)[2] - mixed @ solution.covariance @ mixed
-        chosen = [(term, kept & (np.array(term_of) == term)) for term in dict.fromkeys(term_of)] + [("GLOBAL", kept)]
-        tests = [(t, score[c] @ invert(variance[np.ix_(c, c)]) @ score[c], c.sum()) for t, c in chosen if c.any()]
+        g = (g - g.mean()) / (g.std() or 1.0)  # this changes no test, and keeps digits
+        _, score, cross_information = likelihood(solution.coef, g)
+        _, _, own_information = likelihood(solution.coef, g**2)
+        # What is left of the new terms' information once the old coefficients are estimated.
+        variance = own_information - cross_information @ solution.covariance @ cross_information
+
+        groups = [(term, solution.kept & (np.array(term_of) == term)) for term in dict.fromkeys(term_of)]
+        tests = []
+        for term, columns in [*groups, ("GLOBAL", solution.kept)]:
+            if columns.any():
+                chi_square = score[columns] @ invert(variance[np.ix_(columns, columns)]) @ score[columns]
+                tests.append((term, chi_square, columns.sum()))
         table = pd.DataFrame(tests, columns=["term", "chi_square", "df"]).set_index("term")
         return table.assign(p_value=chi2.sf(table["chi_square"], table["df"]))
 
@@ -87,21 +118,5 @@ class Baseline:
         )
 
 
-@dataclass
-class CoxReplicator:
-    problem: CoxProblem
-    position: Array
-    own_strata: bool  # a person drawn twice is two strata, so no event becomes a tie
-    near: Solution
-
-    def __call__(self, counts: Array, weights: Array | None) -> Array:
-        rows = self.problem.sets.rows
-        times = counts[self.position[rows]]
-        weights = np.where(times > 0, (self.problem.weights if weights is None else weights)[rows], 0.0) * times
-        likelihood = self.problem.likelihood(weights, None if self.own_strata else times)
-        if not likelihood.event.any():
-            raise ValueError("There are no events.")
-        solution = likelihood.solve(None if self.near.infinite.any() else self.near.coef)
-        if not solution.converged and not solution.infinite.any():
-            raise ArithmeticError("The Cox model did not converge.")
-        return solution.ratios
+def hazard_ratios(names: list[str], solution: Solution, covariance: Array | None = None) -> list[Estimate]:
+    return [ratio_estimate("hazard_ratio", names, solution, covariance)]

@@ -22,18 +22,37 @@ def influence_moments(
     k = 0
     for j in range(len(slope) + 1):
         if j > 0:
-            u, v = slope[j - 1, 0], slope[j - 1, 1]
-            aa, ab, bb = aa + u * (2 * ay + u * yy), ab + u * by + v * ay + u * v * yy, bb + v * (2 * by + v * yy)
-            ay, by, run_a, run_b = ay + u * yy, by + v * yy, run_a + u, run_b + v
+            u = slope[j - 1, 0]
+            v = slope[j - 1, 1]
+            aa = aa + u * (2 * ay + u * yy)
+            ab = ab + u * by + v * ay + u * v * yy
+            bb = bb + v * (2 * by + v * yy)
+            ay = ay + u * yy
+            by = by + v * yy
+            run_a = run_a + u
+            run_b = run_b + v
         while k < len(slot) and slot[k] == j:
             c = cluster[k]
             y = state[c, 2]
-            a, b = state[c, 0] + y * (run_a - state[c, 3]), state[c, 1] + y * (run_b - state[c, 4])
-            new_a, new_b, new_y = a + jump[k, 0], b + jump[k, 1], y + entering[k]
-            aa, ab, bb = aa + (new_a**2 - a**2), ab + (new_a * new_b - a * b), bb + (new_b**2 - b**2)
-            ay, by, yy = ay + (new_a * new_y - a * y), by + (new_b * new_y - b * y), yy + (new_y**2 - y**2)
-            state[c, 0], state[c, 1], state[c, 2], state[c, 3], state[c, 4] = new_a, new_b, new_y, run_a, run_b
+            a = state[c, 0] + y * (run_a - state[c, 3])
+            b = state[c, 1] + y * (run_b - state[c, 4])
+            new_a = a + jump[k, 0]
+            new_b = b + jump[k, 1]
+            new_y = y + entering[k]
+            aa = aa + (new_a**2 - a**2)
+            ab = ab + (new_a * new_b - a * b)
+            bb = bb + (new_b**2 - b**2)
+            ay = ay + (new_a * new_y - a * y)
+            by = by + (new_b * new_y - b * y)
+            yy = yy + (new_y**2 - y**2)
+            state[c, 0] = new_a
+            state[c, 1] = new_b
+            state[c, 2] = new_y
+            state[c, 3] = run_a
+            state[c, 4] = run_b
             k += 1
         if j > 0:
-            result[j - 1, 0], result[j - 1, 1], result[j - 1, 2] = aa, ab, bb
+            result[j - 1, 0] = aa
+            result[j - 1, 1] = ab
+            result[j - 1, 2] = bb
     return result

@@ -23,7 +23,8 @@ class Curve:
     errors: Array | None = None
 
     def read(self, times: Array) -> tuple[Array, Array]:
-        steps, start = steps_taken(self.time, times), np.eye(len(self.states), 1)
+        steps = steps_taken(self.time, times)
+        start = np.eye(len(self.states), 1)
         errors = np.zeros_like(self.states) if self.errors is None else self.errors
         return np.hstack([start, self.states])[:, steps], np.hstack([0 * start, errors])[:, steps]
 
@@ -59,21 +60,35 @@ class ProductLimit:
             return curve.states * np.sqrt(np.cumsum(terms))
 
     def jackknife(self, curve: Curve, weights: Array, cluster: Array, n_clusters: int) -> Array:
-        """Infinitesimal-jackknife errors. Survival S has influence S a, and a cause's curve F has b + F a."""
-        sets, survival = self.sets, curve.states[0]
-        left = curve.at_risk - curve.events
-        per_risk = np.divide(1, curve.at_risk, out=np.zeros(len(left)), where=curve.events > 0)
-        per_survivor = np.divide(1, left, out=np.zeros(len(left)), where=(left > 0) & (curve.events > 0))
-        slope_a, last = curve.events * per_risk * per_survivor, sets.hi - 1
+        """Infinitesimal-jackknife errors.
+
+        A cluster's influence on survival S is S a, and on a cause's curve F it is b + F a. At each event time a and b
+        grow by a `slope` times the cluster's weight at risk, and they take a `jump` at the cluster's own events.
+        """
+        sets = self.sets
+        has_events = curve.events > 0
+        survivors = curve.at_risk - curve.events
+        per_risk = np.divide(1, curve.at_risk, out=np.zeros(len(survivors)), where=has_events)
+        per_survivor = np.divide(1, survivors, out=np.zeros(len(survivors)), where=has_events & (survivors > 0))
+        survival_before = np.append(1.0, curve.states[0])[:-1]
+        last = sets.hi - 1
+
+        slope_a = curve.events * per_risk * per_survivor
         jump_a = -weights * sets.event * per_survivor[last]
-        order = np.argsort(slot := np.append(sets.lo, sets.hi), kind="stable")
+        # Each row changes its cluster's weight at risk twice: as it enters, and as it leaves.
+        slot = np.append(sets.lo, sets.hi)
+        order = np.argsort(slot, kind="stable")
         changes = slot[order], np.tile(cluster, 2)[order], np.append(weights, -weights)[order]
+
         errors = []
-        for k, risk in enumerate(curve.states, start=-1):
-            slope_b = -np.diff(risk, prepend=0.0) * per_risk - risk * slope_a
-            own = weights * (sets.event & (self.cause == k)) * (np.append(1.0, survival)[:-1] * per_risk)[last]
-            jumps = np.column_stack([jump_a, own - risk[last] * jump_a])
-            jumps = np.vstack([np.zeros_like(jumps), jumps])[order]
+        for cause, state in enumerate(curve.states, start=-1):  # survival comes first
+            slope_b = -np.diff(state, prepend=0.0) * per_risk - state * slope_a
+            own_event = weights * (sets.event & (self.cause == cause)) * (survival_before * per_risk)[last]
+            on_leaving = np.column_stack([jump_a, own_event - state[last] * jump_a])
+            jumps = np.vstack([np.zeros_like(on_leaving), on_leaving])[order]
             aa, ab, bb = influence_moments(np.column_stack([slope_a, slope_b]), *changes, jumps, n_clusters).T
-            errors.append(np.sqrt(np.maximum(risk**2 * aa + (0 if k < 0 else 2 * risk * ab + bb), 0)))
+            variance = state**2 * aa
+            if cause >= 0:
+                variance += 2 * state * ab + bb
+            errors.append(np.sqrt(np.maximum(variance, 0)))
         return np.array(errors)

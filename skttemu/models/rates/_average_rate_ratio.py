@@ -1,6 +1,5 @@
 """The average effect of a course of treatment, by its duration."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,11 +13,10 @@ from skttemu._common.arguments import check_positive, listing
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.base import TableModel
 from skttemu._estimator.summary import chosen_times, percentile_p_values, result_rows, z_value
-from skttemu._table.table import Table, stack
+from skttemu._table.frames import stack
+from skttemu._table.table import Table
 
 from ._poisson import PoissonRateRatio
-
-_LABEL = re.compile(r"(on|off) ([\d.]+)(?:-([\d.]+)|\+)")
 
 
 @dataclass
@@ -40,18 +38,25 @@ class _Course:
 
     def break_even(self, ratios: Array) -> Array:
         """For each row of ratios, the duration beyond which the average stays at or below 1."""
-        starts, slope = np.append(0, self.on[:-1]), ratios[:, : len(self.on)] - 1
-        excess = (ratios - 1) @ self.exposure(starts).T
+        starts = np.append(0, self.on[:-1])
+        # The excess risk of a course is linear in its duration within each window on treatment.
+        excess_at_start = (ratios - 1) @ self.exposure(starts).T
+        slope = ratios[:, : len(self.on)] - 1
         with np.errstate(all="ignore"):
-            root = np.where(slope < 0, np.minimum(starts - excess / slope, self.on), self.on)
-        return np.where(slope[:, -1] > 0, np.inf, np.where(excess > 0, root, 0.0).max(axis=1))
+            positive_until = np.where(slope < 0, np.minimum(starts - excess_at_start / slope, self.on), self.on)
+        latest = np.where(excess_at_start > 0, positive_until, 0.0).max(axis=1)
+        return np.where(slope[:, -1] > 0, np.inf, latest)
 
 
 class AverageRateRatio(TableModel):
     r"""The rate ratio averaged over a course of treatment and the risky windows after it.
 
-    It is :math:`\sum_w t_w RR_w / \sum_w t_w`, where :math:`t_w` is the time that a course of the given duration
-    spends in window :math:`w`, and ratios are against the last, open-ended window off treatment.
+    For a course of duration :math:`T` it is
+
+    .. math:: \overline{RR}(T) = \frac{\sum_w t_w(T) \, RR_w}{\sum_w t_w(T)},
+
+    where :math:`t_w(T)` is the time that the course spends in window :math:`w`, and ratios are against the last,
+    open-ended window off treatment.
 
     As a step after :class:`RiskWindowSplitter` it fits :class:`PoissonRateRatio` and draws the ratios from their
     joint distribution. :meth:`from_model` does so for a fitted model, and :meth:`from_published` needs no data.
@@ -77,6 +82,11 @@ class AverageRateRatio(TableModel):
         Each window's rate ratio.
     break_even_ : float
         The duration beyond which the average stays below 1; infinite if it never does.
+
+    References
+    ----------
+    Cornish R, Macleod J, Strang J, Vickerman P, Hickman M. Risk of death during and after opiate substitution treatment
+    in primary care: prospective observational study in UK General Practice Research Database. BMJ 2010;341:c5475.
 
     Examples
     --------
@@ -121,7 +131,20 @@ class AverageRateRatio(TableModel):
 
     @classmethod
     def from_model(cls, model: BaseEstimator, **parameters: Any) -> Self:
-        """From a fitted :class:`PoissonRateRatio` of windows, or a Pipeline that ends in one."""
+        """Make one from a Poisson model that is fitted already.
+
+        Parameters
+        ----------
+        model : PoissonRateRatio or Pipeline
+            A fitted model of windows, or a Pipeline that ends in one.
+        **parameters
+            Those of the class.
+
+        Returns
+        -------
+        AverageRateRatio
+            Ready for :meth:`summary`.
+        """
         result = cls(**parameters)
         result._read_model(model[-1] if hasattr(model, "steps") else model)
         return result
@@ -130,10 +153,20 @@ class AverageRateRatio(TableModel):
     def from_published(
         cls, on: Mapping[Any, Sequence[float]], *, off: Mapping[float, Sequence[float]], **parameters: Any
     ) -> Self:
-        """From ratios against the long-term untreated rate, drawn as independent lognormals.
+        """Make one from published ratios, which are drawn as independent lognormals.
 
-        `on` and `off` map each window's end to its (ratio, lower, upper), with 95% limits. The last key
-        of `on` is "rest".
+        Parameters
+        ----------
+        on, off : dict
+            They map each window's end to its (ratio, lower, upper) against the long-term untreated rate, with 95%
+            limits. The last key of `on` is "rest".
+        **parameters
+            Those of the class.
+
+        Returns
+        -------
+        AverageRateRatio
+            Ready for :meth:`summary`.
         """
         ends = [np.inf if end == "rest" else end for end in on]
         if ends[-1:] != [np.inf] or any((np.diff(e, prepend=0) <= 0).any() for e in (ends, list(off))):
@@ -149,9 +182,21 @@ class AverageRateRatio(TableModel):
         return result
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """By duration, ``average_rate_ratio`` and ``probability_below_one``; then ``break_even_duration``.
+        """Give the average ratio by duration of treatment.
 
         Estimates use the ratios themselves, and limits and p-values come from percentiles of the draws.
+
+        Parameters
+        ----------
+        times : "all" or list of float, optional
+            The durations. The default is the longest of ``durations``.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``average_rate_ratio`` and ``probability_below_one`` by duration; then ``break_even_duration``.
         """
         durations, draws = self._averages(times)
         z_value(level)
@@ -167,7 +212,18 @@ class AverageRateRatio(TableModel):
         )
 
     def percentiles(self, durations: Times = "all") -> pd.DataFrame:
-        """By duration: the draws' 2.5, 25, 50, 75 and 97.5 percentiles, and the share of them below 1."""
+        """Describe the draws of the average ratio.
+
+        Parameters
+        ----------
+        durations : "all" or list of float
+            The durations.
+
+        Returns
+        -------
+        DataFrame
+            By duration, the 2.5, 25, 50, 75 and 97.5 percentiles, and the share of the draws below 1.
+        """
         durations, draws = self._averages(durations)
         values = np.percentile(draws, [2.5, 25, 50, 75, 97.5], axis=0).T
         table = pd.DataFrame(values, pd.Index(durations, name="duration"), ["2.5%", "25%", "median", "75%", "97.5%"])
@@ -182,36 +238,18 @@ class AverageRateRatio(TableModel):
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         self.model_ = PoissonRateRatio(self.formula, cluster=self.cluster, cause=self.cause, **self._column_names())
-        if self._is_replicate:
-            self.model_._inherited = self._inherited["model"]
-        self._read_model(self.model_.fit(table.frame, sample_weight=sample_weight))
-        self._learn("model", lambda: self.model_._learnt)
+        self._fit_inner("model", self.model_, table.frame, sample_weight)
+        self._read_model(self.model_)
 
     def _read_model(self, model: PoissonRateRatio) -> None:
         check_is_fitted(model)
-        rates = getattr(model, "rates_", pd.DataFrame())
-        found = [match for label in rates.index if (match := _LABEL.fullmatch(str(label)))]
-        ends, labels = {}, []
-        for state in ("on", "off"):
-            windows = sorted((float(m[2]), float(m[3] or "inf"), m[0]) for m in found if m[1] == state)
-            starts, ends[state] = (np.array([window[k] for window in windows]) for k in (0, 1))
-            if (
-                not windows
-                or ends[state][-1] < np.inf
-                or not np.isin(starts - np.append(0, ends[state][:-1]), [0, 1]).all()
-            ):
-                raise ValueError(
-                    "The model's first term must be RiskWindowSplitter's window, with time in every window on and "
-                    f"off treatment. It has {listing(rates.index) or 'none'}."
-                )
-            labels += [window[2] for window in windows]
-        first_term = [name for name, chosen in zip(model._names, model._exposure, strict=True) if chosen]
-        if any(":" in name and first_term[0].split("[")[0] in name for name in model._names):
-            raise ValueError("The windows must not interact with other terms. Fit each subgroup on its own.")
-        picks = (
-            np.array([[n in first_term and n.endswith(f"[T.{label}]") for n in model._names] for label in labels]) * 1.0
-        )
-        contrast, events = picks[:-1] - picks[-1], rates["events"][labels].to_numpy()
+        on, on_labels = _windows_of(model, "on")
+        off, off_labels = _windows_of(model, "off")
+        labels = on_labels + off_labels
+        columns = _columns_of(model, labels)
+        # The last window off treatment is the reference, whichever the model had.
+        contrast = columns[:-1] - columns[-1]
+        events = model.rates_["events"].loc[labels].to_numpy()
         if events[-1] == 0 or np.abs(contrast)[:, ~model._solution.kept].any():
             raise ValueError(
                 f"The windows cannot be compared with {labels[-1]!r}: it has no events, or one is aliased."
@@ -220,12 +258,13 @@ class AverageRateRatio(TableModel):
         ratios = np.exp(contrast @ model._solution.coef) * (events[:-1] > 0)
         contrast[events[:-1] == 0] = 0
         covariance = contrast @ model.covariance_.fillna(0).to_numpy() @ contrast.T
-        self._draw(ends["on"], ends["off"][:-1], pd.Series(ratios, labels[:-1]), covariance)
+        self._draw(on, off[:-1], pd.Series(ratios, labels[:-1]), covariance)
 
     def _draw(self, on: Array, off: Array, ratios: pd.Series, covariance: Array) -> None:
         check_positive("unit", self.unit)
         check_positive("n_draws", self.n_draws, whole=True)
-        self._course, self.ratios_ = _Course(on / self.unit, off / self.unit), ratios.rename("rate_ratio")
+        self._course = _Course(on / self.unit, off / self.unit)
+        self.ratios_ = ratios.rename("rate_ratio")
         rng = np.random.default_rng(self.random_state)
         noise = rng.multivariate_normal(
             np.zeros(len(ratios)), covariance, self.n_draws, check_valid="ignore", method="eigh"
@@ -237,3 +276,28 @@ class AverageRateRatio(TableModel):
             np.arange(1, 105) * step if self.durations is None else np.sort(np.array(self.durations, dtype=float))
         )
         self._is_fitted = True
+
+
+def _windows_of(model: PoissonRateRatio, state: str) -> tuple[Array, list[Any]]:
+    """The ends and labels of the model's windows in this state, in order. They must cover all time."""
+    windows = getattr(model, "_windows", {})
+    labels = sorted((label for label in windows if windows[label].state == state), key=windows.__getitem__)
+    starts = [windows[label].after for label in labels]
+    ends = [windows[label].until for label in labels]
+    if [*starts, np.inf] != [0, *ends]:
+        levels = model.rates_.index if hasattr(model, "rates_") else []
+        raise ValueError(
+            "The model's first term must be RiskWindowSplitter's window, with time in every window on and "
+            f"off treatment. It has {listing(levels) or 'none'}."
+        )
+    return np.array(ends), labels
+
+
+def _columns_of(model: PoissonRateRatio, labels: list[Any]) -> Array:
+    """For each window, 1 in the model column that is its own. The model's reference has none."""
+    terms = model._ratios.term_of
+    exposure = model._ratios.exposure
+    if any(terms[exposure][0] in term.split(":") for term in terms[~exposure]):
+        raise ValueError("The windows must not interact with other terms. Fit each subgroup on its own.")
+    is_own = [[name.endswith(f"[T.{label}]") for name in model._names] for label in labels]
+    return np.array(is_own, dtype=float) * exposure

@@ -10,7 +10,7 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.pitfalls import check_rows_differ
 from skttemu._estimator.summary import is_ratio, result_rows, z_value
-from skttemu._table.outcomes import events_of
+from skttemu._table.outcomes import checked_events_of
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
@@ -18,7 +18,8 @@ from skttemu._table.treatment import with_untreated_level
 def exact_limits(count: Any, level: float = 0.95) -> tuple[Array, Array]:
     """Garwood's limits for the mean of a Poisson count."""
     z_value(level)
-    count, tail = np.asarray(count, dtype=float), (1 - level) / 2
+    count = np.asarray(count, dtype=float)
+    tail = (1 - level) / 2
     return np.where(count > 0, gamma.ppf(tail, np.maximum(count, 1e-300)), 0.0), gamma.isf(tail, count + 1)
 
 
@@ -50,7 +51,10 @@ def rate_table(
     cause_col: str = "cause",
     weight_col: str | None = "sample_weight",
 ) -> pd.DataFrame:
-    """Events, person-years and rates with exact limits. Weights count as frequencies.
+    r"""Events, person-years and rates with exact limits. Weights count as frequencies.
+
+    With :math:`d` events, the limits for their mean are the :math:`\alpha / 2` quantile of a gamma distribution of
+    shape :math:`d`, and the :math:`1 - \alpha / 2` quantile of one of shape :math:`d + 1`.
 
     Parameters
     ----------
@@ -69,6 +73,15 @@ def rate_table(
     id_col, start_col, stop_col, event_col, cause_col, weight_col : str
         The table's own names for the standard columns.
 
+    Returns
+    -------
+    DataFrame
+        The ``by`` columns, ``events``, ``person_years``, ``rate``, ``ci_lower`` and ``ci_upper``.
+
+    References
+    ----------
+    Garwood F. Fiducial limits for the Poisson distribution. Biometrika 1936;28:437-442.
+
     Examples
     --------
     >>> import pandas as pd
@@ -81,15 +94,18 @@ def rate_table(
     check_positive("per", per)
     table = with_untreated_level(Table(X, id_col))
     check_rows_differ(table, stop_col or start_col)
-    rows, weights = table.intervals(start_col, stop_col, event_col), table.weights(weight_col)
-    events, years = events_of(table, cause_col, rows.event, cause), (rows.stop - rows.start) / units_per_year
+    rows = table.intervals(start_col, stop_col, event_col)
+    weights = table.weights(weight_col)
+    events = checked_events_of(table, cause_col, rows.event, cause)
+    years = (rows.stop - rows.start) / units_per_year
     totals = totals_by(table, as_list(by), events=weights * events, person_years=weights * years)
     return totals.assign(**rate_columns(totals["events"], totals["person_years"], per, level))
 
 
 def rate_rows(measure: str, term: Any, time: Any, events: Any, years: Any, per: float, level: float) -> pd.DataFrame:
     """Summary rows of events over years, with exact limits. A ratio gets an exact test against 1."""
-    events, years = np.atleast_1d(events), np.atleast_1d(years)
+    events = np.atleast_1d(events)
+    years = np.atleast_1d(years)
     columns = rate_columns(events, years, per, level)
     rate = columns.pop("rate")
     with np.errstate(all="ignore"):

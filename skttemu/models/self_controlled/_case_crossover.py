@@ -1,6 +1,5 @@
 """Conditional logistic regression for case-crossover and matched sets."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,76 +7,33 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list
+from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, ratio_rows, sandwich
-from skttemu._estimator.resampling import Replicator, Resampling, row_positions
-from skttemu._estimator.summary import result_rows
-from skttemu._numerics.glm import typical
-from skttemu._numerics.newton import Solution, independent_columns, maximise
-from skttemu._table.runs import Runs, lies_within
-from skttemu._table.table import Table, stack
+from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.refitting import Refit, RefitFromRows
+from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
+from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._numerics.newton import Solution
+from skttemu._table.table import Table
 
-from ._kernels import conditional_logit
-
-
-@dataclass
-class _Sets:
-    """Rows in order of set. `X` is measured from each set's first row."""
-
-    rows: Array
-    runs: Runs
-    X: Array
-    case: Array
-    weights: Array  # by set
-    exposure: Array  # which columns make up the exposure
-    exposed: Array | None  # by row, if the exposure is one 0/1 column
-
-    def evaluate(self, coef: Array, weights: Array) -> tuple[float, Array, Array]:
-        return conditional_logit(self.X, self.case, self.runs.bounds, weights, coef)
-
-    def solve(self, weights: Array, crude: bool = False) -> Solution:
-        X = np.ascontiguousarray(self.X[:, self.exposure]) if crude else self.X
-
-        def objective(coef: Array) -> tuple[float, Array, Array]:
-            value, scores, information = conditional_logit(X, self.case, self.runs.bounds, weights, coef)
-            return value, scores.sum(axis=0), information
-
-        start = np.zeros(X.shape[1])
-        return maximise(
-            objective, start, independent_columns(objective(start)[2]), np.abs(X).max(axis=0), typical(weights)
-        )
-
-    def two_by_two(self) -> Array:
-        """By set: exposed cases, unexposed cases, exposed controls, unexposed controls."""
-        cells = [(self.case == case) & (self.exposed == exposed) for case in (1, 0) for exposed in (1, 0)]
-        return np.add.reduceat(np.array(cells, dtype=float), self.runs.first, axis=1)
-
-    def mantel_haenszel(self, weights: Array, cluster: Array | None = None) -> tuple[float, float]:
-        """The odds ratio, and the standard error of its log. `cluster` has a code for each set."""
-        a, b, c, d = self.two_by_two()
-        n = self.runs.sizes
-        r, s, p, q = a * d / n, b * c / n, weights * (a + d) / n, weights * (b + c) / n
-        above, below = weights @ r, weights @ s
-        with np.errstate(all="ignore"):
-            influence = r / above - s / below
-            if cluster is not None:
-                variance = (np.bincount(cluster, weights * influence) ** 2).sum()
-            elif (a + b).max() == 1:  # from the spread between sets, as a person's dates may be dependent
-                variance = weights @ influence**2
-            else:  # by Robins, Breslow and Greenland, which also suits a few large sets
-                variance = (p @ r / above**2 + (p @ s + q @ r) / (above * below) + q @ s / below**2) / 2
-            return above / below, np.sqrt(variance)
+from ._matched_sets import MatchedSets
 
 
 class CaseCrossoverCLR(RegressionModel):
     r"""Conditional logistic regression, by the exact likelihood.
 
-    A set with :math:`m` cases contributes :math:`\exp(\sum_{cases} x'\beta)` over the sum of that quantity
-    for all its subsets of :math:`m` rows. The exposure is the ``treatment`` term, or else the first.
+    A set :math:`R` whose cases are :math:`D` contributes
 
-    The likelihood takes a person's dates as exchangeable. With several control dates and an exposure that
-    lasts, they are not, and the odds ratio can be biased away from 1. The Mantel-Haenszel odds ratio needs
-    only that exposure has no time trend, so :meth:`summary` gives it too.
+    .. math::
+
+        \frac{\exp \sum_{i \in D} x_i'\beta}{\sum_{S \subseteq R,\, |S| = |D|} \exp \sum_{i \in S} x_i'\beta}.
+
+    The exposure is the ``treatment`` term, or else the first.
+
+    The likelihood takes a person's dates as exchangeable. With several control dates and an exposure that lasts, they
+    are not, and the odds ratio can be biased away from 1. The Mantel-Haenszel odds ratio needs only that exposure has
+    no time trend, so :meth:`summary` gives it too. It is :math:`\sum (ad / n) / \sum (bc / n)` over the sets'
+    two-by-two tables.
 
     Parameters
     ----------
@@ -100,6 +56,16 @@ class CaseCrossoverCLR(RegressionModel):
     sets_ : Series
         The number of sets, of cases, and of sets that carry information. For a 0/1 exposure, also the
         discordant sets with an exposed case and an unexposed control, and the reverse.
+
+    References
+    ----------
+    Maclure M. The case-crossover design: a method for studying transient effects on the risk of acute events. Am J
+    Epidemiol 1991;133:144-153.
+
+    Vines SK, Farrington CP. Within-subject exposure dependency in case-crossover studies. Stat Med 2001;20:3039-3049.
+
+    Robins J, Breslow N, Greenland S. Estimators of the Mantel-Haenszel variance consistent in both sparse data and
+    large-strata limiting models. Biometrics 1986;42:311-323.
 
     Examples
     --------
@@ -130,42 +96,65 @@ class CaseCrossoverCLR(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """``odds_ratio`` by term; the exposure's ``crude_odds_ratio`` and ``mantel_haenszel_odds_ratio``.
+        """Give the odds ratios, with Wald limits.
 
-        The crude ratio is given if there are other terms. With one case per set, or with ``cluster``, the
-        Mantel-Haenszel limits allow for dependence between a person's dates.
+        With one case per set, or with ``cluster``, the Mantel-Haenszel limits allow for dependence between a person's
+        dates.
+
+        Parameters
+        ----------
+        times : None
+            Ignored, since nothing here depends on time.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``odds_ratio`` by term; the exposure's ``crude_odds_ratio``, if there are other terms; and its
+            ``mantel_haenszel_odds_ratio``, if it is 0 or 1.
         """
         check_is_fitted(self)
         advise_cluster(self._needs_cluster)
-        tables = [ratio_rows("odds_ratio", self._names, self._solution, self.covariance_.to_numpy(), level)]
-        if self._crude is not None:
-            tables.append(ratio_rows("crude_odds_ratio", self._exposure, *self._crude, level))
-        if self._binary:
-            tables.append(result_rows("mantel_haenszel_odds_ratio", self._exposure, np.nan, *self._pooled, level))
-        return stack(tables)
+        return summary_table(self._estimates(times), level)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The conditional log likelihood of `X` at the fitted coefficients, per weighted set."""
+        """Give the conditional log likelihood at the fitted coefficients.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A table, or features, as in :meth:`fit`.
+        y : structured array, optional
+            As in :meth:`fit`.
+        sample_weight : array, optional
+            It multiplies the table's weight column.
+
+        Returns
+        -------
+        float
+            The log likelihood per weighted set.
+        """
         check_is_fitted(self)
         sets = self._read(self._table(X, y), sample_weight)
         return float(sets.evaluate(self._solution.coef, sets.weights)[0] / sets.weights.sum())
 
-    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
-        """The bootstrap's fast path; see :class:`CountWeighted`."""
-        if resampling.reweighted:
+    def _estimates(self, times: Times) -> list[Estimate]:
+        return self._ratios.estimates()
+
+    def _refit(self, table: Table, resampling: Resampling) -> Refit | None:
+        if resampling.reweighted:  # an earlier step's weights need not be one per set
             return None
-        table = self._table(X)
         sets = self._read(table, None)
-        return _Replicator(
-            sets, row_positions(table, self._unit_col(table.frame), resampling)[sets.rows[sets.runs.first]]
-        )
+        position = row_positions(table, self._drawn_col(table.frame), resampling)
+        return RefitFromRows(sets.replicate, position[sets.rows[sets.runs.first]], sets.weights)
 
     def _named(self, names: Columns | None, table: Table) -> list[Any]:
         """In a table without such a column, "id" stands for `id_col`."""
         is_alias = table.id_col is not None and "id" not in table.frame.columns
         return [table.id_col if name == "id" and is_alias else name for name in as_list(names)]
 
-    def _unit_col(self, X: pd.DataFrame) -> str | None:
+    def _drawn_col(self, X: pd.DataFrame) -> str | None:
         """What the bootstrap draws: people if each set is one person's, else whole sets or their clusters."""
         table = Table(X, self.id_col)
         names = self._named(self.strata, table)
@@ -173,82 +162,72 @@ class CaseCrossoverCLR(RegressionModel):
             return table.id_col
         return (self._named(self.cluster, table) + names)[0]
 
-    def _read(self, table: Table, sample_weight: Any) -> _Sets:
-        if not as_list(self.strata):
-            raise ValueError("strata must name the column of matched sets.")
-        # In a replicate, the copies of a person must not share that person's sets.
-        apart = [self._unit] if self._is_replicate else []
-        stratum = table.groups(list(dict.fromkeys(self._named(self.strata, table) + apart)))[0]
+    def _read(self, table: Table, sample_weight: Any, owner_col: str | None = None) -> MatchedSets:
+        """Rows with different values of `owner_col` are in different sets."""
+        stratum = table.groups(list(dict.fromkeys(self._named(self.strata, table) + as_list(owner_col))))[0]
         rows = np.argsort(stratum, kind="stable")
-        runs, weights = Runs(stratum[rows]), table.weights(self.weight_col, sample_weight)[rows]
+        runs = Runs(stratum[rows])
+        weights = table.weights(self.weight_col, sample_weight)[rows]
         table.reject(
             weights != runs.spread(weights[runs.first]), self.weight_col, "a weight unlike that of the rest of its set",
             "Give each set one weight.", rows,
         )  # fmt: skip
-        X, self._names = self._formula.matrix(table, rows)
+        X, names = self._formula.matrix(table, rows)
         terms = self._formula.term_of
         if not terms:
             raise ValueError("The formula has no terms. Name the exposure, as in 'treatment'.")
         exposure = np.array(terms) == ("treatment" if "treatment" in terms else terms[0])
-        self._binary = self._learn("binary", lambda: exposure.sum() == 1 and np.isin(X[:, exposure], [0, 1]).all())
-        exposed = X[:, exposure.argmax()].copy() if self._binary else None
+        is_binary = self._learn("binary", lambda: exposure.sum() == 1 and np.isin(X[:, exposure], [0, 1]).all())
+        exposed = X[:, exposure.argmax()].copy() if is_binary else None
         X -= runs.spread(X[runs.first])
-        return _Sets(rows, runs, X, table.flags(self.event_col)[rows], weights[runs.first], exposure, exposed)
+        case = table.flags(self.event_col)[rows]
+        return MatchedSets(rows, runs, names, X, case, weights[runs.first], exposure, exposed)
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
+        if not as_list(self.strata):
+            raise ValueError("strata must name the column of matched sets.")
         self._formula = self._choose_formula(*as_list(self.strata))
-        self._unit = self._learn("unit", lambda: self._unit_col(table.frame))
-        sets = self._read(table, sample_weight)
-        first, cases = sets.runs.first, np.add.reduceat(sets.case.astype(int), sets.runs.first)
-        mixed = (cases > 0) & (cases < sets.runs.sizes) & (sets.weights > 0)
-        if not mixed.any():
+        self._check_once(self._check_clusters, table)
+        # What is drawn holds whole sets, so this splits none of the user's. In a resample, it keeps copies apart.
+        sets = self._read(table, sample_weight, self._learn("drawn column", lambda: self._drawn_col(table.frame)))
+        if not sets.is_mixed().any():
             raise ValueError(
                 f"No set has both a case and a control. Check strata={self.strata!r} and the event column."
             )
-        solution = sets.solve(sets.weights)
-        solution.warn(self._names, "the conditional logistic model")
-        self._publish(self._names, solution, self._covariance(table, sets, solution, np.ones(len(self._names), bool)))
+        self._ratios = sets.solve(sets.weights)
+        self._ratios.adjusted.warn(sets.names, "the conditional logistic model")
+        self._add_errors(table, sets)
+        self._publish(sets.names, self._ratios.adjusted, self._ratios.covariance)
         self._needs_cluster = self.cluster is None and needs_cluster(table, sets.weights)
-        self.null_log_likelihood_ = sets.evaluate(np.zeros(len(self._names)), sets.weights)[0]
-        self._exposure = [name for name, chosen in zip(self._names, sets.exposure, strict=True) if chosen]
-        self._crude = None
-        if not sets.exposure.all():
-            crude = sets.solve(sets.weights, crude=True)
-            self._crude = crude, self._covariance(table, sets, crude, sets.exposure)
-        varies = np.logical_or.reduceat(sets.X.any(axis=1), first)
-        counts = {"sets": len(first), "cases": cases.sum(), "informative": (mixed & varies).sum()}
-        if self._binary:
-            cluster = (
-                None if self.cluster is None else table.groups(self._named(self.cluster, table))[0][sets.rows[first]]
-            )
-            self._pooled, (a, b, c, d) = sets.mantel_haenszel(sets.weights, cluster), sets.two_by_two()
-            counts |= {"discordant, case exposed": (a * d > 0).sum(), "discordant, case unexposed": (b * c > 0).sum()}
-        self.sets_ = pd.Series(counts, name="count")
+        self.null_log_likelihood_ = sets.evaluate(np.zeros(len(sets.names)), sets.weights)[0]
+        self.sets_ = sets.counts()
 
-    def _covariance(self, table: Table, sets: _Sets, solution: Solution, columns: Array) -> Array:
-        if self.cluster is None or self._is_replicate:
-            return solution.covariance
-        cluster, n_clusters = table.groups(self._named(self.cluster, table))
-        cluster, first = cluster[sets.rows], sets.runs.first
-        problem, remedy = "a cluster unlike that of the rest of its set", "Clusters must hold whole sets."
-        table.reject(cluster != sets.runs.spread(cluster[first]), self.cluster, problem, remedy, sets.rows)
-        coef = np.zeros(len(columns))
-        coef[columns] = solution.coef
-        return sandwich(
-            solution.covariance, sets.evaluate(coef, sets.weights)[1][:, columns], cluster[first], n_clusters
-        )
+    def _check_clusters(self, table: Table) -> None:
+        if self.cluster is not None:
+            stratum = table.groups(self._named(self.strata, table))[0]
+            cluster = table.groups(self._named(self.cluster, table))[0]
+            first_row = np.unique(stratum, return_index=True)[1]
+            table.reject(
+                cluster != cluster[first_row][stratum], self.cluster, "a cluster unlike that of the rest of its set",
+                "Clusters must hold whole sets.",
+            )  # fmt: skip
 
+    def _add_errors(self, table: Table, sets: MatchedSets) -> None:
+        ratios = self._ratios
+        cluster = None
+        if self.cluster is not None:
+            cluster = table.groups(self._named(self.cluster, table))[0][sets.rows[sets.runs.first]]
 
-@dataclass
-class _Replicator:
-    sets: _Sets
-    position: Array
+        def covariance(solution: Solution, columns: Array) -> Array:
+            if cluster is None:
+                return solution.covariance
+            coef = np.zeros(len(columns))
+            coef[columns] = solution.coef
+            scores = sets.evaluate(coef, sets.weights)[1][:, columns]
+            return sandwich(solution.covariance, scores, cluster, cluster.max() + 1)
 
-    def __call__(self, counts: Array, weights: Array | None) -> Array:
-        sets, weights = self.sets, self.sets.weights * counts[self.position]
-        estimates = [sets.solve(weights).ratios]
-        if not sets.exposure.all():
-            estimates.append(sets.solve(weights, crude=True).ratios)
-        if sets.exposed is not None:
-            estimates.append(np.array(sets.mantel_haenszel(weights)[:1]))
-        return np.concatenate(estimates)
+        ratios.covariance = covariance(ratios.adjusted, np.ones(len(sets.names), bool))
+        if ratios.crude is not None:
+            ratios.crude_covariance = covariance(ratios.crude, sets.exposure)
+        if ratios.pooled is not None:
+            ratios.pooled_error = sets.mantel_haenszel_error(cluster)

@@ -13,20 +13,30 @@ def conditional_logit(X: Array, case: Array, bounds: Array, weights: Array, coef
     Rows are added one at a time to the subsets of each size. Keeping the subsets' log total, mean and
     covariance, and mixing those with and without the new row, cannot overflow or cancel in large sets.
     """
-    p, most = len(coef), np.max(bounds[1:] - bounds[:-1]) // 2 + 1
-    value, scores, information = 0.0, np.zeros((len(weights), p)), np.zeros((p, p))
-    log_total, mean, spread, gap = np.empty(most), np.empty((most, p)), np.empty((most, p, p)), np.empty(p)
+    p = len(coef)
+    most = np.max(bounds[1:] - bounds[:-1]) // 2 + 1
+    value = 0.0
+    scores = np.zeros((len(weights), p))
+    information = np.zeros((p, p))
+    log_total = np.empty(most)
+    mean = np.empty((most, p))
+    spread = np.empty((most, p, p))
+    gap = np.empty(p)
     for s in range(len(weights)):
-        first, size = bounds[s], bounds[s + 1] - bounds[s]
+        first = bounds[s]
+        size = bounds[s + 1] - bounds[s]
         n_cases = np.sum(case[first : first + size])
         # Choosing the controls, with the signs turned, is the same and quicker when they are fewer.
         sign, chosen = (1.0, n_cases) if 2 * n_cases <= size else (-1.0, size - n_cases)
         if weights[s] == 0 or chosen == 0:
             continue
-        log_total[: chosen + 1], mean[: chosen + 1], spread[: chosen + 1] = -np.inf, 0.0, 0.0
+        log_total[: chosen + 1] = -np.inf
+        mean[: chosen + 1] = 0.0
+        spread[: chosen + 1] = 0.0
         log_total[0] = 0.0
         for n in range(size):
-            i, eta = first + n, 0.0
+            i = first + n
+            eta = 0.0
             for a in range(p):
                 eta += sign * X[i, a] * coef[a]
             if case[i] == (sign > 0):
@@ -35,7 +45,8 @@ def conditional_logit(X: Array, case: Array, bounds: Array, weights: Array, coef
                     scores[s, a] += weights[s] * sign * X[i, a]
             for k in range(min(n + 1, chosen), max(0, chosen - (size - n)), -1):
                 total = np.logaddexp(log_total[k], log_total[k - 1] + eta)
-                taken, passed = np.exp(log_total[k - 1] + eta - total), np.exp(log_total[k] - total)
+                taken = np.exp(log_total[k - 1] + eta - total)
+                passed = np.exp(log_total[k] - total)
                 log_total[k] = total
                 for a in range(p):
                     gap[a] = mean[k - 1, a] + sign * X[i, a] - mean[k, a]

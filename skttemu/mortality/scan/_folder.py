@@ -14,10 +14,11 @@ from skttemu._common.arguments import listing
 from skttemu._estimator.summary import VALUES, label_column
 
 from ._input import Disorder
-from ._job import Finished
+from ._job import DisorderResult
 
 FORMAT = 1
-_MANIFEST, _UNFINISHED = "scan.json", ".part"
+_MANIFEST = "scan.json"
+_UNFINISHED = ".part"
 _NUMBERS = ["time", *VALUES]
 
 
@@ -46,10 +47,14 @@ def _to_json(number: float) -> float | str | None:
 
 
 class ScanFolder:
-    def __init__(self, path: Any, data: str, settings: dict[str, Any], seed: int, seed_was_chosen: bool) -> None:
-        self.path, self.seed = Path(path), seed
+    def __init__(
+        self, path: Any, data: str, settings: dict[str, Any], defaults: dict[str, Any], seed: int, seed_was_chosen: bool
+    ) -> None:
+        self.path = Path(path)
+        self.seed = seed
         self.path.mkdir(parents=True, exist_ok=True)
-        manifest, remedy = self.path / _MANIFEST, "Give another folder, or delete this one to start afresh."
+        manifest = self.path / _MANIFEST
+        remedy = "Give another folder, or delete this one to start afresh."
         if not manifest.exists():
             if any(file.suffix != _UNFINISHED and not file.name.startswith(".") for file in self.path.iterdir()):
                 raise ValueError(
@@ -61,8 +66,12 @@ class ScanFolder:
         saved = _read(manifest, {"data", "settings", "seed"}, remedy)
         if saved["data"] != data:
             raise ValueError(f"The folder {self.path} holds a scan of other data. {remedy}")
-        differing = [name for name, value in settings.items() if saved["settings"].get(name) != value]
-        if differing := differing + ["random_state"] * (seed_was_chosen and saved["seed"] != seed):
+        # A folder that is older than a setting was made with its default.
+        earlier = defaults | saved["settings"]
+        differing = [name for name, value in settings.items() if earlier.get(name) != value]
+        if seed_was_chosen and saved["seed"] != seed:
+            differing.append("random_state")
+        if differing:
             raise ValueError(f"The folder {self.path} holds a scan with other settings: {listing(differing)}. {remedy}")
         self.seed = saved["seed"]
 
@@ -72,14 +81,14 @@ class ScanFolder:
             self.path / f"{hashlib.sha256(json.dumps([disorder.level, disorder.name]).encode()).hexdigest()[:24]}.json"
         )
 
-    def save(self, disorder: Disorder, result: Finished) -> None:
+    def save(self, disorder: Disorder, result: DisorderResult) -> None:
         if result.table is not None:
             columns = {name: result.table[name].tolist() for name in result.table}
             columns |= {name: [_to_json(x) for x in columns[name]] for name in _NUMBERS}
             content = {"level": disorder.level, "disorder": disorder.name, "warnings": result.warnings}
             _write(self._file(disorder), content | {"table": columns})
 
-    def load(self, disorder: Disorder) -> Finished | None:
+    def load(self, disorder: Disorder) -> DisorderResult | None:
         if not (path := self._file(disorder)).exists():
             return None
         saved = _read(path, {"table", "warnings"}, "Delete that file, and the disorder is computed again.")
@@ -87,4 +96,4 @@ class ScanFolder:
             name: np.array(values, dtype=float) if name in _NUMBERS else label_column(values)
             for name, values in saved["table"].items()
         }
-        return Finished(pd.DataFrame(columns), saved["warnings"])
+        return DisorderResult(pd.DataFrame(columns), saved["warnings"])

@@ -13,7 +13,8 @@ from skttemu._common.arguments import as_list
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
 from skttemu._table.dates import YEAR, days, decimal_year
-from skttemu._table.table import Table, take_rows
+from skttemu._table.frames import take_rows
+from skttemu._table.table import Table
 from skttemu.mortality._lives import Cases, Lives, check_one_row_each, death_causes
 from skttemu.registers.codes import CodeList, code_lists, tidy_codes
 
@@ -52,7 +53,8 @@ class Population:
         check_one_row_each(table)
         self.table = table = Table(take_rows(table.frame, np.argsort(table.person)), table.id_col)
         clock = _Clock(table, names["birth_col"])
-        start, stop = clock.age(table, names["start_col"]), clock.age(table, names["stop_col"], end_of_day=True)
+        start = clock.age(table, names["start_col"])
+        stop = clock.age(table, names["stop_col"], end_of_day=True)
         remedy = "Birth, start and stop must all be dates, or all decimal years."
         table.reject(start < 0, names["start_col"], "a start before birth", remedy)
         event = table.flags(names["event_col"])
@@ -67,8 +69,9 @@ class Population:
         )
         remedy = "A scan counts people, so drop the weights."
         table.reject(table.weights("sample_weight") != 1, "sample_weight", "a weight", remedy)
-        causes = death_causes(table, names["cause_col"], event, None)
-        self.lives, self.birth = Lives(start, stop, event, *causes, np.ones(len(table))), clock.birth_year
+        causes = death_causes(table, names["cause_col"], event)
+        self.lives = Lives(start, stop, event, *causes, np.ones(len(table)))
+        self.birth = clock.birth_year
         self._read_diagnoses(Table(diagnoses, names["id_col"]), names, clock, exclude, danish)
 
     def _read_diagnoses(
@@ -77,7 +80,8 @@ class Population:
         person = self.table.people.get_indexer(table.complete(names["id_col"]))
         remedy = "Keep the diagnoses of the population alone, and give both id columns one type."
         table.reject(person < 0, names["id_col"], "an id that is not among the people", remedy)
-        age, codes = clock.age(table, names["date_col"], person), tidy_codes(table.complete(names["code_col"]), danish)
+        age = clock.age(table, names["date_col"], person)
+        codes = tidy_codes(table.complete(names["code_col"]), danish)
         table.reject(age < 0, names["date_col"], "a diagnosis before birth", "Correct or drop those records.")
         valid = np.array([bool(re.match(r"[A-Z]\d\w|\d{3}", code)) for code in codes.categories])[codes.codes]
         remedy = "Correct or drop those records; for codes such as 'DF20', set danish_prefix=True."
@@ -91,8 +95,10 @@ class Population:
         used = np.flatnonzero(~late & ~excluded)
         used = used[np.argsort(codes.codes[used], kind="stable")]
         sizes = np.bincount(codes.codes[used], minlength=len(codes.categories))
-        self.codes, self.bounds = codes.categories[sizes > 0], np.append(0, np.cumsum(sizes[sizes > 0]))
-        self.person, self.age = person[used].astype(np.int32), age[used]
+        self.codes = codes.categories[sizes > 0]
+        self.bounds = np.append(0, np.cumsum(sizes[sizes > 0]))
+        self.person = person[used].astype(np.int32)
+        self.age = age[used]
 
     def disorders(self, hierarchy: Any, only: Any) -> list[Disorder]:
         """The groups of each level that have a case, then the three-character codes."""
@@ -123,8 +129,10 @@ class Population:
 
     def fingerprint(self, columns: list[Any]) -> str:
         """A digest of all that results depend on. Saved scans hold it, so its recipe is part of their format."""
-        digest, lives = hashlib.sha256(), self.lives
-        texts, arrays = [lives.causes, self.codes], [lives.start, lives.stop, lives.cause, self.birth]
+        digest = hashlib.sha256()
+        lives = self.lives
+        texts = [lives.causes, self.codes]
+        arrays = [lives.start, lives.stop, lives.cause, self.birth]
         for name in columns:
             if self.table.column(name).dtype.kind in "biuf":
                 arrays.append(self.table.numbers(name))

@@ -9,25 +9,23 @@ from scipy.special import ndtr
 
 from skttemu._common.exceptions import collect_warnings, describe
 from skttemu._common.types import Array
-from skttemu._estimator.intervals import with_intervals
-from skttemu._estimator.parallel import run_tasks
-from skttemu._estimator.resampling import draw_counts
 from skttemu._estimator.summary import is_ratio, result_rows, z_value
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 from skttemu.models.rates import exact_limits
 from skttemu.mortality._exposure_cox import BY_AGE, BY_DURATION, OVERALL, ExposureCox, ratio_table
 from skttemu.mortality._lives import ALL, Cases, Lives, tabulate
-from skttemu.mortality._years_lost import Deaths, Diagnoses, Reading, thin_tail
-from skttemu.mortality.disorder_profile import PERCENTILES, AgeBands, blurred_percentiles
+from skttemu.mortality._years_lost import thin_tail
+from skttemu.mortality.disorder_profile import PERCENTILES, AgeBands
 from skttemu.mortality.smr import population_rates, smr_rows
 
 from ._input import Disorder, Population
+from ._shared_years_lost import LEVEL, SharedYearsLost
 
-_PER, LEVEL = 10_000, 0.95
+_PER = 10_000  # person-years
 
 
 @dataclass
-class Disclosure:
+class WithholdingRules:
     min_cases: int
     min_deaths: int
     min_deaths_for_ages: int
@@ -37,62 +35,7 @@ class Disclosure:
 
 
 @dataclass
-class _Replicate:
-    """Draws everyone once, and keeps the counts at four bits a person. One above 15 has odds of 1 in 10**13."""
-
-    deaths: Deaths
-    n_people: int
-    seed: int
-    ages: Array
-    tau: float
-
-    def __call__(self, number: int) -> tuple[Array, Array]:
-        counts = np.minimum(draw_counts(self.seed, number, self.n_people), 15)
-        small = np.append(counts.astype(np.uint8), np.uint8(0))
-        return small[:-1:2] | (small[1::2] << 4), self.deaths.hazards(counts).lost(self.ages, self.tau)
-
-
-class SharedYearsLost:
-    """The population's years lost in the data and in each replicate, with the draws that made them."""
-
-    def __init__(
-        self, lives: Lives, stratum: Array, n_strata: int, tau: float, n_resamples: int, seed: int, **parallel: Any
-    ) -> None:
-        self.stratum, self.n_strata, self.tau, self.whole = stratum, n_strata, tau, np.arange(np.ceil(tau), dtype=float)
-        deaths, size = Deaths(lives, stratum, n_strata, tau), len(stratum)
-        self.lost = deaths.hazards(lives.weights).lost(self.whole, tau)
-        self.draws = np.empty((n_resamples, (size + 1) // 2), np.uint8)
-        self.replicates = np.empty((n_resamples, *self.lost.shape))
-        job = _Replicate(deaths, size, seed, self.whole, tau)
-        for number, result in run_tasks(job, range(n_resamples), threads=True, unit="replicate", **parallel):
-            self.draws[number], self.replicates[number] = result
-
-    def table(self, cases: Cases, exposed: Lives) -> pd.DataFrame:
-        """The averages, and each age from the 5th to the 95th percentile of age at diagnosis."""
-        low, high = np.floor(np.nan_to_num(blurred_percentiles(cases.onset, [5, 95])))
-        reading = Reading(self.tau, self.whole, "all", exposed.causes, exposed.causes)
-        columns, stratum = reading.ages.astype(int), self.stratum[cases.rows]
-        deaths = Deaths(exposed, stratum, self.n_strata, self.tau)
-        diagnoses = Diagnoses(cases.onset, stratum, self.n_strata, self.whole)
-
-        def estimates(weights: Array, other: Array) -> Array:
-            own = deaths.hazards(weights).lost(self.whole, self.tau)
-            return reading.estimates(own[:, columns], other[:, columns], diagnoses.counts(weights))
-
-        table = reading.table(estimates(exposed.weights, self.lost))
-        shown = (table["time"].isna() | table["time"].between(low, high)).to_numpy()
-        if not len(self.draws):
-            return table[shown]
-        byte, shift = cases.rows // 2, (cases.rows % 2 * 4).astype(np.uint8)
-        replicates = [
-            estimates(((draws[byte] >> shift) & 15).astype(float), other)[shown]
-            for draws, other in zip(self.draws, self.replicates, strict=True)
-        ]
-        return with_intervals(table[shown], np.array(replicates), "percentile", LEVEL)
-
-
-@dataclass
-class Finished:
+class DisorderResult:
     table: pd.DataFrame | None
     warnings: list[str]
     error: str | None = None
@@ -104,7 +47,9 @@ def withheld_rows(measures: list[str], reason: str) -> pd.DataFrame:
 
 def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
     """A scan's rows with limits at another level, from the figures that its folder keeps."""
-    measure, estimate, error = table["measure"], table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    measure = table["measure"]
+    estimate = table["estimate"].to_numpy()
+    error = table["std_error"].to_numpy()
     ratio = measure.map(is_ratio).to_numpy(dtype=bool)
     is_exact = measure.isin(["incidence_rate", "mortality_rate", "standardised_mortality_ratio"]).to_numpy()
     with np.errstate(all="ignore"):
@@ -128,25 +73,26 @@ class DisorderJob:
     durations: Array | None
     periods: Array
     years_lost: SharedYearsLost
-    rules: Disclosure
+    rules: WithholdingRules
 
     def __post_init__(self) -> None:
         self.rates = population_rates(*self._cells(self.population.lives, slice(None)))
 
-    def __call__(self, number: int) -> Finished:
+    def __call__(self, number: int) -> DisorderResult:
         with collect_warnings() as raised:
             try:
                 table = self._table(self.population.cases(self.disorders[number]))
             except Exception as error:
-                return Finished(None, [], describe(error))
-        return Finished(table, [message for _, message in raised])
+                return DisorderResult(None, [], describe(error))
+        return DisorderResult(table, [message for _, message in raised])
 
     def _cells(self, lives: Lives, rows: Any) -> tuple[Array, Array]:
         strata = self.years_lost.stratum[rows], self.years_lost.n_strata
         return tabulate(lives, self.bands.limits, self.periods, self.population.birth[rows], *strata)
 
     def _table(self, cases: Cases) -> pd.DataFrame:
-        rules, exposed = self.rules, cases.exposed(self.population.lives)
+        rules = self.rules
+        exposed = cases.exposed(self.population.lives)
         cases.warn_of_instant_deaths(self.population.lives)
         profile = self.bands.profile(cases, PERCENTILES)
 

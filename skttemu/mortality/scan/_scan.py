@@ -1,5 +1,6 @@
 """Mortality metrics for every disorder in a register."""
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -17,7 +18,7 @@ from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.resampling import seed_entropy
 from skttemu._estimator.summary import KEYS, VALUES
 from skttemu._numerics.formula.formula import Formula
-from skttemu._table.table import stack
+from skttemu._table.frames import stack
 from skttemu.mortality._exposure_cox import ExposureCox
 from skttemu.mortality._lives import band_limits
 from skttemu.mortality.disorder_profile import AgeBands
@@ -27,7 +28,8 @@ from skttemu.registers.codes import ICD10_CHAPTERS
 
 from ._folder import ScanFolder
 from ._input import Disorder, Population
-from ._job import LEVEL, Disclosure, DisorderJob, SharedYearsLost, at_level, withheld_rows
+from ._job import DisorderJob, DisorderResult, WithholdingRules, at_level, withheld_rows
+from ._shared_years_lost import LEVEL, SharedYearsLost
 
 _WITHOUT_EFFECT = ("folder", "n_jobs", "progress", "random_state")
 
@@ -42,12 +44,16 @@ def _comparable(value: Any) -> Any:
 
 
 class DisorderScan(BaseEstimator):
-    """Run every mortality metric for each three-character code, and for groups of codes.
+    r"""Run every mortality metric for each three-character code, and for groups of codes.
 
     The figures are those of :class:`DisorderProfile`, :class:`StandardisedMortalityRatio`,
     :class:`MortalityRateRatio` and a :class:`Bootstrap` of :class:`LifeYearsLost`. Onset is the first contact,
     and those diagnosed before entry are exposed from entry. The disclosure rules default to those of
     Plana-Ripoll et al.
+
+    A disorder's cases are those with any of its codes, and a case's age at onset is
+
+    .. math:: a_i = \min \{ a_{ir} : \text{record } r \text{ has one of the codes} \}.
 
     Parameters
     ----------
@@ -94,6 +100,11 @@ class DisorderScan(BaseEstimator):
         The number of disorders read from ``folder``.
     seed_ : int
         Passing this as ``random_state`` repeats the run.
+
+    References
+    ----------
+    Plana-Ripoll O, Dreier JW, Momen NC, et al. Analysis of mortality metrics associated with a comprehensive range of
+    disorders in Denmark, 2000 to 2018: a population-based cohort study. PLoS Med 2022;19:e1004023.
 
     Examples
     --------
@@ -180,55 +191,54 @@ class DisorderScan(BaseEstimator):
             ``cause``, and the covariates. Times are dates, and both days count; or all are decimal years.
         diagnoses : DataFrame
             ``id``, ``code`` and ``date``, with any number of contacts for a disorder.
+
+        Returns
+        -------
+        self
+            The fitted scan.
         """
         check_positive("tau", self.tau)
         check_positive("n_resamples", self.n_resamples, whole=True, zero=True)
-        for rule in fields(Disclosure):
+        for rule in fields(WithholdingRules):
             check_positive(rule.name, getattr(self, rule.name), zero=True)
         hierarchy = {"chapter": ICD10_CHAPTERS} if self.hierarchy is None else self.hierarchy
         if not isinstance(hierarchy, Mapping):
             raise ValueError("hierarchy must map levels to groups, as in {'block': ['F10-F19', 'F20-F29']}.")
         population = Population(people, diagnoses, self.get_params(), self.exclude, self.danish_prefix)
         disorders = population.disorders(hierarchy, self.codes)
-        self.diagnoses_, self.seed_ = population.counts, seed_entropy(self.random_state)
+        self.diagnoses_ = population.counts
+        self.seed_ = seed_entropy(self.random_state)
         folder = self._open_folder(population)
         done = {} if folder is None else {n: saved for n, d in enumerate(disorders) if (saved := folder.load(d))}
         self.n_resumed_ = len(done)
         if waiting := [number for number in range(len(disorders)) if number not in done]:
-            job, parallel = self._job(population, disorders), self._parallel()
-            for number, result in run_tasks(job, waiting, threads=True, unit="disorder", **parallel):
+            job = self._job(population, disorders)
+            parallel = self._parallel()
+            for number, result in run_tasks(job, waiting, threads=True, task_name="disorder", **parallel):
                 done[number] = result
                 if folder is not None:
                     folder.save(disorders[number], result)
 
-        results = {(d.level, d.name): done[number] for number, d in enumerate(disorders)}
-        self.failures_ = {key: result.error for key, result in results.items() if result.error}
-        self.warnings_ = {key: result.warnings for key, result in results.items() if result.warnings}
-        tables = [
-            (withheld_rows(["cases"], f"failed: {result.error}") if result.table is None else result.table)
-            .assign(level=level, disorder=name)
-            for (level, name), result in results.items()
-        ]  # fmt: skip
-        names, whole = ["level", "disorder", *KEYS, *VALUES, "withheld"], stack(tables)
-        # Built afresh, since a worker's pandas may hold text in another way.
-        self._table = pd.DataFrame({name: whole[name].tolist() for name in names})
-        for found, verb, attribute in (
-            (self.failures_, "failed", "failures_"),
-            (self.warnings_, "warned", "warnings_"),
-        ):
-            if found:
-                warn(
-                    f"{len(found)} of {len(disorders)} disorders {verb}: {listing((name for _, name in found), 5)}. "
-                    f"See {attribute}. The first: {as_list(next(iter(found.values())))[0]}",
-                    FailedFitWarning,
-                )
+        self._keep({(each.level, each.name): done[number] for number, each in enumerate(disorders)})
         return self
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The usual table with ``level``, ``disorder`` and ``withheld``, the reason why a figure is missing.
+        """Give every disorder's figures.
 
-        With ``times="all"`` it adds the rows by age and by time since diagnosis; numbers pick among those.
-        Replicates are not kept, so at another `level` life years lost get normal limits from their bootstrap errors.
+        Replicates are not kept, so at a level other than 0.95 life years lost get normal limits from their bootstrap
+        errors.
+
+        Parameters
+        ----------
+        times : "all" or list of float, optional
+            "all" adds the rows by age and by time since diagnosis; numbers pick among those.
+        level : float
+            The confidence level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            The usual table with ``level``, ``disorder`` and ``withheld``, the reason why a figure is missing.
         """
         check_is_fitted(self, "failures_")
         time = self._table["time"]
@@ -242,6 +252,26 @@ class DisorderScan(BaseEstimator):
 
     def _parallel(self) -> dict[str, Any]:
         return {"n_jobs": self.n_jobs, "progress": self.progress}
+
+    def _keep(self, results: dict[tuple[str, str], DisorderResult]) -> None:
+        self.failures_ = {key: result.error for key, result in results.items() if result.error}
+        self.warnings_ = {key: result.warnings for key, result in results.items() if result.warnings}
+        tables = []
+        for (level, name), result in results.items():
+            table = withheld_rows(["cases"], f"failed: {result.error}") if result.table is None else result.table
+            tables.append(table.assign(level=level, disorder=name))
+        whole = stack(tables)
+        # Built afresh, since a worker's pandas may hold text in another way.
+        self._table = pd.DataFrame(
+            {name: whole[name].tolist() for name in ["level", "disorder", *KEYS, *VALUES, "withheld"]}
+        )
+        for attribute, verb in {"failures_": "failed", "warnings_": "warned"}.items():
+            if found := getattr(self, attribute):
+                warn(
+                    f"{len(found)} of {len(results)} disorders {verb}: {listing((name for _, name in found), 5)}. "
+                    f"See {attribute}. The first: {as_list(next(iter(found.values())))[0]}",
+                    FailedFitWarning,
+                )
 
     def _open_folder(self, population: Population) -> ScanFolder | None:
         columns = [
@@ -257,18 +287,22 @@ class DisorderScan(BaseEstimator):
             name: _comparable(value) for name, value in self.get_params().items() if name not in _WITHOUT_EFFECT
         }
         data = population.fingerprint(columns)
-        folder = ScanFolder(self.folder, data, settings, self.seed_, self.random_state is not None)
+        defaults = {name: _comparable(each.default) for name, each in inspect.signature(type(self)).parameters.items()}
+        folder = ScanFolder(self.folder, data, settings, defaults, self.seed_, self.random_state is not None)
         self.seed_ = folder.seed
         return folder
 
     def _job(self, population: Population, disorders: list[Disorder]) -> DisorderJob:
-        lives, table, birth = population.lives, population.table, population.birth
+        lives = population.lives
+        table = population.table
+        birth = population.birth
         bands = AgeBands(lives, band_limits("age_breaks", self.age_breaks, np.min(lives.start), np.max(lives.stop)))
-        durations, periods = duration_limits(self.duration_breaks), calendar_limits(lives, birth, self.period_breaks)
+        durations = duration_limits(self.duration_breaks)
+        periods = calendar_limits(lives, birth, self.period_breaks)
         spline = birth_spline(birth, None)
         cox = ExposureCox(lives, *adjustment(table, Formula(self.covariates), birth, spline, self.z_scores), efron=True)
         strata = table.groups(as_list(self.match_on))
         years_lost = SharedYearsLost(lives, *strata, self.tau, self.n_resamples, self.seed_, **self._parallel())
-        rules = Disclosure(*(getattr(self, rule.name) for rule in fields(Disclosure)))
+        rules = WithholdingRules(*(getattr(self, rule.name) for rule in fields(WithholdingRules)))
         del population.table  # the workers need none of the user's columns
         return DisorderJob(population, disorders, bands, cox, durations, periods, years_lost, rules)

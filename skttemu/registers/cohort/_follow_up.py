@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL
 from skttemu._table.dates import time_keys
-from skttemu._table.runs import Runs, expand
 from skttemu._table.treatment import switches_by_period
 
 from .covariates import Cohort
@@ -58,14 +58,17 @@ class Exposure:
         start = np.maximum(spells.start - cohort.index[member], 0)
         stop = np.minimum(spells.end - cohort.index[member], end[member])
         used = (member >= 0) & (start < stop)
-        self.drug, self.cuts = spells.drug[used], [time_keys(member[used], time[used]) for time in (start, stop)]
+        self.drug = spells.drug[used]
+        self.cuts = [time_keys(member[used], time[used]) for time in (start, stop)]
 
     def columns(self, rows: Rows, drugs: list[Any] | None, with_switches: bool) -> dict[str, Any]:
         """A row is treated if any part of it is. `drugs` is None for 0/1."""
         first = np.searchsorted(rows.keys, self.cuts[0], side="right") - 1
         spell, step = expand(np.searchsorted(rows.keys, self.cuts[1]) - first)
-        row, drug = first[spell] + step, self.drug[spell]
-        treatment, earliest = np.zeros(len(rows.keys), np.int16), Runs(row).first
+        row = first[spell] + step
+        drug = self.drug[spell]
+        treatment = np.zeros(len(rows.keys), np.int16)
+        earliest = Runs(row).first
         treatment[row[earliest]] = drug[earliest]
         if drugs is None:
             return {"treatment": treatment.astype(np.int8)}

@@ -10,11 +10,11 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_choice, listing
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import days, time_keys
-from skttemu._table.frames import as_frame
-from skttemu._table.runs import Runs
-from skttemu._table.table import Table, stack, take_rows
+from skttemu._table.frames import as_frame, stack, take_rows
+from skttemu._table.table import Table
 from skttemu.registers.codes import CodeList, classify_codes, code_lists, first_match, tidy_codes
 
 from .records import Records, has_type
@@ -63,7 +63,8 @@ class Linkage:
         unused = [str(name) for name in registers if name not in names]
         if misspelt := difflib.get_close_matches("migrations", unused, 1, 0.8):
             raise ValueError(f"The table {misspelt[0]!r} would be ignored. Moves belong in one named 'migrations'.")
-        self.danish_prefix, self.frames = danish_prefix, {name: as_frame(registers[name]) for name in names}
+        self.danish_prefix = danish_prefix
+        self.frames = {name: as_frame(registers[name]) for name in names}
         self._found: list[tuple[str, str, Array, Any]] = []
         self._codes: dict[tuple[str, bool], pd.Categorical] = {}
         self.records: dict[str, Dated] = {}
@@ -136,7 +137,8 @@ class Linkage:
 
     def _read_deaths(self) -> None:
         deaths = self.records["deaths"]
-        self.death, self.death_row = deaths.first_days(len(self.ids)), np.full(len(self.ids), -1)
+        self.death = deaths.first_days(len(self.ids))
+        self.death_row = np.full(len(self.ids), -1)
         self.death_row[np.unique(deaths.person)] = self._one_each("deaths", deaths.person, deaths.rows)
 
     def _read_residence(self) -> tuple[Array, Array, Array]:
@@ -160,10 +162,12 @@ class Linkage:
             return everyone, self.birth, np.full(len(everyone), np.inf)
         again = ~Runs(moves.person).is_first & (arrives[moves.rows] == np.roll(arrives[moves.rows], 1))
         moves = self._without("repeated", "migrations", moves, again)
-        runs, arrives = Runs(moves.person), arrives[moves.rows]
+        runs = Runs(moves.person)
+        arrives = arrives[moves.rows]
         natives = np.setdiff1d(everyone, moves.person[runs.is_first & arrives])
         following = np.where(runs.is_last, np.inf, np.roll(moves.day, -1))
-        person, since = np.append(natives, moves.person[arrives]), np.append(self.birth[natives], moves.day[arrives])
+        person = np.append(natives, moves.person[arrives])
+        since = np.append(self.birth[natives], moves.day[arrives])
         until = np.append(moves.first_days(len(everyone))[natives], following[arrives])
         order = np.lexsort((since, person))
         return person[order], since[order], until[order]
@@ -243,10 +247,12 @@ class Linkage:
 
     def causes_of_death(self, person: Array, died: Array, groups: Mapping[Any, Any]) -> pd.Categorical:
         """For each of `person`, the cause where `died`, else a missing value."""
-        deaths, person = self.records["deaths"], person[died]
+        deaths = self.records["deaths"]
+        person = person[died]
         further = deaths[np.isin(deaths.person, person) & (deaths.rows != self.death_row[deaths.person])]
         if len(further.rows):
-            lists, codes = code_lists(groups, self.danish_prefix, "causes"), self.codes("deaths")
+            lists = code_lists(groups, self.danish_prefix, "causes")
+            codes = self.codes("deaths")
             group = first_match(codes, lists)
             naming("deaths", lambda: Table(self.frames["deaths"]).reject(
                 group[further.rows] != group[self.death_row[further.person]], "code",

@@ -13,7 +13,7 @@ from skttemu._common.limits import MOST_YEARS, check_rows
 from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL
 from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year, time_keys
-from skttemu._table.table import take_rows
+from skttemu._table.frames import take_rows
 
 from ._follow_up import Exposure, Rows
 from ._linkage import Linkage, naming
@@ -39,7 +39,7 @@ _ENDS = ["outcome", "death", "emigration", "horizon", "study end"]
 
 
 class CohortBuilder(TransformerMixin, BaseEstimator):
-    """Turn a dict of registers into a period table, or an interval table, in days.
+    r"""Turn a dict of registers into a period table, or an interval table, in days.
 
     The index date is day 1, the interval (0, 1], so a dispensing or death on it is kept. Follow-up ends with
     the day of death or emigration, the horizon or the study's last day. ``lost`` marks an emigration. Each row
@@ -49,6 +49,10 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
     ``migrations`` (``id``, ``date``, and ``direction``: "in" or "out"), and any others with ``id``, ``date`` and
     perhaps ``code``. Columns ``death``, ``cause``, ``immigration`` and ``emigration`` of ``people`` may replace
     the two tables.
+
+    With index date :math:`d_0`, a calendar day :math:`d` is the interval
+
+    .. math:: (d - d_0,\ d - d_0 + 1] .
 
     Parameters
     ----------
@@ -86,6 +90,12 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         How many people's follow-up ended in each way.
     causes_ : Series
         The deaths by cause, the unmatched included.
+
+    References
+    ----------
+    Suissa S. Immortal time bias in pharmacoepidemiology. Am J Epidemiol 2008;167:492-499.
+
+    Ray WA. Evaluating medication effects outside of clinical trials: new-user designs. Am J Epidemiol 2003;158:915-920.
 
     Examples
     --------
@@ -133,23 +143,71 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         self.danish_prefix = danish_prefix
 
     def fit(self, X: Mapping[str, Any], y: Any = None) -> Self:
-        """Build the table from the registers `X`, and keep the reports."""
+        """Build the table, and keep the reports.
+
+        Parameters
+        ----------
+        X : dict of DataFrame
+            The registers, by name.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted builder.
+        """
         self.fit_transform(X)
         return self
 
     def fit_transform(self, X: Mapping[str, Any], y: Any = None) -> pd.DataFrame:
-        """The same, and return the table."""
+        """Build the table, keep the reports, and return the table.
+
+        Parameters
+        ----------
+        X : dict of DataFrame
+            The registers, by name.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        DataFrame
+            The interval table.
+        """
         table, (self.attrition_, self.contradictions_, self.follow_up_) = self._build(X)
         self.causes_ = table["cause"].value_counts(sort=False) if self.causes is not None else pd.Series(dtype=int)
         self._columns_out = list(table.columns)
         return table
 
     def transform(self, X: Mapping[str, Any]) -> pd.DataFrame:
-        """The table for these registers. Nothing is learnt in `fit`."""
+        """Build the table. Nothing is learnt in :meth:`fit`.
+
+        Parameters
+        ----------
+        X : dict of DataFrame
+            The registers, by name.
+
+        Returns
+        -------
+        DataFrame
+            The interval table.
+        """
         return self._build(X)[0]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The columns of the table."""
+        """Give the columns of the table.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str
+            The names, in order.
+        """
         return np.asarray(self._columns_out, dtype=object)
 
     def _check(self) -> None:
@@ -174,7 +232,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
 
     def _build(self, registers: Mapping[str, Any]) -> tuple[pd.DataFrame, tuple[Any, Any, Any]]:
         self._check()
-        covariates, entry = dict(self.covariates or {}), self.eligibility
+        covariates = dict(self.covariates or {})
+        entry = self.eligibility
         needed = [part.table for part in (entry._records(), self.treatment, self.outcome, *covariates.values()) if part]
         linkage = Linkage(registers, needed + ["diagnoses"] * (entry.exclude_types is not None), self.danish_prefix)
         names = pd.Index([*_OWN, *linkage.people.columns, *covariates])
@@ -239,7 +298,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
                     "and are one event with it.",
                     DataWarning,
                 )
-        end, reason = ends.min(axis=0).astype(np.int64), ends.argmin(axis=0)
+        end = ends.min(axis=0).astype(np.int64)
+        reason = ends.argmin(axis=0)
         if not self.recurrent:
             events = time_keys(np.arange(size), end)[
                 reason == _ENDS.index("death" if self.outcome is None else "outcome")
@@ -247,7 +307,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         return end, reason, events
 
     def _rows(self, cohort: Cohort, end: Array, events: Array, varying: dict[str, Any]) -> tuple[Exposure | None, Rows]:
-        exposure, linkage = None, cohort.linkage
+        exposure = None
+        linkage = cohort.linkage
         if (treatment := self.treatment) is not None:
             name = treatment.table
             # Only the members' records are checked, so a fault in anyone else's stops nothing.
@@ -265,7 +326,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
 
 
 def _baseline(cohort: Cohort, covariates: Mapping[str, Any]) -> pd.DataFrame:
-    people, dates = take_rows(cohort.linkage.people, cohort.people), pd.DatetimeIndex(as_dates(cohort.index))
+    people = take_rows(cohort.linkage.people, cohort.people)
+    dates = pd.DatetimeIndex(as_dates(cohort.index))
     columns = {name: people[name].array for name in people if name != "birth"}
     columns |= {"index_date": dates, "age": (cohort.index - cohort.linkage.birth[cohort.people]) / YEAR}
     columns |= {"year": dates.year.astype(np.int16), "calendar_time": decimal_year(cohort.index)}

@@ -217,11 +217,13 @@ class Latest(Records):
     def _at(self, cohort: Cohort, keys: Array, period_length: int | None) -> Any:
         if not len(frame := cohort.linkage.frames[self.table]):
             return np.full(len(keys), np.nan if self.default is None else self.default)
-        table, found = Table(frame), cohort.records(self)
+        table = Table(frame)
+        found = cohort.records(self)
         position, values = pd.factorize(table.column(self.column))
         found = found[position[found.rows] >= 0]
         found = found[np.argsort(time_keys(found.person, found.day), kind="stable")]
-        dated, position = time_keys(found.person, found.day), position[found.rows]
+        dated = time_keys(found.person, found.day)
+        position = position[found.rows]
         table.reject(
             (np.diff(dated) == 0) & (np.diff(position) != 0), self.column, "a second, different value on one date",
             "Keep one value per person and date, such as their mean.", found.rows[1:],

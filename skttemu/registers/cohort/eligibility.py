@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skttemu._common.runs import latest_before
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, completed_years, day_of, shifted
-from skttemu._table.runs import latest_before
 
 from ._linkage import Linkage
 from .covariates import Cohort
@@ -20,7 +20,8 @@ class Attrition:
     """The people who remain, and how many each criterion took."""
 
     def __init__(self, size: int) -> None:
-        self.people, self.rows = np.arange(size), [("In the people file", 0, size)]
+        self.people = np.arange(size)
+        self.rows = [("In the people file", 0, size)]
 
     def keep(self, criterion: str, meets: Array) -> None:
         self.rows.append((criterion, int((~meets).sum()), int(meets.sum())))
@@ -95,7 +96,8 @@ class Eligibility(BaseEstimator):
 
     def _apply(self, linkage: Linkage, drugs: Records | None, study_end: float) -> tuple[Attrition, Array, Array]:
         """The attrition before the user's own criteria; and by person, the index day and the last day of residence."""
-        flow, records = Attrition(len(linkage.ids)), self._records()
+        flow = Attrition(len(linkage.ids))
+        records = self._records()
         index = linkage.select(records).first_days(len(linkage.ids))
         if linkage.excluded.any():
             flow.keep("No contradiction in the records", ~linkage.excluded)

@@ -9,9 +9,9 @@ import pandas as pd
 from skttemu._common.arguments import listing
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import MOST_YEARS
+from skttemu._common.runs import Runs
 from skttemu._table.dates import YEAR, as_dates, shifted
-from skttemu._table.runs import Runs
-from skttemu._table.table import take_rows
+from skttemu._table.frames import take_rows
 
 from ._linkage import Linkage
 from .eligibility import date_window
@@ -41,6 +41,11 @@ def follow_population(
         Wait this long after birth or immigration, such as ``"1 year"`` for a year of exposure to pollution.
     causes, contradictions, danish_prefix
         As in :class:`CohortBuilder`.
+
+    Returns
+    -------
+    people, diagnoses : DataFrame
+        A row for each person who is followed, and their diagnoses.
 
     Examples
     --------

@@ -69,6 +69,11 @@ def select_diagnoses(
     danish_prefix : bool
         As in :class:`CodeList`.
 
+    Returns
+    -------
+    DataFrame
+        The rows that are kept.
+
     Examples
     --------
     >>> import pandas as pd

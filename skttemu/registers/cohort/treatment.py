@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator
 
 from skttemu._common.arguments import check_choice, check_positive, listing
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, days, time_keys
-from skttemu._table.runs import Runs
 from skttemu._table.table import Table
 from skttemu.registers.codes import CodeList, code_lists, first_match, tidy_codes
 
@@ -87,7 +87,18 @@ class Treatment(BaseEstimator):
         self.table = table
 
     def episodes(self, dispensings: Any) -> pd.DataFrame:
-        """A row for each unbroken spell on one drug. Spells joined by a switch or a gap share their ``episode``."""
+        """Show the spells of treatment that these rules give.
+
+        Parameters
+        ----------
+        dispensings : DataFrame
+            With ``id``, ``date``, ``code`` and the columns of the supply.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unbroken spell on one drug. Spells joined by a switch or a gap share their ``episode``.
+        """
         table = Table(dispensings)
         table.column("id")
         records = Dated(table.person, days(table, "date"), np.arange(len(table)))
@@ -126,24 +137,29 @@ class Treatment(BaseEstimator):
     def _spells(self, frame: pd.DataFrame, records: Dated, codes: pd.Categorical) -> Spells:
         self._check()
         drug = first_match(codes, self._lists())[records.rows] + 1
-        records, drug = records[drug > 0], drug[drug > 0]
+        records = records[drug > 0]
+        drug = drug[drug > 0]
         if not len(drug):
             warn(f"Nobody is treated: no dispensing has any of the codes {self.drugs!r}.", DataWarning)
             return Spells(records.person, drug, records.day, records.day, drug > 0)
         if unused := [name for name, own in self._lists().items() if not own._covers(codes.categories).any()]:
             warn(f"No dispensing has the codes of {listing(unused)}. Check for a typing error.", DataWarning)
         order = np.lexsort((drug, records.day, records.person))
-        records, drug = records[order], drug[order]
+        records = records[order]
+        drug = drug[order]
         dates = Runs(time_keys(records.person, records.day))
         other = drug != dates.spread(drug[dates.first])
         if count := int(np.logical_or.reduceat(other, dates.first).sum()):
             warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)
         combine = np.add if self.same_day == "sum" and self.supply is not None else np.maximum
         supply = combine.reduceat(self._supply(Table(frame), records.rows) * ~other, dates.first)
-        person, day, drug = records.person[dates.first], records.day[dates.first], drug[dates.first]
+        person = records.person[dates.first]
+        day = records.day[dates.first]
+        drug = drug[dates.first]
 
         end = supply_ends(person, drug, day, supply, np.inf if self.stockpile is True else float(self.stockpile))
-        runs, gap = Runs(person), self.gap - (self.supply is None)
+        runs = Runs(person)
+        gap = self.gap - (self.supply is None)
         following = np.where(runs.is_last, np.inf, np.roll(day, -1))
         refilled = following - end <= gap
         if self.gap_exposed == "always":

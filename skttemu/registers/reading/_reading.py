@@ -71,6 +71,11 @@ def read_register(
     encoding, sep : str, optional
         The file's encoding and separator.
 
+    Returns
+    -------
+    DataFrame
+        The chosen rows and columns.
+
     Examples
     --------
     >>> import pandas as pd
@@ -167,7 +172,9 @@ def _positions(header: list[Any], columns: Mapping[str, str] | None) -> dict[str
 
 def _rows(file: Any, positions: dict[str, int], codes: CodeList | None) -> pd.DataFrame:
     """The wanted cells as they are stored, indexed by their row in the file."""
-    distinct, chunks, seen = sorted(set(positions.values())), [], 0
+    distinct = sorted(set(positions.values()))
+    chunks = []
+    seen = 0
     with collect_warnings() as raised:
         for chunk in file.chunks(distinct):
             chunk = chunk.iloc[:, [distinct.index(j) for j in positions.values()]].set_axis(list(positions), axis=1)

@@ -26,7 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNPACK: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_SAMPLE_LINES, _BLOCK = 500, 2**24
+_SAMPLE_LINES = 500
+_BLOCK = 2**24
 END_OF_FILE = "\x1a"
 
 
@@ -97,7 +98,8 @@ def _layout(lines: list[str], sep: str, wanted: set[str]) -> _Layout | None:
         used = Counter(_used(row) for row, _ in reversed(rows)).most_common(1)[0][0]
         full = [_used(row) >= used and sum(bool(cell.strip()) for cell in row) >= used - 1 for row, _ in rows]
         first = full.index(True) if any(full) else 0
-    (header, end), data = rows[first], [row for row, _ in rows[first + 1 :]]
+    (header, end) = rows[first]
+    data = [row for row, _ in rows[first + 1 :]]
     width = Counter(map(len, data)).most_common(1)[0][0] if data else len(header)
     if width < _used(header) or any(_used(row) > len(header) for row in data):
         width = len(header)
@@ -118,7 +120,8 @@ class _AsUtf8(io.RawIOBase):
 
 class TextFile:
     def __init__(self, path: Path, wanted: set[str], encoding: str | None, sep: str | None) -> None:
-        self.path, self.encoding = path, _encoding(path, encoding)
+        self.path = path
+        self.encoding = _encoding(path, encoding)
         with self._text() as text:
             lines = self._decoding(lambda: list(islice(text, _SAMPLE_LINES)))
         layouts = [layout for each in ([sep] if sep else ",;\t|") if (layout := _layout(lines, each, wanted))]
@@ -140,7 +143,9 @@ class TextFile:
         import pyarrow as pa
         from pyarrow import csv as arrow
 
-        layout, chosen, ragged = self.layout, [str(j) for j in positions], list[Any]()
+        layout = self.layout
+        chosen = [str(j) for j in positions]
+        ragged = list[Any]()
 
         def on_ragged(row: Any) -> str:
             if not row.text.strip(f' \t"{END_OF_FILE}{layout.sep}'):

@@ -53,9 +53,12 @@ class ParquetFile:
 
 class StatisticalFile:
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.kind, self.encoding = path, STATISTICAL[path.suffix.lower()], encoding
+        self.path = path
+        self.kind = STATISTICAL[path.suffix.lower()]
+        self.encoding = encoding
         meta = self._read(metadataonly=True)[1]
-        self.names, self.formats = meta.column_names, meta.original_variable_types
+        self.names = meta.column_names
+        self.formats = meta.original_variable_types
 
     def _read(self, **options: Any) -> Any:
         import pyreadstat
@@ -68,11 +71,14 @@ class StatisticalFile:
             ) from error
 
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
-        names, offset, size = [self.names[j] for j in positions], 0, _ROWS
+        names = [self.names[j] for j in positions]
+        offset = 0
+        size = _ROWS
         while size == _ROWS:
             # pyreadstat knows only some date formats, and makes an object of each date.
             chunk = self._read(usecols=names, row_offset=offset, row_limit=_ROWS, disable_datetime_conversion=True)[0]
-            size, offset = len(chunk), offset + _ROWS
+            size = len(chunk)
+            offset = offset + _ROWS
             if size:
                 yield pd.DataFrame({name: self._as_shown(chunk[name], self.formats.get(name) or "") for name in names})
 

@@ -40,7 +40,8 @@ class Column:
     """`values` are the distinct ones, trimmed; `position` is each row's, or -1."""
 
     def __init__(self, name: str, given: pd.Series, missing: set[str]) -> None:
-        self.name, self.given = name, given
+        self.name = name
+        self.given = given
         self.position, distinct = pd.factorize(given)
         self.values = [None if value in missing else value for value in map(_trimmed, distinct.tolist())]
 
@@ -155,7 +156,8 @@ def _parse_date(value: Any) -> datetime.date | _Written | None:
         )
         return dated or _Written(int(text[:2]), int(text[2:4]), int(text[4:]))
     parts = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
-    numbers, words = [part for part in parts if part.isdecimal()], [part for part in parts if not part.isdecimal()]
+    numbers = [part for part in parts if part.isdecimal()]
+    words = [part for part in parts if not part.isdecimal()]
     sizes = [len(number) for number in numbers]
     if len(parts) != 3 or sizes.count(4) != 1:
         return None
@@ -169,7 +171,8 @@ def _parse_date(value: Any) -> datetime.date | _Written | None:
 
 class DateColumn:
     def __init__(self, column: Column, date_format: str | None, origin: Any) -> None:
-        self.column, self.known = column, column.known()
+        self.column = column
+        self.known = column.known()
         self.parsed = [None if value is None else self._parse(value, date_format, origin) for value in self.known]
         written = [date for date in self.parsed if isinstance(date, _Written)]
         self.orders = {date.first > 12 for date in written if (date.first > 12) != (date.second > 12)}

@@ -19,10 +19,16 @@ def plot_flow(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     ----------
     result : fitted CohortBuilder, Pipeline or Bootstrap, or its ``attrition_``
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     table = diagnostic_table(result, "attrition_", "CohortBuilder", "criterion")
     ax = axes(ax, 0.3 + 0.85 * len(table), 4.5 + 0.08 * max(len(str(text)) for text in table["criterion"]))
-    arrow, text = {"arrowstyle": "-|>", "color": "#555555"}, {"va": "center", "fontsize": 9}
+    arrow = {"arrowstyle": "-|>", "color": "#555555"}
+    text = {"va": "center", "fontsize": 9}
     above = None
     for place, (criterion, excluded, remaining) in enumerate(table[["criterion", "excluded", "remaining"]].to_numpy()):
         frame = {"boxstyle": "round,pad=0.45", "fc": "#eaf3f9", "ec": "#0072B2"}

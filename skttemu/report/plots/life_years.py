@@ -25,6 +25,11 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
     age : float, optional
         The age at diagnosis; by default the median.
     axes : two matplotlib Axes, optional
+
+    Returns
+    -------
+    two matplotlib Axes
+        Those of the diagnosed and of the reference.
     """
     model = need_step(result, "n_diagnosed_", "LifeYearsLost")
     age = _age_percentile(model.n_diagnosed_, 0.5) if age is None else age
@@ -59,6 +64,11 @@ def plot_life_years_by_age(
     measure : str
         Any measure of :class:`LifeYearsLost`.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     rows = rows_of(result_table(result, "all"), measure)
     if "disorder" in rows.columns:
@@ -94,6 +104,11 @@ def plot_disorders(
     top : int, optional
         How many to show.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     table = result_table(result)
     table = table[(table["level"] == level) & table["time"].isna()]

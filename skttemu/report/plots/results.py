@@ -48,8 +48,14 @@ def plot_curves(
     at_risk : bool
         Write an :class:`ExtendedKaplanMeier`'s numbers at risk under the plot.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
-    rows, ax = rows_of(result_table(result, "all"), measure).dropna(subset="time"), axes(ax)
+    rows = rows_of(result_table(result, "all"), measure).dropna(subset="time")
+    ax = axes(ax)
     labels = _labels(rows, ("measure", "time"))
     origin = getattr(find_step(result, "origin_"), "origin_", 0.0)
     for number, (label, curve) in enumerate(rows.groupby(np.array(labels), sort=False)):
@@ -80,7 +86,8 @@ def _write_at_risk(ax: "Axes", model: Any) -> None:
     style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
     ax.annotate("At risk", (0, 0), (-14, -32), xycoords="axes fraction", ha="right", **style)
     for number, group in enumerate(counts.columns):
-        drop, style["color"] = -46 - 13 * number, colour(number)
+        drop = -46 - 13 * number
+        style["color"] = colour(number)
         ax.annotate(literal(group), (0, 0), (-14, drop), xycoords="axes fraction", ha="right", **style)
         for tick, count in zip(ticks, counts[group], strict=True):
             ax.annotate(f"{count:,.0f}", (tick, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **style)
@@ -97,6 +104,11 @@ def plot_forest(result: Any, *, measure: str | None = None, sort: bool = False, 
     sort : bool
         Order by estimate.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     rows, measure = _chosen_rows(result, measure)
     rows = rows.sort_values("estimate") if sort else rows
@@ -125,6 +137,11 @@ def plot_specifications(result: Any, *, measure: str | None = None, ax: "Axes | 
         By default, the first ratio in the table.
     ax : matplotlib Axes, optional
         It shows the estimates, and gives up its lower part to the chart.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     rows, measure = _chosen_rows(result, measure)
     order = np.argsort(rows["estimate"].to_numpy(), kind="stable")

@@ -22,12 +22,18 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     threshold : float
         Where to draw the guide lines.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     table = diagnostic_table(result, "balance_", "IPCWeighter", "smd_before")
     names = pd.Index(table["smd_before"].abs().groupby(table["covariate"]).max().sort_values().index)
     ax = axes(ax, 1.6 + 0.22 * len(names))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
-        place, shade = names.get_indexer(rows["covariate"]), colour(number + 1)
+        place = names.get_indexer(rows["covariate"])
+        shade = colour(number + 1)
         ax.hlines(place, rows["smd_before"], rows["smd_after"], color=shade, lw=0.6, alpha=0.5)
         ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{literal(arm)}, before")
         ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{literal(arm)}, weighted")
@@ -49,6 +55,11 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
     show : {"weights", "size"}
         The mean and largest weight; or their sum and the effective sample size.
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     check_choice("show", show, ["weights", "size"])
     table = diagnostic_table(result, "weight_summary_", "IPCWeighter", "n_at_risk")

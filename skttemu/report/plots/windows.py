@@ -23,10 +23,16 @@ def plot_average_rate_ratio(
         The median with its 50% and 95% bands; or the probability that the ratio is below 1.
     durations : list of float, optional
     ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
     """
     check_choice("show", show, ["ratio", "probability"])
     model = need_step(result, "break_even_", "AverageRateRatio")
-    table, ax = model.percentiles(durations), axes(ax)
+    table = model.percentiles(durations)
+    ax = axes(ax)
     if show == "probability":
         ax.plot(table.index, table["probability_below_one"], color=colour(0))
         ax.set(ylabel="Probability that the average ratio is below 1", ylim=(-0.02, 1.02))

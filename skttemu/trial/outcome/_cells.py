@@ -1,63 +1,24 @@
 """A period table collapsed to cells of covariate pattern, arm and period, and the models fitted on them."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from skttemu._common.exceptions import EmptyArmError, EmptyArmWarning, warn
+from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.glm import fit_logistic
 from skttemu._numerics.newton import TOLERANCE, Solution
-from skttemu._numerics.refits import Sweep
+from skttemu._numerics.refits import LogisticRefitter
 from skttemu._table.periods import DatedPeriods, Periods
-from skttemu._table.runs import expand
 
 from ._design import ArmTimeColumns
+from ._fits import HazardFit, OutcomeFit, Totals
 from ._kernels import small_logistic, sum_into_cells
 
 _MANY_CELLS = 5000
-
-
-@dataclass
-class Totals:
-    """The weighted trials in each cell, and the cells and weights of the event rows.
-
-    A row of a period table is one trial. With exact times a clone is the share of a trial that it was at risk for,
-    and someone who has the event is at risk to the period's end, as in a life table.
-    """
-
-    at_risk: Array
-    event_cell: Array
-    event_weight: Array
-    event_rest: Array | None  # with exact times, the share of its period that is left after each event
-
-    def events(self, chosen: Array) -> Array:
-        return np.bincount(self.event_cell[chosen], self.event_weight[chosen], len(self.at_risk))
-
-    def censoring(self, others: Array) -> "Totals":
-        """The totals when these events end the time at risk as they happen."""
-        if self.event_rest is None or not others.any():
-            return self
-        rest = np.bincount(self.event_cell[others], (self.event_weight * self.event_rest)[others], len(self.at_risk))
-        return replace(self, at_risk=self.at_risk - rest)
-
-
-@dataclass
-class HazardFit:
-    solution: Solution
-    fixed: Array  # by arm and period: a hazard of exactly 0 or 1, or NaN where the model gives it
-    offset: Array  # by period: the log of its length as a share of a whole one, where the model allows for that
-
-
-@dataclass
-class OutcomeFit:
-    ratio: HazardFit
-    curve: HazardFit
-    competing: HazardFit | None
 
 
 class HazardCells:
@@ -67,61 +28,86 @@ class HazardCells:
         self, periods: Periods, arm: Array, columns: ArmTimeColumns, pattern: Array, covariates: Array,
         covariate_names: list[str], total: bool, ends: Array,
     ) -> None:  # fmt: skip
-        """`arm` and `pattern` have a value for each clone.
+        """`arm` and `pattern` have a value for each clone. `total` says whether other causes stay present.
 
         `covariates` holds the model columns by pattern and arm. It has one arm if none of them depends on the arm.
         """
-        self.columns, self.covariates, self.total = columns, covariates, total
-        n_arms, n_periods, runs = len(columns.arms), columns.n_periods, periods.runs
-        self.bounds, self.pattern = runs.bounds, pattern
-        group = pattern.astype(np.int64) * n_arms + arm
-        last_period = periods.period[runs.last]
+        self.columns = columns
+        self.covariates = covariates
+        self.total = total
+        self.pattern = pattern
+        self.bounds = periods.runs.bounds
+        self.refitters: dict[bool, LogisticRefitter] = {}
+        group = pattern.astype(np.int64) * len(columns.arms) + arm
+        self._number_cells(periods, group)
+        self._measure_cells(periods, ends)
+        self._build_designs(group, covariate_names)
+
+    def _number_cells(self, periods: Periods, group: Array) -> None:
+        """Each `group` of pattern and arm has a run of cells, one for each period that any of its clones reaches."""
+        n_arms = len(self.columns.arms)
+        n_periods = self.columns.n_periods
+        last_row = periods.runs.last
+        last_period = periods.period[last_row]
         # Those who die of another cause stay in the subdistribution risk set to the end.
-        reach = np.where(periods.event[runs.last] & total, n_periods, last_period + 1)
-        self.length = np.zeros(len(covariates) * n_arms, np.int64)
+        reach = np.where(periods.event[last_row] & self.total, n_periods, last_period + 1)
+        self.length = np.zeros(len(self.covariates) * n_arms, np.int64)
         np.maximum.at(self.length, group, reach)
         offset = np.cumsum(self.length) - self.length
-        self.first_cell = offset[group]
         owner, period = expand(self.length)
+
         self.cell_start = offset[owner]
         self.arm_period = (owner % n_arms * n_periods + period).astype(np.int32)
-        self.event_clone = np.flatnonzero(periods.event[runs.last])
-        self.event_row = runs.last[self.event_clone]
+        self.first_cell = offset[group]
+        self.period_bounds = np.append(0, np.cumsum(last_period + 1))
+        self.event_clone = np.flatnonzero(periods.event[last_row])
+        self.event_row = last_row[self.event_clone]
         self.event_cell = (self.first_cell + last_period)[self.event_clone]
 
-        self.period_bounds = np.append(0, np.cumsum(last_period + 1))
+    def _measure_cells(self, periods: Periods, ends: Array) -> None:
+        """With exact times, how long each cell and row is. A horizon may cut the last period short."""
+        period = self.arm_period % self.columns.n_periods
         self.event_rest: Array | None = None
-        self.period_share = np.ones(n_periods)
+        self.period_share = np.ones(self.columns.n_periods)
         if isinstance(periods, DatedPeriods):
             width = np.diff(ends, prepend=0.0)
-            self.period_share, self.cell_width = np.minimum(width / periods.grid.length, 1.0), width[period]
+            self.period_share = np.minimum(width / periods.grid.length, 1.0)
+            self.cell_width = width[period]
             self.row_time = periods.durations
             self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
-            event_period = last_period[self.event_clone]
+            event_period = periods.period[self.event_row]
             self.event_rest = np.maximum(ends[event_period] - periods.stop[self.event_row], 0) / width[event_period]
         self.cell_share = self.period_share[period]
 
-        self.matrices, self.designs = {}, {}
-        # The designs have a row of covariates for each pattern, or for each pattern and arm that has clones.
-        n_cells = self.length.reshape(len(covariates) * covariates.shape[1], -1).sum(axis=1)
-        rows = covariates.reshape(len(n_cells), -1)[n_cells > 0]
-        self.covariate_row = (np.cumsum(n_cells > 0) - 1)[group if covariates.shape[1] > 1 else pattern]
-        bounds = np.append(0, np.cumsum(n_cells[n_cells > 0]))
+    def _build_designs(self, group: Array, covariate_names: list[str]) -> None:
+        """Without and with the interaction of arm and time. Their "people" are patterns, or patterns in an arm."""
+        n_patterns, n_arms, _ = self.covariates.shape
+        n_cells = self.length.reshape(n_patterns * n_arms, -1).sum(axis=1)
+        occurs = n_cells > 0
+        rows = self.covariates.reshape(len(n_cells), -1)[occurs]
+        self.covariate_row = (np.cumsum(occurs) - 1)[group if n_arms > 1 else self.pattern]
+        bounds = np.append(0, np.cumsum(n_cells[occurs]))
+        self.matrices: dict[bool, Array] = {}
+        self.designs: dict[bool, BlockDesign] = {}
         for interact in (False, True):
-            matrix, names = columns.matrix(interact)
-            self.matrices[interact] = matrix
+            matrix, names = self.columns.matrix(interact)
             per_person = sparse.hstack([sparse.csr_array((len(rows), len(names))), sparse.csr_array(rows)])
-            per_cell = sparse.csr_array(np.hstack([matrix, np.zeros((len(matrix), rows.shape[1]))]))
+            per_cell = np.hstack([matrix, np.zeros((len(matrix), rows.shape[1]))])
+            self.matrices[interact] = matrix
             self.designs[interact] = BlockDesign(
-                names + covariate_names, bounds, sparse.csr_array(per_person), self.arm_period, per_cell,
-                np.zeros(0, np.int64), np.zeros((len(owner), 0)), np.zeros(len(names) + len(covariate_names)),
-            )  # fmt: skip
-
-        self.sweeps: dict[bool, Sweep] = {}
+                names=names + covariate_names,
+                bounds=bounds,
+                person_block=sparse.csr_array(per_person),
+                cell=self.arm_period,
+                cell_block=sparse.csr_array(per_cell),
+                dense_columns=np.zeros(0, np.int64),
+                dense_block=np.zeros((len(self.arm_period), 0)),
+                shift=np.zeros(per_cell.shape[1]),
+            )
 
     def prepare_replicates(self) -> None:
         if len(self.arm_period) > _MANY_CELLS:
-            self.sweeps = {interact: Sweep(design) for interact, design in self.designs.items()}
+            self.refitters = {interact: LogisticRefitter(design) for interact, design in self.designs.items()}
 
     def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""
@@ -134,7 +120,9 @@ class HazardCells:
 
     def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
         """`by_period` has a value for each clone and period: its weight or, with exact times, its weighted time."""
-        drawn, size, event_counts = np.flatnonzero(counts > 0), len(self.arm_period), counts[self.event_clone]
+        drawn = np.flatnonzero(counts > 0)
+        size = len(self.arm_period)
+        event_counts = counts[self.event_clone]
         at_risk = sum_into_cells(by_period, self.period_bounds, drawn, counts, self.first_cell, size)
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
         if self.event_rest is not None:
@@ -161,40 +149,54 @@ class HazardCells:
                     EmptyArmWarning,
                 )
 
-    def fit(self, totals: Totals, chosen: Array, unit: float, near: OutcomeFit | None = None) -> OutcomeFit:
+    def fit(self, totals: Totals, chosen: Array, typical_weight: float, near: OutcomeFit | None = None) -> OutcomeFit:
         """The models of one outcome, whose events are `chosen`. `near` is the full data's fit."""
         events = totals.events(chosen)
         if not self.total:
             totals = totals.censoring(~chosen)
-        near_ratio, near_curve, near_competing = (near.ratio, near.curve, near.competing) if near else [None] * 3
-        curve = self._fit(True, events, totals.at_risk, unit, near_curve)
-        if not self.total or chosen.all():
-            return OutcomeFit(self._fit(False, events, totals.at_risk, unit, near_ratio), curve, None)
-        others = totals.events(~chosen)
-        survivors = np.where(np.isclose(events, totals.at_risk, rtol=1e-12, atol=0), 0.0, totals.at_risk - events)
-        survivors = np.maximum(survivors, self._least_survivors(others))
-        competing = self._fit(True, others, survivors, unit, near_competing)
+        curve = self._fit(True, events, totals.at_risk, typical_weight, near.curve if near else None)
+        competing = None
+        at_risk = totals.at_risk
+        if self.total and not chosen.all():
+            # Other causes are modelled among those whom the outcome spares in the period.
+            others = totals.events(~chosen)
+            spared = np.where(np.isclose(events, at_risk, rtol=1e-12, atol=0), 0.0, at_risk - events)
+            spared = np.maximum(spared, self._least_survivors(others))
+            competing = self._fit(True, others, spared, typical_weight, near.competing if near else None)
+            at_risk = at_risk + self._fine_gray_weights(totals, others)
+        ratio = self._fit(False, events, at_risk, typical_weight, near.ratio if near else None)
+        return OutcomeFit(ratio, curve, competing)
+
+    def _fine_gray_weights(self, totals: Totals, others: Array) -> Array:
+        """In each cell, the weight of those who had another cause earlier.
+
+        Someone who had it in period j with weight w counts as w R(k) / R(j) in period k, where R is their arm's
+        `retention`. That is Fine and Gray's ratio of censoring probabilities, which also follows the growth of the
+        weights.
+        """
         retained = self.retention(totals).ravel()[self.arm_period]
         carried = np.divide(others, retained, out=np.zeros(len(others)), where=retained > 0)
         earlier = np.cumsum(carried) - carried
-        # The second factor keeps the cumulative sum's rounding from putting weight in an empty cell.
-        count = np.cumsum(carried > 0) - (carried > 0)
-        kept = (earlier - earlier[self.cell_start]) * (count > count[self.cell_start]) * retained
-        return OutcomeFit(self._fit(False, events, totals.at_risk + kept, unit, near_ratio), curve, competing)
+        within_run = earlier - earlier[self.cell_start]
+        # Counting too keeps the cumulative sum's rounding from putting weight in an empty cell.
+        n_earlier = np.cumsum(carried > 0) - (carried > 0)
+        return within_run * (n_earlier > n_earlier[self.cell_start]) * retained
 
     def _least_survivors(self, others: Array) -> Array | float:
         """A weight that grows can make an event outweigh its cell's trials, which must not hide another event."""
         return 0.0 if self.event_rest is None else others * 1e-6
 
     def retention(self, totals: Totals) -> Array:
-        """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""
+        """The weight at risk per typical_weight of survival: how an arm's weight would change if nobody died."""
         at_risk = self.by_arm(totals.at_risk)
         events = self.by_arm(totals.events(np.ones(len(self.event_cell), bool)))
         hazard = np.divide(events, at_risk, out=np.zeros_like(events), where=at_risk > 0)
         alive = np.cumprod(np.hstack([np.ones((len(hazard), 1)), 1 - hazard[:, :-1]]), axis=1)
         return np.divide(at_risk, alive, out=np.zeros_like(alive), where=alive > 0)
 
-    def _fit(self, interact: bool, events: Array, at_risk: Array, unit: float, near: HazardFit | None) -> HazardFit:
+    def _fit(
+        self, interact: bool, events: Array, at_risk: Array, typical_weight: float, near: HazardFit | None
+    ) -> HazardFit:
         fixed = self._fixed_hazards(interact, events, at_risk)
         # A short period has shorter odds. Counting its non-events for less fits those of a whole period.
         trials = at_risk - (at_risk - events) * (1 - self.cell_share)
@@ -202,41 +204,47 @@ class HazardCells:
         share = np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0)
         if self.event_rest is None:
             share = np.minimum(share, 1.0)  # with exact times it may truly pass 1, in a cell of few people
-        solution = self._solve(interact, share, weights, unit, near, self._is_regular(events, at_risk))
+        solution = self._solve(interact, share, weights, typical_weight, near, self._is_regular(events, at_risk))
         return HazardFit(solution, fixed, np.log(self.period_share))
 
     def _is_regular(self, events: Array, at_risk: Array) -> bool:
         """With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased."""
-        return bool(self.sweeps and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all())
+        return bool(self.refitters and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all())
 
     def _solve(
-        self, interact: bool, share: Array, weights: Array, unit: float, near: HazardFit | None, is_regular: bool
+        self,
+        interact: bool,
+        share: Array,
+        weights: Array,
+        typical_weight: float,
+        near: HazardFit | None,
+        is_regular: bool,
     ) -> Solution:
         design = self.designs[interact]
         if near is None or near.solution.infinite.any():
-            return fit_logistic(design, share, weights, unit=unit)
+            return fit_logistic(design, share, weights, typical_weight=typical_weight)
         if is_regular:
-            sweep = self.sweeps[interact]
-            coef = sweep.refit(share[sweep.rows], weights[sweep.rows], np.ones(len(sweep.people)), near.solution, unit)
+            refitter = self.refitters[interact]
+            coef = refitter.refit(
+                share[refitter.rows],
+                weights[refitter.rows],
+                np.ones(len(refitter.people)),
+                near.solution,
+                typical_weight,
+            )
             return replace(near.solution, coef=coef)
         if not self.covariates.size and near.solution.kept.all():
             matrix = self.matrices[interact][self.arm_period]
-            coef, settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * unit)
+            coef, settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
             if settled:
                 return replace(near.solution, coef=coef)
-        return fit_logistic(design, share, weights, start=near.solution.coef, unit=unit)
+        return fit_logistic(design, share, weights, start=near.solution.coef, typical_weight=typical_weight)
 
     def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:
         """Where a level of the model has no events, or nothing but, its hazard needs no fitting."""
+        # The axes are the two totals, the arm and the period.
         by_arm = np.stack([self.by_arm(events), self.by_arm(at_risk)])
-        categorical = self.columns.spline is None
-        pooled_over: Any = (() if interact else 1) if categorical else (2 if interact else (1, 2))
-        died, total = np.broadcast_to(by_arm.sum(axis=pooled_over, keepdims=True), by_arm.shape)
+        over_arms = () if interact else (1,)
+        over_periods = () if self.columns.spline is None else (2,)
+        died, total = np.broadcast_to(by_arm.sum(axis=over_arms + over_periods, keepdims=True), by_arm.shape)
         return np.where(died == 0, 0.0, np.where(died >= total * (1 - 1e-12), 1.0, np.nan))
-
-
-def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
-    coef, width = fit.solution.coef, matrix.shape[1]
-    by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape) + fit.offset
-    by_cell = np.where(np.isnan(fit.fixed), by_cell, np.where(fit.fixed == 1, np.inf, -np.inf))
-    return expit(by_cell + (covariates @ coef[width:])[:, :, None])

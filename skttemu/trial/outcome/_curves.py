@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skttemu._common.types import Array
+from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.summary import steps_taken
 
-from ._cells import OutcomeFit, predict_hazards
+from ._fits import OutcomeFit, predict_hazards
 
 _BLOCK = 4096
 
@@ -43,27 +45,35 @@ def risk_covariance(
     `covariance` is that of the curve model's coefficients, followed by the competing model's.
     """
     n_arms, n_periods = fit.curve.fixed.shape
-    by_arm, size = matrix.reshape(n_arms, n_periods, -1), n_arms * n_periods
-    jacobian, second_moment, mean = np.zeros((size, len(covariance))), np.zeros((size, size)), np.zeros(size)
+    size = n_arms * n_periods
+    by_arm = matrix.reshape(n_arms, n_periods, -1)
+    jacobian = np.zeros((size, len(covariance)))
+    second_moment = np.zeros((size, size))
+    mean = np.zeros(size)
     for block, part in _blocks(covariates, share):
         risk, hazard, other, alive = risks(matrix, fit, block)
         flat = risk.reshape(len(block), size)
         mean += part @ flat
         second_moment += (flat * part[:, None]).T @ flat
-        # The slope of risk(t) in the log odds of period j <= t is own[j] - h[j] * risk(t).
-        models = [(hazard * ((1 - hazard) * alive + risk), hazard)]
-        models += [] if fit.competing is None else [(other * risk, other)]
-        slopes = []
-        for own, h in models:
-            by_period = np.tensordot(part, own, 1)[:, None, :]
-            by_period = by_period - (risk * part[:, None, None]).transpose(1, 2, 0) @ h.transpose(1, 0, 2)
-            slopes.append((np.tril(by_period) @ by_arm).reshape(size, -1))
-            total = np.cumsum(own, axis=-1) - np.cumsum(h, axis=-1) * risk
-            weighted = (block * part[:, None, None]).transpose(1, 0, 2)
-            slopes.append((total.transpose(1, 2, 0) @ weighted).reshape(size, -1))
-        jacobian += np.hstack(slopes)
+        slopes = _slopes(hazard * ((1 - hazard) * alive + risk), hazard, risk, by_arm, block, part)
+        if fit.competing is not None:
+            slopes += _slopes(other * risk, other, risk, by_arm, block, part)
+        jacobian += np.hstack([slope.reshape(size, -1) for slope in slopes])
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
     return jacobian @ covariance @ jacobian.T + sampling
+
+
+def _slopes(own: Array, hazard: Array, risk: Array, by_arm: Array, covariates: Array, share: Array) -> list[Array]:
+    """The slopes of the mean risks in one model's coefficients: those of arm and time, and those of the covariates.
+
+    The slope of a pattern's risk(t) in the log odds of period j <= t is own[j] - hazard[j] * risk(t).
+    """
+    weighted_risk = risk * share[:, None, None]
+    by_period = np.tensordot(share, own, 1)[:, None, :] - weighted_risk.transpose(1, 2, 0) @ hazard.transpose(1, 0, 2)
+    # A covariate moves the log odds of all periods alike.
+    over_periods = np.cumsum(own, axis=-1) - np.cumsum(hazard, axis=-1) * risk
+    weighted_covariates = (covariates * share[:, None, None]).transpose(1, 0, 2)
+    return [np.tril(by_period) @ by_arm, over_periods.transpose(1, 2, 0) @ weighted_covariates]
 
 
 @dataclass(frozen=True)
@@ -84,31 +94,39 @@ class CurveReader:
         spent = np.clip(times[:, None] - (ends - widths), 0, widths)
         return cls(times, levels[steps_taken(ends, times)], spent @ (lived * levels[:-1] + (1 - lived) * levels[1:]))
 
-    def measures(self, risk: Array, covariance: Array | None = None) -> Iterator[tuple[str, int, Array, Array]]:
-        """The measure, arm, estimates and standard errors, in the order of the summary."""
-        n_arms, n_periods = risk.shape
+    def estimates(
+        self, risk: Array, covariance: Array | None, arms: list[Any], labels: dict[str, Any]
+    ) -> list[Estimate]:
+        """From the risks by arm and period, and their covariance if errors are wanted."""
+        at_times = risk @ self.risk.T
+        mean_time = self.times - risk @ self.time_lost.T
+        found = []
 
-        def error(arm: int, slope: Array, reference_slope: Array | None = None) -> Array:
-            if covariance is None:
-                return np.zeros(0)
-            gradient = np.zeros((len(slope), n_arms, n_periods))
-            gradient[:, arm] = slope
-            if reference_slope is not None:
-                gradient[:, 0] = -reference_slope
-            flat = gradient.reshape(len(slope), -1)
-            return np.sqrt(np.maximum(((flat @ covariance) * flat).sum(axis=1), 0))
+        def add(measure: str, arm: int, values: Array, slope: Array, reference_slope: Array | None = None) -> None:
+            error = np.nan if covariance is None else _delta_error(covariance, len(arms), arm, slope, reference_slope)
+            found.append(Estimate(measure, [arms[arm]], values, self.times, error, labels=labels))
 
-        read, mean = risk @ self.risk.T, self.times - risk @ self.time_lost.T
-        for arm in range(n_arms):
-            yield "risk", arm, read[arm], error(arm, self.risk)
-        for arm in range(1, n_arms):
-            yield "risk_difference", arm, read[arm] - read[0], error(arm, self.risk, self.risk)
-        for arm in range(1, n_arms):
-            with np.errstate(all="ignore"):
-                ratio = read[arm] / read[0]
-                log_error = error(arm, self.risk / read[arm, :, None], self.risk / read[0, :, None])
-            yield "risk_ratio", arm, ratio, log_error
-        for arm in range(n_arms):
-            yield "rmst", arm, mean[arm], error(arm, self.time_lost)
-        for arm in range(1, n_arms):
-            yield "rmst_difference", arm, mean[arm] - mean[0], error(arm, self.time_lost, self.time_lost)
+        every_arm = range(len(arms))
+        for arm in every_arm:
+            add("risk", arm, at_times[arm], self.risk)
+        for arm in every_arm[1:]:
+            add("risk_difference", arm, at_times[arm] - at_times[0], self.risk, self.risk)
+        for arm in every_arm[1:]:
+            with np.errstate(all="ignore"):  # the slopes are those of the ratio's logarithm
+                slopes = self.risk / at_times[arm, :, None], self.risk / at_times[0, :, None]
+                add("risk_ratio", arm, at_times[arm] / at_times[0], *slopes)
+        for arm in every_arm:
+            add("rmst", arm, mean_time[arm], self.time_lost)
+        for arm in every_arm[1:]:
+            add("rmst_difference", arm, mean_time[arm] - mean_time[0], self.time_lost, self.time_lost)
+        return found
+
+
+def _delta_error(covariance: Array, n_arms: int, arm: int, slope: Array, reference_slope: Array | None) -> Array:
+    """The standard error of `slope` times an arm's risks, less `reference_slope` times the reference's."""
+    gradient = np.zeros((len(slope), n_arms, slope.shape[1]))
+    gradient[:, arm] = slope
+    if reference_slope is not None:
+        gradient[:, 0] = -reference_slope
+    flat = gradient.reshape(len(slope), -1)
+    return np.sqrt(np.maximum(((flat @ covariance) * flat).sum(axis=1), 0))

@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from skttemu._common.arguments import as_numbers
+from skttemu._common.limits import MOST_COLUMNS, MOST_CURVE_POINTS
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import INTERCEPT
 from skttemu._numerics.formula.spline import NaturalSpline
-from skttemu._table.periods import Grid
+from skttemu._table.grid import Grid
+
+from ._rows import OutcomeRows
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,39 @@ class ArmTimeColumns:
         starts = self.grid.first + np.arange(n_periods) * self.grid.length
         time = np.tile(self.spline.basis(starts), (len(self.arms), 1))
         time_names = [f"ns(time)[{j + 1}]" for j in range(time.shape[1])]
-        blocks, names = [np.ones((len(arm), 1)), arm[:, 1:], time], [INTERCEPT, *arm_names, *time_names]
+        blocks = [np.ones((len(arm), 1)), arm[:, 1:], time]
+        names = [INTERCEPT, *arm_names, *time_names]
         if interact:
             blocks += [time * arm[:, [a]] for a in range(1, len(self.arms))]
             names += [f"{name}:{time}" for name in arm_names for time in time_names]
         return np.hstack(blocks), names
+
+    def n_intercepts(self, interact: bool) -> int:
+        """How many of the first columns together stand for the intercept."""
+        if self.spline is not None:
+            return 1
+        return self.n_periods * len(self.arms) if interact else self.n_periods
+
+    @classmethod
+    def choose(cls, rows: OutcomeRows, arms: list[Any], time_basis: str, df: int, knots: Any) -> "ArmTimeColumns":
+        periods = rows.periods
+        grid = periods.grid
+        n_periods = int(periods.period.max()) + 1
+        most = 2 * MOST_COLUMNS if time_basis == "categorical" else MOST_CURVE_POINTS
+        if n_periods * len(arms) > most:
+            raise ValueError(
+                f"The arms have {n_periods * len(arms):,} periods of length {grid.length:g} in all, and the limit is "
+                f"{most:,}. Use a longer period_length, or a horizon; ExtendedKaplanMeier needs no periods."
+            )
+        if time_basis == "categorical":
+            return cls(arms, grid, n_periods, None)
+        at_risk = np.bincount(periods.period[(rows.weights > 0) & periods.opens_period])
+        starts = np.repeat(grid.first + np.arange(len(at_risk)) * grid.length, at_risk)
+        spline = NaturalSpline.learn(starts, df, None if knots is None else as_numbers("knots", knots).tolist())
+        first, last = spline.boundary
+        if knots is not None and not all(first < knot < last for knot in spline.knots):
+            raise ValueError(f"knots must lie strictly between the first and last start, {spline.boundary}.")
+        return cls(arms, grid, n_periods, spline)
 
     @property
     def arm_columns(self) -> Array:

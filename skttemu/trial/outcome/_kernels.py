@@ -11,7 +11,9 @@ def sum_into_cells(weights: Array, bounds: Array, clones: Array, counts: Array, 
     """Totals by cell, where a clone's rows fall in consecutive cells from `first_cell`."""
     totals = np.zeros(size)
     for clone in clones:
-        first, count, cell = np.uint64(bounds[clone]), counts[clone], np.uint64(first_cell[clone])
+        first = np.uint64(bounds[clone])
+        count = counts[clone]
+        cell = np.uint64(first_cell[clone])
         for k in range(np.uint64(bounds[clone + 1]) - first):
             totals[cell + k] += count * weights[first + k]
     return totals
@@ -20,7 +22,8 @@ def sum_into_cells(weights: Array, bounds: Array, clones: Array, counts: Array, 
 @kernel
 def small_logistic(matrix: Array, y: Array, weights: Array, start: Array, tolerance: float) -> tuple[Array, bool]:
     """Plain Newton steps on a few dense rows. It gives up at any sign of aliasing, separation or divergence."""
-    coef, width = start.copy(), len(start)
+    coef = start.copy()
+    width = len(start)
     for _ in range(12):
         system = np.zeros((width, width + 1))  # the information, with the gradient as its last column
         for i in range(len(y)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from skttemu._common.arguments import plain
 from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
+from skttemu._common.messages import CountedMessage, PeopleCount, Revealing
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, UNIFORM
 
@@ -16,11 +17,14 @@ from ._mechanisms import POOLED, Mechanism
 _LARGE_WEIGHT = 100
 _FEW_LATE_INITIATORS = 20
 # A sum of weights is off when it is this many standard errors, and this share, from the number of people.
-_SUM_ERRORS, _SUM_SHARE = 4.0, 0.1
+_SUM_ERRORS = 4.0
+_SUM_SHARE = 0.1
 
 
 def check_positivity(clones: Clones, inverse: Array) -> None:
     at_risk = clones.weight > 0
+    if inverse.max() <= _LARGE_WEIGHT:  # false also for NaN
+        return
     clones.table.reject(
         at_risk & ~np.isfinite(inverse), "sample_weight", "probability zero of staying uncensored, yet stayed",
         "Use a smoother censoring model, or fit it on more people.", clones.periods.rows,
@@ -29,15 +33,16 @@ def check_positivity(clones: Clones, inverse: Array) -> None:
     for code in np.unique(clones.arm[large]):
         rows = large[clones.arm[large] == code]
         time = (clones.period[rows].min() + 1) * clones.periods.grid.length
-        warn(
-            f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for "
-            f"{len(np.unique(clones.periods.person[rows]))} of its people, from time {time:g}: their weights pass "
-            f"{_LARGE_WEIGHT} before any truncation and reach {inverse[rows].max():.0f}. A few people then "
-            "stand in for many, and bend a fitted curve at earlier times too. Look at weight_summary_; shorten the "
-            "horizon, restrict the cohort to people who could follow either strategy, or set truncate= and report "
-            "both results.",
-            PositivityWarning,
+        message = CountedMessage.of(
+            f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for ",
+            PeopleCount(len(np.unique(clones.table.person_of(clones.periods.timeline[rows])))),
+            f" of its people, from time {time:g}: their weights pass {_LARGE_WEIGHT} before any truncation",
+            Revealing(f" and reach {inverse[rows].max():.0f}"),
+            ". A few people then stand in for many, and bend a fitted curve at earlier times too. Look at "
+            "weight_summary_; shorten the horizon, restrict the cohort to people who could follow either strategy, "
+            "or set truncate= and report both results.",
         )
+        warn(message, PositivityWarning)
 
 
 def check_arm(clones: Clones, arm: Any, counts: dict[Mechanism, tuple[int, int]]) -> bool:
@@ -55,22 +60,23 @@ def _check_late_initiators(clones: Clones, arm: Any) -> bool:
     started, missed = clones.deadline_counts(arm)
     if not missed or started >= _FEW_LATE_INITIATORS:
         return True
-    is_uniform = (clones.timing[clones.in_arm(arm)] == UNIFORM).any()
-    when = "within grace" if is_uniform else "in the last period of grace"
-    if started:
-        problem = f"{started} people start {when}, and must stand in for the {missed} censored then."
+    if (clones.timing[clones.in_arm(arm)] == UNIFORM).any():
+        when = "within grace"
+        remedy = "Use longer periods, another grace period or fewer covariates."
     else:
-        problem = (
-            f"nobody starts {when}, so nobody stands in for the {missed} censored then, and the arm is unadjusted: "
-            "it holds only those who chose to start, whatever the formula."
-        )
-    remedy = "Use longer periods, another grace period or fewer covariates."
-    if not is_uniform:
+        when = "in the last period of grace"
         remedy = (
             "Initiate(timing='uniform') lets everyone who starts stand in; so does IPCWeighter(risk_set='pooled'), "
             "for a less clear strategy. Or use longer periods, or another grace period."
         )
-    warn(f"Few late initiators in arm {arm!r}: {problem} {remedy}", PositivityWarning)
+    problem: list[str | PeopleCount]
+    if started:
+        problem = [PeopleCount(started), f" people start {when}, and must stand in for the "]
+        problem += [PeopleCount(missed), " censored then."]
+    else:
+        problem = [f"nobody starts {when}, so nobody stands in for the ", PeopleCount(missed), " censored then, "]
+        problem += ["and the arm is unadjusted: it holds only those who chose to start, whatever the formula."]
+    warn(CountedMessage.of(f"Few late initiators in arm {arm!r}: ", *problem, f" {remedy}"), PositivityWarning)
     return started > 0
 
 
@@ -82,7 +88,8 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
     """
     if not arms:
         return
-    runs, n_periods = clones.runs, int(clones.period.max()) + 1
+    runs = clones.runs
+    n_periods = int(clones.period.max()) + 1
     given = clones.fit_weight[runs.first]
     in_sum = clones.closes_period & (clones.weight > 0)
     last_weight = np.where((clones.deviated | clones.lost)[runs.last], 0.0, np.nan_to_num(inverse[runs.last]))
@@ -91,9 +98,11 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
     first_period_gone = clones.period[runs.last] + in_sum[runs.last]
     for arm in arms:
         here = clones.in_arm(arm)
-        rows, members = np.flatnonzero(here & in_sum), np.flatnonzero(here[runs.first])
+        rows = np.flatnonzero(here & in_sum)
+        members = np.flatnonzero(here[runs.first])
         own = runs.spread(given)[rows]
-        present, gone = own * (inverse[rows] - 1), given[members] * (last_weight[members] - 1)
+        present = own * (inverse[rows] - 1)
+        gone = given[members] * (last_weight[members] - 1)
         excess, variance = (
             np.bincount(clones.period[rows], present**power, n_periods)
             + np.bincount(first_period_gone[members], gone**power, n_periods + 1).cumsum()[:-1]
@@ -112,3 +121,8 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
                 "the formula needs a term of time, or a more flexible one, such as C(start) or ns(start, df=4).",
                 BiasWarning,
             )
+
+
+def check_truncation(truncate: Any) -> None:
+    if truncate is not None and not (isinstance(truncate, (int, float)) and 0.5 < truncate <= 1):
+        raise ValueError(f"truncate is a quantile above 0.5, such as 0.995; got {truncate!r}.")

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._table import columns
 from skttemu._table.clones import read_arms
 from skttemu._table.columns import DEADLINE, MISSED, STARTED, WAITING
-from skttemu._table.periods import Grid, read_periods
-from skttemu._table.table import Table, encode
+from skttemu._table.grid import Grid
+from skttemu._table.periods import read_periods
+from skttemu._table.table import Table
 
 from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
 
@@ -19,26 +21,32 @@ from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
 class Clones:
     """All arrays are in order of arm, person and time."""
 
-    def __init__(self, table: Table, grid: Grid, loss_col: str | None, event_first: bool | None) -> None:
+    def __init__(self, table: Table, grid: Grid, loss_col: str | None, event_first: bool) -> None:
         self.table = table
         arm, self.arms = read_arms(table, "arm")
         self.periods = read_periods(table, "start", "stop", "event", grid, arm)
-        self.runs, self.period = self.periods.runs, self.periods.period
+        self.runs = self.periods.runs
+        self.period = self.periods.period
         self.arm = self.periods.sort(arm)
         self.weight = self.periods.sort(table.weights("sample_weight"))
         self._read_rules(needed=loss_col is None or "rule" in table.frame.columns)
+        self.event_first = event_first
         # Only under event_first does a deviating row keep its weight.
-        self.event_first = bool(self.weight[self.deviated].any()) if event_first is None else event_first
         self.fit_weight = self.weight if self.event_first else self._weight_before_censoring()
         self.lost = np.zeros(len(table), bool) if loss_col is None else self._read_losses(loss_col)
 
     def _read_rules(self, needed: bool) -> None:
-        table, size = self.table, len(self.table)
-        self.deviated, self.rule, self.rules = np.zeros(size, bool), np.zeros(size, np.int8), pd.Index([""])
-        self.status, self.timing, self._due = np.zeros(size, np.int8), np.zeros(size, np.int8), np.zeros(0)
+        table = self.table
+        size = len(self.table)
+        self.deviated = np.zeros(size, bool)
+        self.rule = np.zeros(size, np.int8)
+        self.rules = pd.Index([""])
+        self.status = np.zeros(size, np.int8)
+        self.timing = np.zeros(size, np.int8)
+        self._due = np.zeros(0)
         if not needed:
             return
-        if not {"arm", "rule", "deviated"} <= set(table.frame.columns):
+        if not {columns.ARM_COL, columns.RULE_COL, columns.DEVIATED_COL} <= set(table.frame.columns):
             raise ValueError(
                 "Columns 'arm', 'rule' and 'deviated' are needed. Put CloneCensorTransformer before this step."
             )
@@ -84,10 +92,10 @@ class Clones:
         scale = self.weight[known] / given[known]
         if not len(scale) or np.ptp(scale) <= 1e-12 * scale[0]:
             return given * (scale[0] if len(scale) else 1.0)
-        person = self.periods.person
-        per_person = np.full(len(self.table.people), np.nan)
-        per_person[person[known]] = scale
-        restored = np.where(given > 0, given * per_person[person], 0.0)
+        timeline = self.periods.timeline
+        own_scale = np.full(self.table.n_timelines, np.nan)
+        own_scale[timeline[known]] = scale
+        restored = np.where(given > 0, given * own_scale[timeline], 0.0)
         self.table.reject(
             np.isnan(restored) | (known & ~np.isclose(restored, self.weight, rtol=1e-9, atol=0)), "sample_weight",
             "a weight that was changed after cloning", "Add your own weights before CloneCensorTransformer, "
@@ -112,9 +120,9 @@ class Clones:
 
     @cached_property
     def time_zero_row(self) -> Array:
-        """For each person, a first row of theirs in the table."""
-        rows = np.zeros(len(self.table.people), np.intp)
-        rows[self.periods.person[self.runs.first]] = self.periods.rows[self.runs.first]
+        """For each timeline, a first row of it in the table."""
+        rows = np.zeros(self.table.n_timelines, np.intp)
+        rows[self.periods.timeline[self.runs.first]] = self.periods.rows[self.runs.first]
         return rows
 
     def in_arm(self, arm: Any) -> Array:
@@ -178,23 +186,12 @@ class Clones:
         return found
 
     def at_risk(self, mechanism: Mechanism) -> RiskRows:
-        listed = np.isin(self.period, mechanism.periods) if mechanism.periods else False
-        if mechanism.rule == LOSS:
-            chosen = ~self.periods.event & (self.event_first | ~self.deviated)
-            chosen &= listed if mechanism.numerator else True
-        elif mechanism.rule == POOLED:
-            chosen = (listed & self.checked) | (False if mechanism.numerator else ~self.under(""))
-        elif mechanism.is_start:
-            chosen = self.status > 0
-        elif mechanism.rule == DEADLINE:
-            chosen = self.under(DEADLINE) & (self.status == 0)
+        at = np.flatnonzero(self._concerns(mechanism) & self.in_arm(mechanism.arm))
+        nowhere = len(self.arm)
+        if self.event_first or mechanism.rule == LOSS:  # checked as the period ends, so the next row gains
+            target = np.where(self.runs.is_last[at], nowhere, at + 1)
         else:
-            chosen = self.under(mechanism.rule)
-        at = np.flatnonzero(chosen & self.in_arm(mechanism.arm))
-        if self.event_first or mechanism.rule == LOSS:
-            target = np.where(self.runs.is_last[at], len(self.arm), at + 1)
-        else:
-            target = np.where(self.deviated[at], len(self.arm), at)
+            target = np.where(self.deviated[at], nowhere, at)
         if mechanism.is_start:
             periods_left = np.round(self.due(at) / self.periods.grid.length) - self.period[at]
             return self._risk_rows(at, self.status[at] == STARTED, target, chance=1 / periods_left)
@@ -204,13 +201,40 @@ class Clones:
         missed = (self.status[at] == MISSED) & (not mechanism.numerator)
         return self._risk_rows(at, ~self.deviated[at] | missed, target)
 
+    def _concerns(self, mechanism: Mechanism) -> Array:
+        """The rows, of any arm, on which a clone could be censored in this way."""
+        listed = np.isin(self.period, mechanism.periods) if mechanism.periods else False
+        if mechanism.rule == LOSS:
+            could_be_lost = ~self.periods.event & (self.event_first | ~self.deviated)
+            return could_be_lost & listed if mechanism.numerator else could_be_lost
+        if mechanism.rule == POOLED:
+            in_listed_period = listed & self.checked
+            return in_listed_period if mechanism.numerator else in_listed_period | ~self.under("")
+        if mechanism.is_start:
+            return self.status > 0
+        if mechanism.rule == DEADLINE:
+            return self.under(DEADLINE) & (self.status == 0)
+        return self.under(mechanism.rule)
+
     def _risk_rows(self, at: Array, stay: Array, target: Array, **further: Array) -> RiskRows:
-        periods, person = self.periods, self.periods.person[at]
-        rows = at if periods.in_order else periods.rows[at]
+        periods = self.periods
+        timeline = periods.timeline[at]
+        person = self.table.person_of(timeline)
         return RiskRows(
-            self.model_table, self.time_zero_row, periods.grid.length, rows, at, person, person,
-            self.period[at], stay, self.fit_weight[at], target.astype(np.uint32), **further,
-        )  # fmt: skip
+            table=self.model_table,
+            time_zero_row=self.time_zero_row,
+            period_length=periods.grid.length,
+            rows=at if periods.in_order else periods.rows[at],
+            at=at,
+            timeline=timeline,
+            person=person,
+            group=person,
+            period=self.period[at],
+            stay=stay,
+            weight=self.fit_weight[at],
+            target=target.astype(np.uint32),
+            **further,
+        )
 
     def deadline_counts(self, arm: Any) -> tuple[int, int]:
         """How many of the arm's clones meet a deadline by starting, and how many miss one."""
@@ -219,16 +243,6 @@ class Clones:
         started = (plain & ~self.deviated) | (here & (self.status == STARTED))
         missed = (plain & self.deviated) | (here & (self.status == MISSED))
         return int(started.sum()), int(missed.sum())
-
-    def end_of_grace(self) -> int:
-        """The period that ends at the latest arm's usual deadline, or the first period if there is none."""
-        rows = np.flatnonzero(self.under(DEADLINE) | (self.status > 0))
-        period = self.period[rows]
-        if len(self._due):
-            due_period = np.ceil(self.due(rows) / self.periods.grid.length - 1e-5) - 1
-            period = np.where(self.status[rows] > 0, due_period, period).astype(int)
-        usual = [np.bincount(period[self.arm[rows] == arm]).argmax() for arm in np.unique(self.arm[rows])]
-        return int(min(max(usual, default=0), self.period.max()))
 
     @cached_property
     def closes_period(self) -> Array:

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from skttemu._common.coding import encode
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table import columns
 from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
-from skttemu._table.periods import DatedPeriods, Grid, time_step
-from skttemu._table.runs import Runs
-from skttemu._table.table import Table, encode
+from skttemu._table.grid import Grid
+from skttemu._table.periods import DatedPeriods
+from skttemu._table.table import Table
 
 from ._clones import Clones
 from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
@@ -23,10 +25,10 @@ from ._mechanisms import LOSS, POOLED, Kind, Mechanism, RiskRows
 class DatedClones(Clones):
     periods: DatedPeriods
 
-    def __init__(self, table: Table, grid: Grid, loss_col: str | None, step: float | None) -> None:
-        """`step` is the resolution of the dates, if an earlier fit has found it."""
+    def __init__(self, table: Table, grid: Grid, loss_col: str | None, time_step: float) -> None:
+        """`time_step` is the resolution of the dates."""
         super().__init__(table, grid, loss_col, event_first=False)
-        self.time_step = time_step(grid, self.periods.stop) if step is None else step
+        self.time_step = time_step
 
     def _read_rules(self, needed: bool) -> None:
         super()._read_rules(needed=True)
@@ -122,7 +124,8 @@ class DatedClones(Clones):
             checked = (self.opening > 0) | (self.periods.opens_period & np.isin(self.period, mechanism.periods))
             under = ~self.under("") & ~self.under(DEADLINE)
         else:
-            checked, under = self.opens(mechanism.rule), self.under(mechanism.rule)
+            checked = self.opens(mechanism.rule)
+            under = self.under(mechanism.rule)
         if mechanism.kind is Kind.CHECK:
             at = np.flatnonzero(here & checked)
             return self._risk_rows(at, ~self.deviated[at], np.where(self.deviated[at], len(self.arm), at))
@@ -133,7 +136,8 @@ class DatedClones(Clones):
         return self._risk_rows(at, stay, at, start=self.periods.start[at], exposure=exposure, **further)
 
     def _waiting_rows(self, mechanism: Mechanism, here: Array) -> RiskRows:
-        waiting, started = here & (self.status == WAITING), here & (self.status == STARTED)
+        waiting = here & (self.status == WAITING)
+        started = here & (self.status == STARTED)
         if mechanism.kind is Kind.START_CHECK:
             # Time zero stands for the first day, which gets its even share of the starts.
             at = np.flatnonzero((waiting | started) & self.runs.is_first)
@@ -149,6 +153,7 @@ class DatedClones(Clones):
         """A row for each clone and period. A numerator is constant within a period, and so moves no weight in it."""
         periods = Runs(np.cumsum(self.periods.opens_period))
         chosen = here[periods.first] & np.isin(self.period[periods.first], mechanism.periods)
-        at, last = periods.first[chosen], periods.last[chosen]
+        at = periods.first[chosen]
+        last = periods.last[chosen]
         censored = self.lost if mechanism.rule == LOSS else self.deviated
         return self._risk_rows(at, ~censored[last], at)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Factor
 from skttemu._table.columns import DEADLINE
-from skttemu._table.table import Table, encode
+from skttemu._table.grid import GRID_TOLERANCE
+from skttemu._table.table import Table
 
 from ._clones import Clones
 from ._dated_clones import DatedClones
@@ -31,12 +33,15 @@ _BALANCE_COLUMNS = [
 
 def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
     """`weight` is that of each row as it ends."""
-    n_periods, rows = int(clones.period.max()) + 1, clones.closes_period
-    cell, size = clones.arm[rows] * n_periods + clones.period[rows], len(clones.arms) * n_periods
+    n_periods = int(clones.period.max()) + 1
+    rows = clones.closes_period
+    cell = clones.arm[rows] * n_periods + clones.period[rows]
+    size = len(clones.arms) * n_periods
     weight = weight[rows]
     largest = np.zeros(size)
     np.maximum.at(largest, cell, weight)
-    total, squares = np.bincount(cell, weight, size), np.bincount(cell, weight**2, size)
+    total = np.bincount(cell, weight, size)
+    squares = np.bincount(cell, weight**2, size)
     return pd.DataFrame(
         {
             "arm": np.repeat(clones.arms.to_numpy(), n_periods),
@@ -51,7 +56,8 @@ def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
 
 def totals(clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataFrame:
     """Crude and weighted events, of any cause, and person-time by arm."""
-    periods, columns = clones.periods, {}
+    periods = clones.periods
+    columns = {}
     time = periods.lived * periods.grid.length
     edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1))
     arms = [slice(*pair) for pair in pairwise(edges)]
@@ -86,7 +92,7 @@ def _rarest(values: Array) -> int:
 
 
 def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:
-    first = clones.runs.first[np.unique(clones.periods.person[clones.runs.first], return_index=True)[1]]
+    first = clones.runs.first[np.unique(clones.periods.timeline[clones.runs.first], return_index=True)[1]]
     records = []
     for name, values in numeric_columns(clones.table, names, clones.periods.rows[first]):
         count = values.sum() if ((values == 0) | (values == 1)).all() else np.nan
@@ -126,6 +132,18 @@ def _survivors(clones: Clones, weight: Array, period: int) -> tuple[Array, Array
     return at, clones.weight[following], weight[following]
 
 
+def end_of_grace(clones: Clones) -> int:
+    """The period that ends at the latest arm's usual deadline, or the first period if there is none."""
+    rows = np.flatnonzero(clones.under(DEADLINE) | (clones.status > 0))
+    period = clones.period[rows].astype(int)
+    waits = clones.status[rows] > 0
+    if waits.any():
+        period[waits] = np.ceil(clones.due(rows[waits]) / clones.periods.grid.length - GRID_TOLERANCE) - 1
+    arm = clones.arm[rows]
+    usual = [np.bincount(period[arm == code]).argmax() for code in np.unique(arm)]
+    return int(min(max(usual, default=0), clones.period.max()))
+
+
 def balance(clones: Clones, weight: Array, names: list[Factor], period: int, threshold: float) -> pd.DataFrame:
     """Standardised mean differences among the clones that are uncensored once `period` is checked.
 
@@ -139,7 +157,8 @@ def balance(clones: Clones, weight: Array, names: list[Factor], period: int, thr
     def moments(values: Array, weights: Array, rows: Array) -> tuple[Any, Any]:
         if not weights[rows].any():
             return np.nan, np.nan
-        share, centred = weights[rows] / weights[rows].sum(), values[rows] - values[rows[0]]
+        share = weights[rows] / weights[rows].sum()
+        centred = values[rows] - values[rows[0]]
         mean = share @ centred
         return values[rows[0]] + mean, share @ (centred - mean) ** 2
 
@@ -154,6 +173,7 @@ def balance(clones: Clones, weight: Array, names: list[Factor], period: int, thr
             gaps = np.array([crude[a][0] - crude[0][0], means[a] - means[0]])
             with np.errstate(all="ignore"):
                 smd = np.where(gaps == 0, 0.0, gaps / spread)
-            flagged, rarest = not abs(smd[1]) <= threshold, min(filter(None, (few[0], few[a])), default=0)
+            flagged = not abs(smd[1]) <= threshold
+            rarest = min(filter(None, (few[0], few[a])), default=0)
             records.append((name, clones.arms[a], time, means[0], means[a], *smd, flagged, rarest))
     return pd.DataFrame(records, columns=_BALANCE_COLUMNS)

@@ -6,7 +6,8 @@ from skttemu._common.compiling import kernel
 from skttemu._common.types import Array
 
 # Bits of a dated row's flags.
-OPENS_PERIOD, JUMPS = 1, 2
+OPENS_PERIOD = 1
+JUMPS = 2
 _CLONES_AT_ONCE = 32  # their rows stay in the cache between passes
 
 
@@ -20,16 +21,20 @@ def multiply_along(
     Finding them on the way saves a pass through memory.
     """
     room = len(values) if floor < np.inf else 0
-    found, times = np.empty(room), np.empty(room)
-    size, total = 0, 0.0
+    found = np.empty(room)
+    times = np.empty(room)
+    size = 0
+    total = 0.0
     for clone in clones:
-        rows, product = 0, 1.0
+        rows = 0
+        product = 1.0
         for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
             product *= values[i]
             values[i] = product
             rows += weights[i] > 0
             if product >= floor and weights[i] > 0 and size < room:
-                found[size], times[size] = product, counts[clone]
+                found[size] = product
+                times[size] = counts[clone]
                 size += 1
         total += rows * counts[clone]
     return found[:size], times[:size], total
@@ -75,7 +80,9 @@ def _growth_into(
     for layer in range(max(len(cells), 1)):
         size = np.uint64(0)
         for clone in clones:
-            first, end, own_rate = np.uint64(bounds[clone]), np.uint64(ends[clone]), clone_rate[clone]
+            first = np.uint64(bounds[clone])
+            end = np.uint64(ends[clone])
+            own_rate = clone_rate[clone]
             if len(cells) == 1 and not len(growth):  # the usual case, in its quickest form
                 for i in range(first, end):
                     cell = cells[0, i]
@@ -106,16 +113,22 @@ def grow_along(
     `row_mean` and `at_stop` are empty, and `period_time` gets the weighted time of each clone and period; or they get
     the mean and final weight of the clones' rows, one after another.
     """
-    g, mean_exp = np.empty(_CLONES_AT_ONCE * longest), np.empty(_CLONES_AT_ONCE * longest)
-    by_row, written = len(row_mean) > 0, np.uint64(0)
+    g = np.empty(_CLONES_AT_ONCE * longest)
+    mean_exp = np.empty(_CLONES_AT_ONCE * longest)
+    by_row = len(row_mean) > 0
+    written = np.uint64(0)
     for block in range(0, len(clones), _CLONES_AT_ONCE):
         some = clones[block : block + _CLONES_AT_ONCE]
         size = _growth_into(bounds, ends, time, cells, cell_rate, cell_model, clone_rate, growth, some, g)
         _mean_exp_into(g, size, mean_exp)
         k = np.uint64(0)
         for clone in some:
-            slot, period = np.uint64(first_jump[clone]), np.uint64(first_period[clone]) - np.uint64(1)
-            weight, unfallen, highest, in_period = 1.0, 1.0, 0.0, 0.0
+            slot = np.uint64(first_jump[clone])
+            period = np.uint64(first_period[clone]) - np.uint64(1)
+            weight = 1.0
+            unfallen = 1.0
+            highest = 0.0
+            in_period = 0.0
             for i in range(np.uint64(bounds[clone]), np.uint64(ends[clone])):
                 if flags[i] & JUMPS:  # between such rows a weight only grows
                     before = weight
@@ -129,7 +142,8 @@ def grow_along(
                     mean = weight * mean_exp[k]
                     weight = unfallen = weight * (1 + g[k] * mean_exp[k])
                 if by_row:
-                    row_mean[written + k], at_stop[written + k] = mean, weight
+                    row_mean[written + k] = mean
+                    at_stop[written + k] = weight
                 else:
                     # Without a branch, since the processor cannot foresee which rows open a period.
                     opens = flags[i] & OPENS_PERIOD
@@ -137,7 +151,8 @@ def grow_along(
                     in_period = in_period * (1 - opens) + mean * (given[i] * time[i])
                     period_time[period] = in_period
                 k += np.uint64(1)
-            largest[clone], at_exit[clone] = max(highest, weight), unfallen
+            largest[clone] = max(highest, weight)
+            at_exit[clone] = unfallen
         written += k
 
 

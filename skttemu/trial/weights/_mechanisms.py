@@ -3,16 +3,17 @@
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.columns import UNIFORM
-from skttemu._table.runs import Runs
 from skttemu._table.table import Table
 
-POOLED, LOSS = "any", "loss"
+POOLED = "any"
+LOSS = "loss"
 
 
 class Kind(Enum):
@@ -66,13 +67,14 @@ class Mechanism:
 
 @dataclass
 class RiskRows:
-    """The rows at risk of one mechanism, in order of person and time."""
+    """The rows at risk of one mechanism, in order of timeline and time."""
 
     table: Table
-    time_zero_row: Array  # for each of the table's people, their first row in it
+    time_zero_row: Array  # for each of the table's timelines, its first row
     period_length: float
     rows: Array  # in the table
     at: Array  # among the sorted rows
+    timeline: Array
     person: Array
     group: Array  # what an inner cross-validation keeps together: the person, or the one that they are a copy of
     period: Array
@@ -86,7 +88,7 @@ class RiskRows:
 
     @cached_property
     def runs(self) -> Runs:
-        return Runs(self.person)
+        return Runs(self.timeline)
 
     def take(self, chosen: Array) -> "RiskRows":
         by_row = [each.name for each in fields(self)[3:] if getattr(self, each.name) is not None]
@@ -100,8 +102,16 @@ class RiskRows:
         return 0.0 if stay.all() else None if self.exposure[self.weight > 0].any() else np.inf
 
 
+class CensoringModel(Protocol):
+    """It gives each row's probability of staying or, for a rate, its events per unit of time."""
+
+    def fit_predict(self, risk: RiskRows) -> Array: ...
+
+    def predict(self, risk: RiskRows) -> Array: ...
+
+
 @dataclass
-class Steps:
+class WeightFactors:
     """How the rows change a clone's weight."""
 
     jump: Array  # the factor as a row starts; a spare last place takes those that act on no row

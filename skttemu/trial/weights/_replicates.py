@@ -7,46 +7,53 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.types import Array
+from skttemu._estimator.refitting import Weights
 from skttemu._estimator.resampling import Resampling
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities, factored_rates
-from skttemu._numerics.refits import CheckSweep, RateSweep, Sweep
+from skttemu._numerics.refits import CheckRefitter, LogisticRefitter, RateRefitter
 from skttemu._table.columns import UNIFORM
+from skttemu.trial.weights._learners.regression import Regression
 
 from ._clones import Clones
-from ._mechanisms import Kind, Mechanism, RiskRows, Steps, start_check_factor, start_rate_factor
+from ._mechanisms import CensoringModel, Kind, Mechanism, RiskRows, WeightFactors, start_check_factor, start_rate_factor
 from ._products import DatedProduct, PeriodProduct
-from ._regression import Constant, Regression
 
 
 class _ProbabilityRefit:
-    """A logistic model, with its rows in the order of its sweep."""
+    """A logistic model, with its rows in the order of its refitter."""
 
     def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: PeriodProduct) -> None:
-        self.mechanism, self.near, self.unit = model.mechanism, model.solution, model.unit
+        self.mechanism = model.mechanism
+        self.near = model.solution
+        self.typical_weight = model.typical_weight
         # With exact times a check concerns one moment, at which few may fail.
         at_one_moment = isinstance(product, DatedProduct) and self.mechanism.kind is Kind.CHECK
-        self.sweep = CheckSweep(design, ~risk.stay, risk.weight) if at_one_moment else Sweep(design)
-        rows = self.sweep.rows
-        self.person = risk.person[risk.runs.first][self.sweep.people]
-        self.stay, self.target = risk.stay[rows].astype(np.uint8), product.slots(risk.target[rows])
+        self.refitter = CheckRefitter(design, ~risk.stay, risk.weight) if at_one_moment else LogisticRefitter(design)
+        rows = self.refitter.rows
+        self.person = risk.person[risk.runs.first][self.refitter.people]
+        self.stay = risk.stay[rows].astype(np.uint8)
+        self.target = product.slots(risk.target[rows])
         self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
         self.so_far = product.so_far(risk.at[rows]) if self.mechanism.follows_adherence else None
         self.chance = None if risk.chance is None else risk.chance[rows]
 
-    def add_to(self, steps: Steps, counts: Array, per_clone: Array) -> None:
+    def add_to(self, factors: WeightFactors, counts: Array, per_clone: Array) -> None:
         weight = self.weight
         if self.so_far is not None:
-            weight = self.so_far(steps, per_clone) * (1.0 if weight is None else weight)
-        coef = self.sweep.refit(self.stay, weight, counts, self.near, self.unit)
+            weight = self.so_far(factors, per_clone) * (1.0 if weight is None else weight)
+        coef = self.refitter.refit(self.stay, weight, counts, self.near, self.typical_weight)
         people = np.flatnonzero(counts > 0)
         if self.chance is None:
-            apply_probabilities(*self.sweep.arrays, coef, people, self.target, not self.mechanism.numerator, steps.jump)
+            apply_probabilities(
+                *self.refitter.arrays, coef, people, self.target, not self.mechanism.numerator, factors.jump
+            )
             return
-        probability, own_row = np.ones(len(self.stay)), np.arange(len(self.stay), dtype=np.uint32)
-        apply_probabilities(*self.sweep.arrays, coef, people, own_row, False, probability)
+        probability = np.ones(len(self.stay))
+        own_row = np.arange(len(self.stay), dtype=np.uint32)
+        apply_probabilities(*self.refitter.arrays, coef, people, own_row, False, probability)
         with np.errstate(all="ignore"):  # in the rows of those who were not drawn
-            steps.jump[self.target] *= start_check_factor(self.stay, self.chance, probability)
+            factors.jump[self.target] *= start_check_factor(self.stay, self.chance, probability)
 
 
 class _RateRefit:
@@ -54,51 +61,61 @@ class _RateRefit:
 
     def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: DatedProduct) -> None:
         assert risk.exposure is not None
-        self.mechanism, self.near, self.unit, self.product = model.mechanism, model.solution, model.unit, product
-        self.sweep = RateSweep(design, ~risk.stay, risk.exposure, risk.weight)
-        first_rows = risk.runs.first[self.sweep.people]
+        self.mechanism = model.mechanism
+        self.near = model.solution
+        self.typical_weight = model.typical_weight
+        self.product = product
+        self.refitter = RateRefitter(design, ~risk.stay, risk.exposure, risk.weight)
+        first_rows = risk.runs.first[self.refitter.people]
         self.person = risk.person[first_rows]
         self.start_slots = product.slots(risk.at[~risk.stay])
         self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
         self.rows: Array | None = None
         if self.mechanism.grows_weight and len(design.dense_columns):
-            self.rows = risk.target[self.sweep.rows]
+            self.rows = risk.target[self.refitter.rows]
         elif self.mechanism.grows_weight:
             lived = risk.exposure > 0
             n_cells = design.cell_block.shape[0]
             self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
             self.clone = np.searchsorted(product.bounds, risk.at[first_rows], side="right") - 1
 
-    def add_to(self, steps: Steps, counts: Array, per_clone: Array) -> None:
-        sweep, drawn = self.sweep, np.flatnonzero(counts > 0)
-        coef = sweep.refit_rates(counts, self.near, self.unit)
+    def add_to(self, factors: WeightFactors, counts: Array, per_clone: Array) -> None:
+        refitter = self.refitter
+        drawn = np.flatnonzero(counts > 0)
+        coef = refitter.refit_rates(counts, self.near, self.typical_weight)
         if self.rows is not None:
-            add_cumulative_rates(*sweep.arrays, coef, drawn, sweep.time, self.rows, self.product.growth_of(steps))
+            add_cumulative_rates(
+                *refitter.arrays, coef, drawn, refitter.time, self.rows, self.product.growth_of(factors)
+            )
         elif self.mechanism.grows_weight:
-            by_cell, by_clone = steps.cell_rate[self.cells], steps.clone_rate[:, self.column]
-            factored_rates(*sweep.arrays, coef, drawn, self.clone, by_cell, by_clone)
+            by_cell = factors.cell_rate[self.cells]
+            by_clone = factors.clone_rate[:, self.column]
+            factored_rates(*refitter.arrays, coef, drawn, self.clone, by_cell, by_clone)
         if self.time_left is not None:
-            rate = np.exp(np.clip(sweep.event_rows @ coef, -100, 100))
-            steps.jump[self.start_slots] *= start_rate_factor(self.mechanism.timing != UNIFORM, self.time_left, rate)
+            rate = np.exp(np.clip(refitter.event_rows @ coef, -100, 100))
+            factors.jump[self.start_slots] *= start_rate_factor(self.mechanism.timing != UNIFORM, self.time_left, rate)
 
 
 class WeightReplicator:
     def __init__(self, clones: Clones, product: PeriodProduct, truncate: float | None) -> None:
-        self.product, self.truncate = product, truncate
-        self.people, self.person = clones.table.people, clones.periods.person[clones.runs.first]
+        self.product = product
+        self.truncate = truncate
+        self.people = clones.table.people
+        self.person = clones.table.person_of(clones.periods.timeline[clones.runs.first])
         self.refits: list[_ProbabilityRefit | _RateRefit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
-        self.buffers: dict[int, Steps] = {}
+        self.buffers: dict[int, WeightFactors] = {}
 
     def finish(self, resampling: Resampling, cap_floor: float) -> "WeightReplicator":
         """A replicate's cap is nearly always above `cap_floor`, so only the values above that need sorting."""
-        self.position, self.cap_floor = resampling.positions(self.people), cap_floor
+        self.position = resampling.positions(self.people)
+        self.cap_floor = cap_floor
         return self
 
     def add_model(
-        self, mechanism: Mechanism, model: Constant | Regression, risk: RiskRows, design: BlockDesign | None = None
+        self, mechanism: Mechanism, model: CensoringModel, risk: RiskRows, design: BlockDesign | None = None
     ) -> None:
-        if isinstance(model, Constant):
+        if not isinstance(model, Regression):  # then it is a constant
             if mechanism.is_start and len(risk.rows):
                 # With nothing to fit, a model of starting still moves weight, and alike in every replicate.
                 self.constants.append((mechanism, replace(risk, table=None), model.predict(risk)))  # type: ignore[arg-type]
@@ -110,21 +127,22 @@ class WeightReplicator:
             self.refits.append(_ProbabilityRefit(model, design, risk, self.product))
         self.refits.sort(key=lambda refit: refit.mechanism.stage)
 
-    def __call__(self, counts: Array, weights: Array | None) -> Any:
+    def __call__(self, counts: Array, weights: Weights) -> Any:
         counts = counts[self.position]
-        per_clone, floor = counts[self.person], np.inf if self.truncate is None else self.cap_floor
-        result = self.product.replicate(self._steps(counts, per_clone), per_clone, self.truncate, floor)
+        per_clone = counts[self.person]
+        floor = np.inf if self.truncate is None else self.cap_floor
+        result = self.product.replicate(self._factors(counts, per_clone), per_clone, self.truncate, floor)
         if result is None:
-            result = self.product.replicate(self._steps(counts, per_clone), per_clone, self.truncate, 0.0)
+            result = self.product.replicate(self._factors(counts, per_clone), per_clone, self.truncate, 0.0)
         return result
 
-    def _steps(self, counts: Array, per_clone: Array) -> Steps:
+    def _factors(self, counts: Array, per_clone: Array) -> WeightFactors:
         # A buffer per thread: fresh pages for each replicate would have the threads queue in the kernel.
         thread = threading.get_ident()
-        steps = self.buffers[thread] = self.product.blank_steps(self.buffers.get(thread))
+        factors = self.buffers[thread] = self.product.blank_factors(self.buffers.get(thread))
         for constant in self.constants:
-            self.product.enter(steps, *constant)
+            self.product.enter(factors, *constant)
         for refit in self.refits:
             if (own := counts[refit.person]).any():
-                refit.add_to(steps, own, per_clone)
-        return steps
+                refit.add_to(factors, own, per_clone)
+        return factors

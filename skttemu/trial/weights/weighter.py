@@ -1,35 +1,38 @@
 """Inverse probability of censoring weights."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import collect_warnings
-from skttemu._common.types import Array, Columns
+from skttemu._common.types import Columns
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.resampling import Replicator, Resampling, kept_work
-from skttemu._numerics.formula.factors import Factor
-from skttemu._numerics.formula.formula import Formula
-from skttemu._table.columns import STABILISED_COL, STATUS_COL, TIME_FACTOR_COL
+from skttemu._table.clones import checks_at_period_end
+from skttemu._table.columns import STABILISED_COL, TIME_FACTOR_COL
 from skttemu._table.frames import constant_column
-from skttemu._table.periods import find_grid
+from skttemu._table.grid import find_grid, time_step
 from skttemu._table.table import Table
+from skttemu.models.cox import StratifiedCox
+from skttemu.trial.weights._learners.choice import external_model
+from skttemu.trial.weights._learners.classifier import takes_weights
+from skttemu.trial.weights._learners.cross_fitting import person_folds
+from skttemu.trial.weights._learners.regression import Constant, Regression
 
 from . import _checks as checks
 from . import _diagnostics as diagnostics
-from ._classifier import takes_weights
+from ._checks import check_truncation
 from ._clones import Clones
-from ._cross_fitting import person_folds
 from ._dated_clones import DatedClones
-from ._external import external_model, is_own_cox
-from ._mechanisms import LOSS, Mechanism, RiskRows, Steps
-from ._products import PeriodProduct, RowWeights, product_for
-from ._regression import PERIOD_TERM, Constant, Regression
-from ._replicates import WeightReplicator
+from ._formulas import WeightFormulas
+from ._mechanisms import CensoringModel, Mechanism, RiskRows
+from ._models import CensoringModels
+from ._products import RowWeights
 
 
 class IPCWeighter(TableTransformer):
@@ -148,7 +151,9 @@ class IPCWeighter(TableTransformer):
     def balance(
         self, X: Any, *, time: float | None = None, covariates: Columns | None = None, threshold: float = 0.1
     ) -> pd.DataFrame:
-        """Standardised mean differences from the reference arm, before and after weighting.
+        r"""Give standardised mean differences from the reference arm, before and after weighting.
+
+        Each is the difference in means over :math:`\sqrt{(s_0^2 + s_a^2) / 2}`, with the unweighted variances.
 
         Parameters
         ----------
@@ -160,188 +165,130 @@ class IPCWeighter(TableTransformer):
             By default, every column of the formulas.
         threshold : float
             Weighted differences above it are ``flagged``.
+
+        Returns
+        -------
+        DataFrame
+            By ``covariate`` and ``arm``: the weighted ``mean_reference`` and ``mean``, ``smd_before``, ``smd_after``,
+            ``flagged``, and ``rarest``, the fewest clones that set the covariate apart from a constant.
         """
         clones = self._fitted_clones(X)
-        period = clones.end_of_grace() if time is None else self._grid.count("time", time) - 1
+        period = diagnostics.end_of_grace(clones) if time is None else self._grid.count("time", time) - 1
         if period > clones.period.max():
             raise ValueError(f"time={time:g} is after everyone's follow-up. Choose an earlier period's end.")
-        names = self._described(clones.table, covariates)
-        return diagnostics.balance(clones, self._weights(clones).at_start, names, period, threshold)
+        names = self._formulas.described(clones.table, covariates)
+        return diagnostics.balance(clones, self._models.predict(clones).at_start, names, period, threshold)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The censoring models' weighted log likelihood on the cloned table `X`, per period or check at risk."""
+        """Give the censoring models' log likelihood.
+
+        Parameters
+        ----------
+        X : DataFrame
+            A cloned table.
+        y : None
+            Ignored.
+        sample_weight : array, optional
+            It multiplies the table's weight column.
+
+        Returns
+        -------
+        float
+            The weighted log likelihood per period or check at risk.
+        """
         clones = self._fitted_clones(X)
-        extra = clones.table.weights(None, sample_weight)
-        total = weight = 0.0
-        for mechanism, model in self._models.items():
-            risk = clones.at_risk(mechanism)
-            if len(risk.rows) and not mechanism.numerator:
-                weights = risk.weight * extra[risk.rows]
-                log_likelihood, trials = _log_likelihood(risk, model.predict(risk))
-                total += weights[weights > 0] @ log_likelihood[weights > 0]
-                weight += weights @ trials
-        return float(total / weight) if weight else 0.0
+        return self._models.score(clones, clones.table.weights(None, sample_weight))
 
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
-        """The bootstrap's fast path; see :class:`CountWeighted`."""
+        """Prepare the bootstrap's fast path; see :class:`CountWeighted`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The cloned table of the fit.
+        resampling : Resampling
+            What is drawn.
+
+        Returns
+        -------
+        callable or None
+            A function from counts to weights; None with a ``model`` or ``cv``.
+        """
         if not self._works_from_counts or resampling.reweighted:
             return None
-        replicator = (kept_work() or {}).pop(id(self), None)
-        if replicator is None:
-            clones = self._fitted_clones(X)
-            replicator = WeightReplicator(clones, product_for(clones, list(self._models)), self.truncate)
-            for mechanism, model in self._models.items():
-                replicator.add_model(mechanism, model, clones.at_risk(mechanism))
-        return replicator.finish(resampling, self._cap_floor)
+        replicator = (kept_work() or {}).pop(id(self), None) or self._models.replicator(self._fitted_clones(X))
+        return replicator.finish(resampling, self._models.cap_floor)
 
     @property
     def _works_from_counts(self) -> bool:
         return self.model is None and self.cv is None
 
+    @property
+    def _formulas(self) -> WeightFormulas:
+        has_own = isinstance(self.model, StratifiedCox) and self.model.formula is not None
+        numerator = None if isinstance(self.stabilize, (bool, np.bool_)) else self.stabilize
+        return WeightFormulas(
+            self.formula, self.model.formula if has_own else self.formula, self.loss_formula, numerator
+        )
+
     def _fit_transform(self, table: Table) -> pd.DataFrame:
         check_choice("risk_set", self.risk_set, ["at_risk", "pooled"])
-        if self.truncate is not None and not (isinstance(self.truncate, (int, float)) and 0.5 < self.truncate <= 1):
-            raise ValueError(f"truncate is a quantile above 0.5, such as 0.995; got {self.truncate!r}.")
+        check_truncation(self.truncate)
         if self.loss_formula is not None and self.loss_col is None:
             raise ValueError("loss_formula needs loss_col, the column that marks loss to follow-up.")
         self._grid = self._learn("grid", lambda: find_grid(table, self.start_col, self.stop_col))
-        clones = self._clones(table, getattr(self, "_inherited", {}))
-        self._learn("event_first", lambda: clones.event_first)
-        self._learn("time step", lambda: getattr(clones, "time_step", None))
-        self._check_columns(clones)
+        clones = self._clones(table)
+        self._formulas.check(clones, self.loss_col)
         with collect_warnings(reissue=True) as raised:
             weights = self._fit_weights(clones)
-        self.warnings_ = [message for _, message in raised]
-        self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
-        names = self._described(clones.table, None)
-        self.balance_ = diagnostics.balance(clones, weights.at_start, names, clones.end_of_grace(), 0.1)
-        self.baseline_ = diagnostics.baseline(clones, names)
-        self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
+        self.warnings_ = [str(message) for _, message in raised]
+        self._publish(clones, weights)
         weights = replace(weights, at_start=weights.row, at_stop=weights.row)  # frees their memory
         return self._weighted(clones, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:
-        clones = self._clones(table, self._learnt)
-        return self._weighted(clones, self._weights(clones))
+        clones = self._clones(table)
+        return self._weighted(clones, self._models.predict(clones))
 
-    def _weighted(self, clones: Clones, weights: RowWeights) -> pd.DataFrame:
-        frame = clones.table.frame.copy(deep=False)  # the other columns are shared: a copy would double the memory
-        frame["sample_weight"] = clones.periods.unsort(weights.row)
-        if weights.time_factor is not None:
-            factor = np.ones(len(frame))
-            factor[clones.periods.rows[clones.periods.event]] = weights.time_factor
-            frame[TIME_FACTOR_COL] = factor
-        if names := [name for name in self._numerator().columns(clones.table) if name != "arm"]:
-            clones.table.standardised({}, adds=[STABILISED_COL])
-            frame[STABILISED_COL] = constant_column(names, len(frame))
-        return frame
-
-    def _clones(self, table: Table, known: dict[Any, Any]) -> Clones:
-        """`known` holds what an earlier fit has learnt, if there was one."""
+    def _clones(self, table: Table) -> Clones:
         table = Table(self._grid.standardised(table, self._column_names()))
         if self._grid.dated:
-            return DatedClones(table, self._grid, self.loss_col, known.get("time step"))
-        return Clones(table, self._grid, self.loss_col, known.get("event_first"))
+            step = self._learn("time step", lambda: time_step(self._grid, table.numbers("stop")))
+            return DatedClones(table, self._grid, self.loss_col, step)
+        event_first = self._learn("event first", lambda: checks_at_period_end(table, "sample_weight"))
+        return Clones(table, self._grid, self.loss_col, event_first)
 
     def _fitted_clones(self, X: Any) -> Clones:
         check_is_fitted(self)
-        return self._clones(Table(X, self.id_col), self._learnt)
-
-    def _formula(self, mechanism: Mechanism) -> Formula:
-        if mechanism.numerator:
-            return self._numerator().with_terms(PERIOD_TERM)
-        return Formula(self.loss_formula if mechanism.rule == LOSS and self.loss_formula is not None else self._main)
-
-    @property
-    def _main(self) -> Columns:
-        """A Cox model's own formula comes first."""
-        return self.model.formula if is_own_cox(self.model) and self.model.formula is not None else self.formula
-
-    def _numerator(self) -> Formula:
-        return Formula(None if isinstance(self.stabilize, (bool, np.bool_)) else self.stabilize)
-
-    def _covariates(self, table: Table) -> list[str]:
-        names = [
-            name for spec in (self.formula, self._main, self.loss_formula) for name in Formula(spec).columns(table)
-        ]
-        return [name for name in dict.fromkeys(names) if name not in ("start", "stop", "arm", "rule")]
-
-    def _described(self, table: Table, chosen: Columns | None) -> list[Factor]:
-        """The covariates of the balance and baseline tables. One that a formula takes as categories goes by level."""
-        formulas = [Formula(spec) for spec in (self.formula, self._main, self.loss_formula)]
-        terms = dict.fromkeys(factor for formula in formulas for factor in formula.categorical_factors(table))
-        described = []
-        for name in self._covariates(table) if chosen is None else as_list(chosen):
-            own = [term for term in terms if term.columns(table.frame.columns)[:1] == [name]]
-            direct = [term for term in own if term.expression(table.frame.columns).as_category == name]
-            described += direct[:1] or [Factor(name, True)]
-            described += [term for term in own if term not in direct]
-        return described
-
-    def _check_columns(self, clones: Clones) -> None:
-        table = clones.table
-        for name in self._covariates(table):
-            table.complete(name)
-            # With exact times, a row's treatment is known before a loss at its end.
-            for_loss_alone = self._grid.dated and name not in Formula(self._main).columns(table)
-            if name in ("deviated", "event", STATUS_COL, self.loss_col) or (name == "treatment" and not for_loss_alone):
-                raise ValueError(
-                    f"Column {name!r} is decided in the period being modelled, so it cannot predict censoring. "
-                    "Use its value in the previous period."
-                )
-        for name in self._numerator().columns(table):
-            values = table.labels(name)[0][clones.periods.rows]
-            table.reject(
-                values != clones.runs.spread(values[clones.runs.first]), name, "a value that differs from baseline",
-                "A stabilising numerator may use baseline covariates only.", clones.periods.rows,
-            )  # fmt: skip
+        return self._clones(Table(X, self.id_col))
 
     def _fit_weights(self, clones: Clones) -> RowWeights:
-        pooled, loss, stabilize = self.risk_set == "pooled", self.loss_col is not None, bool(self.stabilize)
-        mechanisms = self._learn("mechanisms", lambda: clones.mechanisms(pooled, loss, stabilize))
-        origin = getattr(self, "_inherited", {}).get("origin")
-        folds = None if self.cv is None else person_folds(self.cv, clones.table.people, origin)
-        product = product_for(clones, mechanisms)
-        inverse, numerator = product.blank_steps(), product.blank_steps()
-        self._models: dict[Mechanism, Any] = {}
-        counts = {}
+        wanted = {
+            "pooled": self.risk_set == "pooled",
+            "loss": self.loss_col is not None,
+            "stabilize": bool(self.stabilize),
+        }
+        models = self._models = CensoringModels(
+            self._learn("mechanisms", lambda: clones.mechanisms(**wanted)), self.truncate
+        )
+        people = clones.table.people
+        folds = None if self.cv is None else person_folds(self.cv, people, self._originals(people))
         replicator = None
         if self._works_from_counts and (kept := kept_work()) is not None:
-            replicator = kept[id(self)] = WeightReplicator(clones, product_for(clones, mechanisms), self.truncate)
-        for mechanism in sorted(mechanisms, key=lambda each: each.stage):
-            given = risk = clones.at_risk(mechanism)
-            if mechanism.follows_adherence and (self.model is None or (self._grid.dated and takes_weights(self.model))):
-                risk = replace(given, weight=given.weight * product.so_far(risk.at)(inverse, None))
-            model = self._models[mechanism] = self._model_for(mechanism, risk, folds)
-            design = model.design(risk) if isinstance(model, Regression) else None
-            fitted = model.fit_predict(risk) if design is None else model.fit_predict(risk, design)
-            product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, fitted)
-            if replicator is not None:
-                replicator.add_model(mechanism, model, given, design)
-            if not mechanism.numerator:
-                counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
-            del given, risk, design, fitted  # before the next model's are made
-        self._models = {mechanism: self._models[mechanism] for mechanism in mechanisms}
-        self.censoring_ = diagnostics.censoring(clones, counts)
-        self.coefficients_ = self._coefficients()
-        adjusted = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, counts)]
-        self._check_weights(clones, product, inverse, [] if self._is_replicate else adjusted)
-        steps = replace(inverse, jump=inverse.jump * numerator.jump)
-        self.cap_, self._cap_floor = np.inf, 0.0
-        if self.truncate is not None:
-            tail = product.tail(steps)
-            self.cap_ = tail.quantile(self.truncate) or np.inf
-            self._cap_floor = tail.quantile(max(1 - 1.5 * (1 - self.truncate), 0)) or 0.0
-        return product.row_weights(steps, self.cap_)
+            replicator = kept[id(self)] = models.replicator(clones)
+        can_reweight = self.model is None or (self._grid.dated and takes_weights(self.model))
+        factors = models.fit(clones, partial(self._model_for, folds=folds), can_reweight, replicator)
 
-    @staticmethod
-    def _check_weights(clones: Clones, product: PeriodProduct, inverse: Steps, adjusted_arms: list[Any]) -> None:
-        unstabilised = product.inverse(inverse)
+        adjusted_arms = [arm for arm in clones.arms.tolist() if checks.check_arm(clones, arm, models.counts)]
+        unstabilised = factors.unstabilised()
         checks.check_positivity(clones, unstabilised)
-        checks.check_sums(clones, unstabilised, adjusted_arms)
+        self._check_once(checks.check_sums, clones, unstabilised, adjusted_arms)
+        del unstabilised
+        models.choose_cap(factors)
+        return factors.capped(models.cap)
 
-    def _model_for(self, mechanism: Mechanism, risk: RiskRows, folds: pd.DataFrame | None) -> Any:
-        formula = self._learn(mechanism, lambda: self._formula(mechanism))
+    def _model_for(self, mechanism: Mechanism, risk: RiskRows, folds: pd.DataFrame | None) -> CensoringModel:
+        formula = self._learn(mechanism, lambda: self._formulas.of(mechanism))
         if (constant := risk.constant()) is not None:
             return Constant(constant)
         if mechanism.numerator:
@@ -352,33 +299,24 @@ class IPCWeighter(TableTransformer):
             formula.learn_terms_of(["start", "stop"], risk.table, risk.rows[opens_period])
         return external_model(self.model, formula, mechanism, folds)
 
-    def _coefficients(self) -> pd.DataFrame:
-        records = []
-        for mechanism, model in self._models.items():
-            if isinstance(model, Regression) and not mechanism.numerator:
-                key = {
-                    "arm": mechanism.arm,
-                    "rule": mechanism.rule,
-                    "scale": "log rate" if mechanism.is_rate else "log odds",
-                }
-                records += [key | row for row in model.coefficients.to_dict("records")]
-        names = ["arm", "rule", *["scale"] * self._grid.dated, "term", "estimate", "std_error"]
-        return pd.DataFrame(records, columns=names)
+    def _publish(self, clones: Clones, weights: RowWeights) -> None:
+        names = self._formulas.described(clones.table)
+        self.cap_ = self._models.cap
+        self.coefficients_ = self._models.coefficients(with_scale=self._grid.dated)
+        self.censoring_ = diagnostics.censoring(clones, self._models.counts)
+        self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
+        self.balance_ = diagnostics.balance(clones, weights.at_start, names, diagnostics.end_of_grace(clones), 0.1)
+        self.baseline_ = diagnostics.baseline(clones, names)
+        self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
 
-    def _weights(self, clones: Clones) -> RowWeights:
-        product = product_for(clones, list(self._models))
-        inverse, numerator = product.blank_steps(), product.blank_steps()
-        for mechanism, model in self._models.items():
-            if len((risk := clones.at_risk(mechanism)).rows):
-                product.enter(numerator if mechanism.numerator else inverse, mechanism, risk, model.predict(risk))
-        self._check_weights(clones, product, inverse, [])
-        return product.row_weights(replace(inverse, jump=inverse.jump * numerator.jump), self.cap_)
-
-
-def _log_likelihood(risk: RiskRows, fitted: Array) -> tuple[Array, Array]:
-    """Each row's part of it, and the checks or periods that the row stands for."""
-    with np.errstate(all="ignore"):
-        if risk.exposure is None:
-            return np.log(np.where(risk.stay, fitted, 1 - fitted)), np.ones(len(fitted))
-        events = np.where(risk.stay, 0.0, np.log(fitted * risk.period_length))
-        return events - np.where(risk.exposure > 0, fitted * risk.exposure, 0.0), risk.exposure / risk.period_length
+    def _weighted(self, clones: Clones, weights: RowWeights) -> pd.DataFrame:
+        frame = clones.table.frame.copy(deep=False)  # the other columns are shared: a copy would double the memory
+        frame["sample_weight"] = clones.periods.unsort(weights.row)
+        if weights.time_factor is not None:
+            factor = np.ones(len(frame))
+            factor[clones.periods.rows[clones.periods.event]] = weights.time_factor
+            frame[TIME_FACTOR_COL] = factor
+        if names := self._formulas.stabilised_on(clones.table):
+            clones.table.standardised({}, adds=[STABILISED_COL])
+            frame[STABILISED_COL] = constant_column(names, len(frame))
+        return frame

@@ -10,17 +10,16 @@ from sklearn.model_selection import KFold
 from skttemu._common.arguments import check_positive
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
+from skttemu.trial.weights._mechanisms import CensoringModel, RiskRows
 
-from ._mechanisms import RiskRows
-from ._regression import Constant
+from .regression import Constant
 
 _NO_CHANCE = 1e-6
 
 
-def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFrame:
-    """Each id's fold, and the person that it is a bootstrap copy of."""
-    source = np.arange(len(people)) if origin is None else origin[people.to_numpy().astype(int)]
-    distinct, source = np.unique(source, return_inverse=True)
+def person_folds(cv: Any, people: pd.Index, original: Array) -> pd.DataFrame:
+    """Each id's fold and source. Bootstrap copies of one person share their `original`, and so their fold."""
+    distinct, source = np.unique(original, return_inverse=True)
     fold = np.full(len(distinct), -1)
     if "Stratified" in type(cv).__name__:
         raise ValueError("cv splits people, who have no one class to stratify by. Give a number, KFold or GroupKFold.")
@@ -42,8 +41,10 @@ def person_folds(cv: Any, people: pd.Index, origin: Array | None) -> pd.DataFram
 class CrossFitted:
     """Known people get the model that never saw them; new people, the mean of all the models."""
 
-    def __init__(self, template: Any, formula: Formula, folds: pd.DataFrame) -> None:
-        self.template, self.formula, self.folds = template, formula, folds
+    def __init__(self, template: CensoringModel, formula: Formula, folds: pd.DataFrame) -> None:
+        self.template = template
+        self.formula = formula
+        self.folds = folds
 
     def fit_predict(self, risk: RiskRows) -> Array:
         self.formula.terms(risk.table, risk.rows)  # knots and levels are common to the folds

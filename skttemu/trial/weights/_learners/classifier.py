@@ -11,11 +11,10 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
-from skttemu._table.runs import expand
-
-from ._mechanisms import RiskRows
+from skttemu.trial.weights._mechanisms import RiskRows
 
 # A classifier that takes no weights learns a rate from the people at risk at this many moments of each period.
 _MOMENTS = 5
@@ -59,7 +58,9 @@ def takes_weights(model: Any) -> bool:
 
 def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) -> Any:
     """Fit a clone, with the weights if they vary, and with each person in one fold of a grouped `cv`."""
-    model, arguments, routed = clone(model), {}, get_config()["enable_metadata_routing"]
+    model = clone(model)
+    arguments = {}
+    routed = get_config()["enable_metadata_routing"]
     sees_all_rows = True
     for layer, prefix in _layers(model):
         if "Group" in type(getattr(layer, "cv", None)).__name__:
@@ -83,7 +84,8 @@ class ClassifierStay:
     """
 
     def __init__(self, model: Any, formula: Formula) -> None:
-        self.model, self.formula = model, formula
+        self.model = model
+        self.formula = formula
 
     def fit_predict(self, risk: RiskRows) -> Array:
         # Constant columns stay, since the user's model may pick columns by name.

@@ -9,11 +9,10 @@ from scipy.special import expit
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import Formula
-from skttemu._numerics.glm import fit_logistic, fit_rate, typical
+from skttemu._numerics.glm import fit_logistic, fit_rate, mean_positive_weight
 from skttemu._numerics.newton import Solution
 from skttemu._table.table import Table
-
-from ._mechanisms import Mechanism, RiskRows
+from skttemu.trial.weights._mechanisms import Mechanism, RiskRows
 
 PERIOD_TERM = "(period)"
 
@@ -32,10 +31,11 @@ class Constant:
 
 
 class Regression:
-    """It predicts each row's probability of staying or, for a rate, its events per unit of time."""
+    """It predicts each row's probability of staying or, for a rate, its events per typical_weight of time."""
 
     def __init__(self, formula: Formula, mechanism: Mechanism) -> None:
-        self.formula, self.mechanism = formula, mechanism
+        self.formula = formula
+        self.mechanism = mechanism
 
     def design(self, risk: RiskRows) -> BlockDesign:
         if self.mechanism.numerator:
@@ -49,16 +49,17 @@ class Regression:
 
     def fit_predict(self, risk: RiskRows, design: BlockDesign | None = None) -> Array:
         design = design or self.design(risk)
-        self.unit = typical(risk.weight)
+        self.typical_weight = mean_positive_weight(risk.weight)
         if risk.exposure is None:
             self.solution = fit_logistic(design, risk.stay, risk.weight)
         else:
-            self.solution = fit_rate(design, risk.weight * ~risk.stay, risk.weight * risk.exposure, self.unit)
+            self.solution = fit_rate(design, risk.weight * ~risk.stay, risk.weight * risk.exposure, self.typical_weight)
         self.solution.warn(design.names, str(self.mechanism))
         fitted = self._respond(design.dot(self.solution.coef))
         covariance = self.solution.covariance
         if self.mechanism.follows_adherence:  # its weights are not frequencies
-            scores = design.sums_by(risk.weight * (risk.stay - fitted), np.arange(len(risk.runs)), len(risk.runs))
+            person = risk.person[risk.runs.first]
+            scores = design.sums_by(risk.weight * (risk.stay - fitted), person, person.max() + 1)
             covariance = covariance @ (scores.T @ scores) @ covariance
         uncentre = design.uncentring()
         self.coef = uncentre @ self.solution.coef

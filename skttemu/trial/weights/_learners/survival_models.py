@@ -13,10 +13,10 @@ from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
 from skttemu._numerics.newton import independent_columns
 from skttemu._table.outcomes import structured_outcome
+from skttemu.trial.weights._mechanisms import Mechanism, RiskRows
 
-from ._classifier import fit_copy
-from ._mechanisms import Mechanism, RiskRows
-from ._regression import Regression
+from .classifier import fit_copy
+from .regression import Regression
 
 _MOMENT = 1e-4  # in periods
 
@@ -69,7 +69,9 @@ class _HazardStay:
     """
 
     def __init__(self, model: Any, formula: Formula, mechanism: Mechanism) -> None:
-        self.model, self.formula, self.mechanism = model, formula, mechanism
+        self.model = model
+        self.formula = formula
+        self.mechanism = mechanism
 
     def fit_predict(self, risk: RiskRows) -> Array:
         step = _steps(risk)
@@ -84,10 +86,8 @@ class _HazardStay:
             ]
             self.level = np.array(levels)
         else:
-            events, expected = (
-                np.bincount(step, risk.weight * ~risk.stay),
-                np.bincount(step, risk.weight * hazard * risk.exposure),
-            )
+            events = np.bincount(step, risk.weight * ~risk.stay)
+            expected = np.bincount(step, risk.weight * hazard * risk.exposure)
             self.level = np.divide(events, expected, out=np.where(events > 0, 1e300, 0.0), where=expected > 0)
         return self._respond(hazard, risk)
 
@@ -109,7 +109,8 @@ class _HazardStay:
 
 def _level(hazard: Array, stay: Array, weight: Array) -> float:
     left = ~stay & (hazard > 0)
-    exposure, events = weight[stay] @ hazard[stay], weight[left].sum()
+    exposure = weight[stay] @ hazard[stay]
+    events = weight[left].sum()
     if events == 0 or exposure == 0:
         return 0.0 if events == 0 else 1e300
 
@@ -150,15 +151,18 @@ class SurvivalStay(_HazardStay):
     """Time counts the periods at risk of the rule; covariates are those of the person's time zero."""
 
     def _baseline(self, risk: RiskRows) -> Array:
-        return risk.time_zero_row[risk.person[risk.runs.first]]
+        return risk.time_zero_row[risk.timeline[risk.runs.first]]
 
     def _fit(self, risk: RiskRows) -> None:
         baseline = self._baseline(risk)
         self.formula.terms(risk.table, np.concatenate([risk.rows, baseline]))
         self.features = _Features(self.formula, risk, baseline)
-        features, weight = self.features(risk, baseline), risk.weight[risk.runs.first]
-        time, event = _steps(risk)[risk.runs.last] + 1.0, ~risk.stay[risk.runs.last]
-        self.times, self.first_time = np.arange(1.0, time.max() + 1), time.min()
+        features = self.features(risk, baseline)
+        weight = risk.weight[risk.runs.first]
+        time = _steps(risk)[risk.runs.last] + 1.0
+        event = ~risk.stay[risk.runs.last]
+        self.times = np.arange(1.0, time.max() + 1)
+        self.first_time = time.min()
         if is_lifelines_regression(self.model):
             rows = features.assign(**{"(time)": time, "(censored)": event})
             options = {"weights_col": "(weight)"} if np.ptp(weight) > 0 else {}

@@ -1,0 +1,85 @@
+"""Runs of consecutive rows, one per timeline or clone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .types import Array
+
+
+class Runs:
+    """Where each run of equal keys begins and ends."""
+
+    def __init__(self, key: Array) -> None:
+        self.is_first = np.ones(len(key), bool)
+        self.is_first[1:] = key[1:] != key[:-1]
+        self.bounds = np.append(np.flatnonzero(self.is_first), len(key))
+        self.first = self.bounds[:-1]
+        self.last = self.bounds[1:] - 1
+        self.sizes = np.diff(self.bounds)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def is_last(self) -> Array:
+        return np.roll(self.is_first, -1)
+
+    def spread(self, per_run: Array) -> Array:
+        return np.repeat(per_run, self.sizes, axis=0)
+
+    def position(self) -> Array:
+        """Each row's number within its run, from 0."""
+        return np.arange(len(self.is_first)) - self.spread(self.first)
+
+    def sum_before(self, values: Array) -> Array:
+        """The sum over the earlier rows of the run."""
+        total = np.cumsum(values) - values
+        return total - self.spread(total[self.first])
+
+    def latest(self, mask: Array) -> Array:
+        """The last row so far in the run where `mask` holds, or -1."""
+        found = np.maximum.accumulate(np.where(mask, np.arange(len(mask)), -1))
+        return np.where(found >= self.spread(self.first), found, -1)
+
+    def previous(self, values: Array, fill: float) -> Array:
+        result = np.empty(len(values), np.result_type(values, fill))
+        result[1:] = values[:-1]
+        result[self.first] = fill
+        return result
+
+    def is_constant(self, values: Array) -> bool:
+        changed = values[1:] != values[:-1]
+        return not ((changed if changed.ndim == 1 else changed.any(axis=1)) & ~self.is_first[1:]).any()
+
+
+def expand(counts: Array) -> tuple[Array, Array]:
+    """For items repeated `counts` times: which item each copy is, and its number from 0."""
+    source = np.repeat(np.arange(len(counts)), counts)
+    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+
+
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Whether all rows with one `inner` code share their `outer` code."""
+    owner = np.zeros(inner.max() + 1, outer.dtype)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())
+
+
+def sort_order(group: Array, time: Array) -> Array:
+    """Rows by group, then time; cheap where they are in order already."""
+    same = group[1:] == group[:-1]
+    if np.where(same, time[1:] >= time[:-1], group[1:] > group[:-1]).all():
+        return np.arange(len(group))
+    return np.lexsort((time, group))
+
+
+def latest_before(group: Array, time: Array, asked_group: Array, asked_time: Array) -> Array:
+    """For each question, the last row of its group strictly before its time, or -1. Rows are sorted."""
+    if not len(group):
+        return np.full(len(asked_group), -1)
+    distinct = np.unique(time)
+    width = np.int64(len(distinct) + 1)
+    keys = group * width + np.searchsorted(distinct, time)
+    found = np.searchsorted(keys, asked_group * width + np.searchsorted(distinct, asked_time)) - 1
+    return np.where((found >= 0) & (group[found] == asked_group), found, -1)

@@ -1,0 +1,103 @@
+"""How this package's final estimators take the bootstrap's fast path.
+
+A model has one routine from weights to keyed estimates. Its fit is that routine with everyone counted once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from skttemu._common.types import Array, Times
+from skttemu._table.table import Table
+
+from .base import TableModel
+from .estimates import Estimate, SummaryOrder
+from .resampling import Replicator, Resampling
+
+
+class CompactWeights(Protocol):
+    """A replicate's weights in a form that is quicker than a value per row, for a step that knows the form."""
+
+    def by_row(self) -> Array:
+        """The table's weight column."""
+
+
+@dataclass
+class DatedWeights:
+    """The compact weights of clones censored at exact times.
+
+    Clones are in order of arm and timeline. The values of those who were not drawn mean nothing.
+    """
+
+    first_rows: Array  # each clone's first row in the table
+    period_time: Array  # the weighted time at risk of each clone and period
+    at_event: Array  # the weight of each event
+    write_out: Callable[[], Array]
+
+    def by_row(self) -> Array:
+        return self.write_out()
+
+
+Weights: TypeAlias = Array | CompactWeights | None
+# Takes how often each person was drawn, and the weights from the step before; None stands for the table's own.
+Refit = Callable[[Array, Weights], list[Estimate]]
+
+
+def row_weights(weights: Weights) -> Array | None:
+    return weights if weights is None or isinstance(weights, np.ndarray) else weights.by_row()
+
+
+@dataclass
+class RefitFromRows:
+    """The refit of a model in which a person who is drawn k times is their rows with k times the weight."""
+
+    estimate: Callable[[Array, Array], list[Estimate]]  # takes each row's total weight, and its number of copies
+    position: Array  # each row's place in the vector of counts
+    weights: Array  # the table's own
+
+    def __call__(self, counts: Array, weights: Weights) -> list[Estimate]:
+        copies = counts[self.position]
+        given = row_weights(weights)
+        # An earlier step leaves any value, even NaN, in the rows of those who were not drawn.
+        each = self.weights if given is None else np.where(copies > 0, given, 0.0)
+        return self.estimate(each * copies, copies)
+
+
+@dataclass
+class KeyedReplicator:
+    refit: Refit
+    order: SummaryOrder
+
+    def __call__(self, counts: Array, weights: Weights) -> Array:
+        return self.order.values(self.refit(counts, weights))
+
+
+class CountWeightedModel(TableModel):
+    """A final step whose summary and replicates are made of the same keyed estimates."""
+
+    def prepare_replicates(self, X: Any, resampling: Resampling) -> Replicator | None:
+        """Prepare the bootstrap's fast path; see :class:`CountWeighted`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The table of the fit.
+        resampling : Resampling
+            What is drawn, and the times to estimate at.
+
+        Returns
+        -------
+        callable or None
+            A function from counts and weights to the summary's ``estimate`` column; None if there is no fast path.
+        """
+        refit = self._refit(self._table(X), resampling)
+        return None if refit is None else KeyedReplicator(refit, SummaryOrder(self._estimates(resampling.times)))
+
+    def _estimates(self, times: Times) -> list[Estimate]:
+        """Those of the fit, with their errors, in the order of the summary."""
+        raise NotImplementedError
+
+    def _refit(self, table: Table, resampling: Resampling) -> Refit | None:
+        raise NotImplementedError

@@ -1,0 +1,81 @@
+"""The population's years lost, bootstrapped once for all disorders."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.types import Array
+from skttemu._estimator.estimates import Estimate, SummaryOrder, summary_table
+from skttemu._estimator.intervals import with_intervals
+from skttemu._estimator.parallel import run_tasks
+from skttemu._estimator.resampling import draw_counts
+from skttemu.mortality._lives import Cases, Lives
+from skttemu.mortality._years_lost import Deaths, Diagnoses, YearsLostAverager
+from skttemu.mortality.disorder_profile import blurred_percentiles
+
+LEVEL = 0.95  # of the limits that a scan keeps
+
+
+@dataclass
+class _PopulationReplicate:
+    """Draws everyone once, and keeps the counts at four bits a person. One above 15 has odds of 1 in 10**13."""
+
+    deaths: Deaths
+    n_people: int
+    seed: int
+    ages: Array
+    tau: float
+
+    def __call__(self, number: int) -> tuple[Array, Array]:
+        counts = np.minimum(draw_counts(self.seed, number, self.n_people), 15)
+        small = np.append(counts.astype(np.uint8), np.uint8(0))
+        return small[:-1:2] | (small[1::2] << 4), self.deaths.hazards(counts).lost(self.ages, self.tau)
+
+
+class SharedYearsLost:
+    """The population's years lost in the data and in each replicate, with the draws that made them."""
+
+    def __init__(
+        self, lives: Lives, stratum: Array, n_strata: int, tau: float, n_resamples: int, seed: int, **parallel: Any
+    ) -> None:
+        self.stratum = stratum
+        self.n_strata = n_strata
+        self.tau = tau
+        self.whole = np.arange(np.ceil(tau), dtype=float)
+        deaths = Deaths(lives, stratum, n_strata, tau)
+        size = len(stratum)
+        self.lost = deaths.hazards(lives.weights).lost(self.whole, tau)
+        self.draws = np.empty((n_resamples, (size + 1) // 2), np.uint8)
+        self.replicates = np.empty((n_resamples, *self.lost.shape))
+        job = _PopulationReplicate(deaths, size, seed, self.whole, tau)
+        for number, result in run_tasks(job, range(n_resamples), threads=True, task_name="replicate", **parallel):
+            self.draws[number], self.replicates[number] = result
+
+    def table(self, cases: Cases, exposed: Lives) -> pd.DataFrame:
+        """The averages, and each age from the 5th to the 95th percentile of age at diagnosis."""
+        low, high = np.floor(np.nan_to_num(blurred_percentiles(cases.onset, [5, 95])))
+        averager = YearsLostAverager(self.tau, self.whole, "all", exposed.causes, exposed.causes)
+        columns = averager.ages.astype(int)
+        stratum = self.stratum[cases.rows]
+        deaths = Deaths(exposed, stratum, self.n_strata, self.tau)
+        diagnoses = Diagnoses(cases.onset, stratum, self.n_strata, self.whole)
+
+        def estimates(weights: Array, other: Array) -> list[Estimate]:
+            own = deaths.hazards(weights).lost(self.whole, self.tau)
+            return averager.estimates(own[:, columns], other[:, columns], diagnoses.counts(weights))
+
+        of_data = estimates(exposed.weights, self.lost)
+        table = summary_table(of_data, LEVEL)
+        shown = (table["time"].isna() | table["time"].between(low, high)).to_numpy()
+        if not len(self.draws):
+            return table[shown]
+        byte = cases.rows // 2
+        shift = (cases.rows % 2 * 4).astype(np.uint8)
+        order = SummaryOrder(of_data)
+        replicates = [
+            order.values(estimates(((draws[byte] >> shift) & 15).astype(float), other))[shown]
+            for draws, other in zip(self.draws, self.replicates, strict=True)
+        ]
+        return with_intervals(table[shown], np.array(replicates), "percentile", LEVEL)

@@ -1,0 +1,65 @@
+"""The baseline covariates of the outcome model."""
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.arguments import as_list
+from skttemu._common.types import Array
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.frames import take_rows
+from skttemu._table.table import Table
+
+
+class BaselineCovariates:
+    """A formula's columns, centred as in the first table that they were read from."""
+
+    def __init__(self, formula: Formula, arm_col: str | None, arms: pd.Index) -> None:
+        self.formula = formula
+        self.arm_col = arm_col
+        self.arms = arms
+        self.names: list[str] = []
+        self.centre: Array | None = None
+
+    def matrix(self, table: Table, rows: Array) -> Array:
+        matrix, self.names = self.formula.matrix(table, rows)
+        if self.centre is None:
+            # A column far from zero, such as a calendar year, would cost the solver digits.
+            low = matrix.min(axis=0)
+            high = matrix.max(axis=0)
+            self.centre = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
+        return matrix - self.centre
+
+    def patterns(self, table: Table, first_row: Array) -> tuple[Array, Array]:
+        """Each timeline's pattern, and the model columns by pattern and arm.
+
+        There is one arm if no column depends on it.
+        """
+        by_arm = self._by_arm(table, first_row)
+        if not by_arm.size:
+            return np.zeros(len(by_arm), int), by_arm[:1]
+        flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1))
+        pattern = flat.groupby(list(flat.columns), sort=False).ngroup().to_numpy()
+        return pattern, by_arm[np.unique(pattern, return_index=True)[1]]
+
+    def _by_arm(self, table: Table, first_row: Array) -> Array:
+        names = self.formula.columns(table)
+        baseline = [name for name in names if name != self.arm_col]
+        for name in baseline:
+            values = table.labels(name)[0]
+            table.reject(
+                values != values[first_row][table.timeline], name, "a value that differs from the person's first",
+                "The outcome model takes baseline covariates only; time-varying ones belong in the weights.",
+            )  # fmt: skip
+        if baseline == names:
+            return self.matrix(table, first_row)[:, None]
+
+        # Standardising puts everyone in each arm in turn. Knots must come from the people, not from these copies.
+        self.formula.learn_terms_of(baseline, table, first_row)
+        n_arms = len(self.arms)
+        needed = list(dict.fromkeys([*names, *as_list(table.id_col)]))
+        copies = take_rows(table.frame[needed], np.repeat(first_row, n_arms))
+        copies[self.arm_col] = self.arms.take(np.tile(np.arange(n_arms), len(first_row)))
+        if isinstance(table.column(self.arm_col).dtype, pd.CategoricalDtype):
+            copies[self.arm_col] = pd.Categorical(copies[self.arm_col], self.arms)
+        matrix = self.matrix(Table(copies, table.id_col), np.arange(len(copies)))
+        return matrix.reshape(len(first_row), n_arms, -1)

@@ -1,0 +1,1 @@
+"""The kinds of model that can give a probability or a rate of censoring."""
