@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import encode
+from skttemu._common.coding import encode, is_all_finite
+from skttemu._common.compiling import kernel
 from skttemu._common.exceptions import BiasWarning, DataWarning, warn
 from skttemu._common.messages import CountedMessage, PeopleCount
-from skttemu._common.runs import lies_within
+from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array
 from skttemu._table.clones import is_cloned
 from skttemu._table.columns import STABILISED_COL
@@ -22,6 +23,8 @@ from skttemu._table.treatment import read_treatment
 _BUILT_FROM_REGISTERS = {"index_date", "calendar_time", "treatment", "start", "stop"}
 _ENTRY_NAME = re.compile(r"(^|[_. ])(t?start|entry|enter|begin|t0)([_. ]|time$|age$|$)", re.IGNORECASE)
 _ENOUGH_ROWS = 20
+_LONG_RUN = 2000
+_SAMPLE = 4096
 _SOUNDS_EVENT_FREE = re.compile(
     r"(0(\.0)?|no|none|na|n/a|nan|-|\.|)$|.*(cens|alive|surviv|lost|emigr|no[ _]|end\b)", re.I
 )
@@ -75,9 +78,17 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     """A person's rows may overlap, as they do on gap time, but one that is there twice comes from a bad merge."""
     if table.id_col is None or time_col not in table.frame.columns or len(table.people) == len(table):
         return
-    # Few rows share their person and time, so only those are compared in full.
-    key = table.numbers(time_col) * np.pi + table.person * 1e3 * np.e
-    alike = table.frame[pd.Series(key).duplicated(keep=False).to_numpy()]
+    # Few of a person's rows share their time and the first few numbers, so only those are compared in full.
+    key = table.numbers(time_col)
+    kinds = table.frame.dtypes.drop([table.id_col, time_col], errors="ignore")
+    for k, name in enumerate([name for name, kind in kinds.items() if kind in (np.float64, np.int64)][:2]):
+        if is_all_finite(table.frame[name]):
+            key += table.frame[name].to_numpy() * np.sqrt(2 + k)
+    person = table.person
+    rows = np.argsort(person, kind="stable") if (person[1:] < person[:-1]).any() else slice(None)
+    is_shared = np.empty(len(table), bool)
+    is_shared[rows] = _shared_within_runs(key[rows], Runs(person[rows]).bounds)
+    alike = table.frame.take(np.flatnonzero(is_shared))
     comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
     if (repeated := alike[comparable].duplicated()).any():
         warn(
@@ -86,6 +97,23 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
             "them, call drop_duplicates(); if they are real, add a column that tells them apart.",
             DataWarning,
         )
+
+
+@kernel
+def _shared_within_runs(key: Array, bounds: Array) -> Array:
+    """The rows whose key another of their run has. A long run is not searched: all its rows are returned."""
+    shared = np.zeros(len(key), np.bool_)
+    for run in range(len(bounds) - 1):
+        first = bounds[run]
+        end = bounds[run + 1]
+        if end - first > _LONG_RUN:
+            shared[first:end] = True
+            continue
+        for i in range(first, end):
+            for j in range(first, i):
+                if key[i] == key[j]:
+                    shared[i] = shared[j] = True
+    return shared
 
 
 def check_causes_have_events(table: Table, cause_col: str | None, event_col: str) -> None:
@@ -120,12 +148,14 @@ def check_treatment_is_exact(table: Table) -> None:
         return
     if any(frame[name].dtype.kind not in "iuf" for name in ("start", "stop")):
         return
+    if len(table) > _SAMPLE and _spill_over_grid(
+        *(frame[name].iloc[:_SAMPLE].to_numpy(float, na_value=0) for name in ("start", "stop"))
+    ):
+        return  # the usual case, told without reading all rows
     start = table.numbers("start")
     stop = table.numbers("stop")
     length = (stop - start).max()
-    if not length > 0 or (start > 0).sum() < _ENOUGH_ROWS or _is_off_grid(start[:4096], length).any():
-        return
-    if _is_off_grid(start, length).any():
+    if (start > 0).sum() < _ENOUGH_ROWS or _spill_over_grid(start, stop):
         return
     if set(frame.columns) >= _BUILT_FROM_REGISTERS and length > 1:
         unit = " days"
@@ -140,6 +170,12 @@ def check_treatment_is_exact(table: Table) -> None:
         f"counts as treated, and nobody can have the event in it. {remedy}",
         BiasWarning,
     )
+
+
+def _spill_over_grid(start: Array, stop: Array) -> bool:
+    """Whether the rows cannot be periods as long as the longest of them."""
+    length = (stop - start).max()
+    return not length > 0 or bool(_is_off_grid(start, length).any())
 
 
 def _is_off_grid(times: Array, length: float) -> Array:

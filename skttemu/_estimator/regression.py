@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from skttemu._common.arguments import as_list
+from skttemu._common.coding import are_whole
 from skttemu._common.exceptions import VarianceWarning, warn
 from skttemu._common.types import Array, Columns
 from skttemu._numerics.formula.formula import Formula
@@ -22,7 +23,7 @@ from .refitting import CountWeightedModel
 
 def needs_cluster(table: Table, weights: Array) -> bool:
     """Whether the rows are clones, or have weights that cannot be frequencies."""
-    return is_cloned(table) or not np.array_equal(weights, np.round(weights))
+    return is_cloned(table) or not are_whole(weights)
 
 
 def advise_cluster(needed: bool, remedy: str = "Set cluster='id', or use Bootstrap.") -> None:

@@ -5,6 +5,7 @@ block with one row per distinct period and pattern of discrete time-varying cova
 a dense block that holds only the continuous time-varying columns.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from skttemu._numerics.formula.formula import INTERCEPT, Term
 from .kernels import glm as kernels
 
 _FEW_VALUES = 64
+Placed = tuple[int, Term]  # a term and its first column
 
 
 @dataclass
@@ -37,15 +39,13 @@ class BlockDesign:
         """`runs` marks each person's rows."""
         names = [name for term in terms for name in term.names]
         n_rows = len(runs.is_first)
-        per_person = []
-        per_cell = []
-        per_row = []
-        key = np.zeros(n_rows, np.int64)
-        n_keys = 1
-        offset = 0
+        blocks = _Blocks(len(names), centre=bool(names) and names[0] == INTERCEPT)
+        per_person, per_cell, per_row = list[Placed](), list[Placed](), list[Placed]()
+        key = _CellKey(n_rows)
+        first_column = 0
         for term in terms:
-            placed = (offset, term)
-            offset += len(term.names)
+            placed = first_column, term
+            first_column += term.width
             if all(runs.is_constant(f.values if f.codes is None else f.codes) for f in term.factors):
                 per_person.append(placed)
                 continue
@@ -55,43 +55,18 @@ class BlockDesign:
                 continue
             per_cell.append(placed)
             for codes, size in filter(None, patterns):
-                if n_keys * size > 2**62:
-                    key, distinct = pd.factorize(key)
-                    n_keys = len(distinct)
-                key *= size
-                key += codes
-                n_keys *= size
-        cell, examples = _number_cells(key)
-
-        shift = np.zeros(len(names))
-        centre = bool(names) and names[0] == INTERCEPT
-
-        def columns(start: int, term: Term, rows: Array) -> Array:
-            values = term.at(rows)
-            if centre and start > 0:
-                low = values.min(axis=0)
-                high = values.max(axis=0)
-                middle = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
-                shift[start : start + len(middle)] = middle
-                values -= middle
-            return values
-
-        def sparse_block(placed: list[tuple[int, Term]], rows: Array) -> sparse.csr_array:
-            entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-            for start, term in placed:
-                values = columns(start, term, rows)
-                i, j = np.nonzero(values)
-                entries.append((values[i, j], i.astype(np.int32), (j + start).astype(np.int32)))
-            data, i, j = map(np.concatenate, zip(*entries, strict=True))
-            return sparse.csr_array((data, (i, j)), shape=(len(rows), len(names)))
-
-        every_row = np.arange(n_rows if per_row else 0)
-        dense = [np.zeros((n_rows, 0)), *[columns(start, term, every_row) for start, term in per_row]]
-        dense_columns = [start + j for start, term in per_row for j in range(len(term.names))]
+                key.add(codes, size)
+        cell, examples = _number_cells(key.codes())
         return cls(
-            names, runs.bounds, sparse_block(per_person, runs.first), cell, sparse_block(per_cell, examples),
-            np.array(dense_columns, np.int64), np.ascontiguousarray(np.hstack(dense)), shift,
-        )  # fmt: skip
+            names=names,
+            bounds=runs.bounds,
+            person_block=blocks.sparse(per_person, runs.first),
+            cell=cell,
+            cell_block=blocks.sparse(per_cell, examples),
+            dense_columns=np.array([first + j for first, term in per_row for j in range(term.width)], np.int64),
+            dense_block=blocks.dense(per_row, n_rows),
+            shift=blocks.shift,
+        )
 
     def regrouped(self, bounds: Array, person: Array, cell: Array) -> "BlockDesign":
         """The same blocks under other rows. There must be no dense block."""
@@ -161,6 +136,78 @@ class BlockDesign:
         coef = np.nan_to_num(coef)
         coef[0] += self.shift @ coef
         return coef
+
+
+class _Blocks:
+    """Evaluates terms into blocks. With `centre`, a column that lies to one side of zero is shifted onto it."""
+
+    def __init__(self, width: int, centre: bool) -> None:
+        self.shift = np.zeros(width)
+        self.centre = centre
+
+    def dense(self, terms: list[Placed], n_rows: int) -> Array:
+        columns = [column for placed in terms for _, column in self._columns(*placed, np.arange(n_rows))]
+        return np.column_stack(columns).astype(float, copy=False) if columns else np.zeros((n_rows, 0))
+
+    def sparse(self, terms: list[Placed], rows: Array) -> sparse.csr_array:
+        sizes = np.zeros(len(self.shift) + 1, np.int64)
+        indices = [np.zeros(0, np.int32)]
+        data = [np.zeros(0)]
+        for placed in terms:
+            for number, column in self._columns(*placed, rows):
+                filled = np.flatnonzero(column != 0)
+                sizes[number + 1] = len(filled)
+                indices.append(filled.astype(np.int32))
+                data.append(column[filled].astype(float))
+        entries = np.concatenate(data), np.concatenate(indices), np.cumsum(sizes)
+        return sparse.csc_array(entries, shape=(len(rows), len(self.shift))).tocsr()
+
+    def _columns(self, first: int, term: Term, rows: Array) -> Iterator[tuple[int, Array]]:
+        for number, column in enumerate(term.columns_at(rows), start=first):
+            low = float(column.min())
+            high = float(column.max())
+            if self.centre and number > 0 and (low > 0 or high < 0):
+                self.shift[number] = (low + high) / 2
+                column = column - self.shift[number]
+            yield number, column
+
+
+class _CellKey:
+    """A number for each row's combination of several codes."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.key = np.zeros(n_rows, np.int64)
+        self.size = 1
+        # Flags are gathered in one byte first, which is eight times less memory to sweep.
+        self.byte = np.zeros(n_rows, np.uint8)
+        self.byte_size = 1
+
+    def add(self, codes: Array, size: int) -> None:
+        if self.byte_size * size > 255:
+            self._flush()
+        if size > 255:
+            self._widen(codes, size)
+            return
+        self.byte *= np.uint8(size)
+        self.byte += codes.astype(np.uint8, copy=False)
+        self.byte_size *= size
+
+    def codes(self) -> Array:
+        self._flush()
+        return self.key
+
+    def _flush(self) -> None:
+        self._widen(self.byte, self.byte_size)
+        self.byte[:] = 0
+        self.byte_size = 1
+
+    def _widen(self, codes: Array, size: int) -> None:
+        if self.size * size > 2**62:
+            self.key, distinct = pd.factorize(self.key)
+            self.size = len(distinct)
+        self.key *= size
+        self.key += codes
+        self.size *= size
 
 
 def csr_arrays(block: sparse.csr_array) -> tuple[Array, Array, Array]:

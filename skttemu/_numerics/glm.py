@@ -26,15 +26,22 @@ def fit_logistic(
 ) -> Solution:
     """`y` may be a proportion, with `weights` the trials behind it and `typical_weight` the weight of one trial."""
     y = y.astype(float, copy=False)
+    typical_weight = typical_weight or mean_positive_weight(weights)
+    gram = design.gram(weights)
+    kept = independent_columns(gram)
+    if start is None or start[~kept].any():
+        # Half a trial on each side keeps the log odds finite.
+        events = weights @ y
+        start = _start(
+            design, np.log((events + typical_weight / 2) / (max(weights.sum() - events, 0) + typical_weight / 2))
+        )
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
         value, residual, variance = kernels.logistic_parts(design.dot(coef), y, weights)
-        return value, design.transpose_dot(residual), design.gram(variance)
+        is_flat = not coef[1:].any() and design.names[0] == INTERCEPT  # then all rows have one variance
+        information = gram * (variance.sum() / weights.sum()) if is_flat and gram.any() else design.gram(variance)
+        return value, design.transpose_dot(residual), information
 
-    typical_weight = typical_weight or mean_positive_weight(weights)
-    kept = independent_columns(design.gram(weights))
-    if start is None or start[~kept].any():
-        start = _start(design, np.log((weights @ y + typical_weight / 2) / (weights @ (1 - y) + typical_weight / 2)))
     return maximise(objective, start, kept, design.extent(), typical_weight)
 
 

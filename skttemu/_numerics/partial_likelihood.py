@@ -13,13 +13,14 @@ from .risk_sets import RiskSets
 
 # Rows whose working arrays fit in the processor's cache.
 _BLOCK = 2**13
+_SHORT_SPAN = 8  # slots, on average: adding a row to each is then quicker than running sums
 
 
 def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
     """left' diag(weights) right."""
     result = np.zeros((left.shape[1], right.shape[1]))
     for i in range(0, len(weights), _BLOCK):
-        result += (left[i : i + _BLOCK].T * weights[i : i + _BLOCK]) @ right[i : i + _BLOCK]
+        result += kernels.scaled_rows(left[i : i + _BLOCK], weights[i : i + _BLOCK]).T @ right[i : i + _BLOCK]
     return result
 
 
@@ -41,37 +42,57 @@ class _Strata:
         self.levelled = np.flatnonzero(self.level >= 0)
         self.event_rows = np.flatnonzero(self.spans[2])
         self.event_slot = self.spans[1][self.event_rows] - 1
+        self.event_weights = self.weights[self.event_rows]
+        lo, hi = self.spans[:2]
+        n_members = int((hi - lo).sum(dtype=np.int64))
+        self.members = None
+        if not self.n_levels and n_members <= _SHORT_SPAN * len(lo):
+            self.members = kernels.list_members(lo, hi, n_members)
+            # The sums over events matter only where Efron's rule has a tie to break.
+            is_tied = self.copies[self.event_slot] > 1
+            self.tied_members = np.column_stack([self.event_rows[is_tied], self.event_slot[is_tied]]).astype(np.uint32)
 
     def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, Array]:
         """By row, the linear predictor and weighted risk; by slot, the two risk-set sums and the tie terms."""
         p = self.X.shape[1]
         eta = self.X @ coef[:p]
-        eta += self.offset
+        if isinstance(self.offset, np.ndarray):
+            eta += self.offset
         eta[self.levelled] += coef[p:][self.level[self.levelled]]
-        risk = np.exp(eta)
+        risk = np.exp(eta) if coef.any() or isinstance(self.offset, np.ndarray) else np.ones(len(eta))
         risk *= self.weights
-        at_risk, tied = kernels.risk_set_sums(self.X, self.level, len(coef), risk, *self.spans)
+        if self.members is not None:
+            at_risk = kernels.listed_sums(self.X, risk, self.members, len(self.copies))
+            tied = kernels.listed_sums(self.X, risk, self.tied_members, len(self.copies))
+        else:
+            at_risk, tied = kernels.risk_set_sums(self.X, self.level, len(coef), risk, *self.spans)
         return eta, risk, at_risk, tied, kernels.tie_terms(at_risk[:, 0], tied[:, 0], self.event_weight, self.copies)
 
     def evaluate(self, coef: Array, slot_weight: Array | None) -> tuple[float, Array, Array, Array, Array]:
         """The log likelihood, gradient, information, the columns' sums of squares, and the hazard jumps."""
         eta, risk, at_risk, tied, terms = self.sums(coef)
-        rows = self.event_rows
-        observed = self.weights[self.event_rows]
+        observed = self.event_weights
         if slot_weight is not None:
             terms = terms * slot_weight[self.slots]
             observed = observed * slot_weight[self.slots][self.event_slot]
-        expected = kernels.while_at_risk(terms[1], terms[2], *self.spans)
+        log_total, jump, spared, square, mixed, spared_square = terms
+        value = observed @ eta[self.event_rows] - log_total.sum()
+
+        # The information is the covariance of the columns in each risk set: their mean squares less their squared
+        # means.
+        expected = kernels.while_at_risk(jump, spared, *self.spans)
         expected *= risk
-        gram = self._gram(expected)
-        shared = np.flatnonzero(terms[5])
-        mixed = _weighted_product(at_risk[shared], terms[4][shared], tied[shared])
-        means = _weighted_product(at_risk, terms[3], at_risk) - mixed - mixed.T
-        means += _weighted_product(tied[shared], terms[5][shared], tied[shared])
-        expected[rows] -= observed
-        by_level = np.bincount(self.level[self.levelled], expected[self.levelled], self.n_levels)
-        value = observed @ eta[rows] - terms[0].sum()
-        return value, -np.append(expected @ self.X, by_level), gram - means[1:, 1:], np.diag(gram), terms[1]
+        squares = self._gram(expected)
+        squared_means = _weighted_product(at_risk, square, at_risk)
+        if len(ties := np.flatnonzero(spared_square)):  # Efron's rule takes a part of the tied events out of each mean
+            cross = _weighted_product(at_risk[ties], mixed[ties], tied[ties])
+            squared_means += _weighted_product(tied[ties], spared_square[ties], tied[ties]) - cross - cross.T
+
+        surplus = expected
+        surplus[self.event_rows] -= observed
+        by_level = np.bincount(self.level[self.levelled], surplus[self.levelled], self.n_levels)
+        gradient = -np.append(surplus @ self.X, by_level)
+        return value, gradient, squares - squared_means[1:, 1:], np.diag(squares), jump
 
     def _gram(self, weights: Array) -> Array:
         p = self.X.shape[1]
@@ -118,7 +139,12 @@ class PartialLikelihood:
         self.width = X.shape[1] + n_levels
         self.event = sets.event & (weights > 0)
         self.event_weight = sets.events(weights)
-        tied = sets.events(self.event * (1.0 if copies is None else copies)) if efron else np.ones(len(sets.time))
+        tied = np.ones(len(sets.time))  # under Breslow's rule, the events of a slot count as one
+        if efron:
+            each_counts_once = copies is None and (weights == 1).all()
+            tied = (
+                self.event_weight if each_counts_once else sets.events(self.event * (1.0 if copies is None else copies))
+            )
         self.parts = []
         for slots, rows in sets.blocks(_BLOCK):
             shift = np.int32(slots.start)

@@ -31,7 +31,8 @@ class RiskSets:
         stratum = np.zeros(len(intervals.stop), np.int32) if stratum is None else stratum.astype(np.int32, copy=False)
         events = np.flatnonzero(intervals.event & used)
         rank, times = pd.factorize(intervals.stop[events], sort=True)
-        keys = np.sort(stratum[events].astype(np.int64) * len(times) + rank)
+        keys = stratum[events].astype(np.int64) * len(times) + rank
+        keys = np.sort(keys.astype(np.int32) if keys.max(initial=0) < 2**31 else keys)  # narrow ones sort faster
         owner, rank = np.divmod(keys[Runs(keys).is_first], max(len(times), 1))
         time = times[rank]
         bounds = np.append(0, np.bincount(owner, minlength=stratum.max(initial=0) + 1).cumsum())
@@ -64,4 +65,4 @@ class RiskSets:
         return np.cumsum(np.bincount(self.lo, weights, size) - np.bincount(self.hi, weights, size))[:-1]
 
     def events(self, weights: Array) -> Array:
-        return np.bincount(self.hi[self.event] - 1, weights[self.event], len(self.time))
+        return np.bincount(self.hi, weights * self.event, len(self.time) + 1)[1:]

@@ -1,6 +1,7 @@
 """The common grid of periods from time zero."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from .timelines import Timelines
 
 # In periods. Wide enough for times stored in single precision.
 GRID_TOLERANCE = 1e-5
+_ENOUGH_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -94,15 +96,24 @@ def find_grid(table: Table, start_col: str | None, stop_col: str | None) -> Grid
         return Grid(float(length[0]), dated=True)
     if stop_col is None:
         return Grid(1.0, float(min(table.counter(start_col).min(), 1)))
+    if len(table) > _ENOUGH_ROWS:
+        # The first rows nearly always tell. Every row is checked against the grid afterwards.
+        with suppress(ValueError):  # the whole table then gives the error, with the right count
+            if length := _commonest_length(*_times(Table(table.frame.iloc[:_ENOUGH_ROWS], None), start_col, stop_col)):
+                return Grid(length)
+    start, stop = _times(table, start_col, stop_col)
+    return Grid(_commonest_length(start, stop) or float((stop - start).max()) or 1.0)
+
+
+def _times(table: Table, start_col: str | None, stop_col: str) -> tuple[Array, Array]:
     start = table.numbers(start_col) if table.optional(start_col, "start") else np.zeros(len(table))
     stop = table.numbers(stop_col)
     table.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
-    # The commonest length among first rows that another row follows, so that a faulty row is
-    # blamed and does not redefine the grid.
-    later = start[start > 0]
-    followed = np.isin(stop[start == 0], pd.unique(later))
-    lengths = stop[start == 0][followed]
-    if len(lengths):
-        values, counts = np.unique(lengths, return_counts=True)
-        return Grid(float(values[counts.argmax()]))
-    return Grid(float((stop - start).max()) or 1.0)
+    return start, stop
+
+
+def _commonest_length(start: Array, stop: Array) -> float | None:
+    """Among first rows that another row follows, so that a faulty row is blamed and does not redefine the grid."""
+    first_stops = stop[start == 0]
+    lengths, counts = np.unique(first_stops[np.isin(first_stops, pd.unique(start[start > 0]))], return_counts=True)
+    return float(lengths[counts.argmax()]) if len(lengths) else None

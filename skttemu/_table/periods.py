@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skttemu._common.compiling import kernel
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array
 
@@ -114,6 +115,38 @@ def read_periods(
     if DATED_COL in table.frame.columns:
         raise ValueError("These clones were censored at exact times, but the fit was to a period table. Refit it.")
     event = table.flags(event_col)
+    clone = _clone_numbers(table, arm)
+    if stop_col is not None and table.optional(start_col, "start"):
+        is_sound, period, lived = _read_in_order(
+            clone, table.numbers(start_col), table.numbers(stop_col), event, float(grid.length)
+        )
+        if is_sound:
+            return WholePeriods(grid, np.arange(len(table)), Runs(clone), table.timeline, period, event, lived)
+    return _sort_and_check(table, start_col, stop_col, event_col, grid, clone, event)
+
+
+@kernel
+def _read_in_order(clone: Array, start: Array, stop: Array, event: Array, length: float) -> tuple[bool, Array, Array]:
+    """In one pass: whether the rows are sorted and without a fault, as cloning leaves them; their periods and
+    shares.
+    """
+    period = np.empty(len(clone), np.int32)
+    lived = np.empty(len(clone))
+    is_sound = True
+    for i in range(len(clone)):
+        goes_on = i > 0 and clone[i] == clone[i - 1]
+        period[i] = period[i - 1] + 1 if goes_on else 0
+        share = (stop[i] - start[i]) / length
+        lived[i] = 1.0 if share > 1 - GRID_TOLERANCE else share
+        is_sound &= abs(start[i] / length - period[i]) <= GRID_TOLERANCE and 0 < share <= 1 + GRID_TOLERANCE
+        if i > 0:
+            is_sound &= (lived[i - 1] == 1 and not event[i - 1]) if goes_on else clone[i] > clone[i - 1]
+    return is_sound, period, lived
+
+
+def _sort_and_check(
+    table: Table, start_col: str | None, stop_col: str | None, event_col: str, grid: Grid, clone: Array, event: Array
+) -> WholePeriods:
     name = table.optional(start_col, "start") or stop_col
     split = (
         "If the rows are dated records, give CloneCensorTransformer a period_length. If each row is one period of "
@@ -137,7 +170,6 @@ def read_periods(
     off_grid = (np.abs(position - period) > GRID_TOLERANCE) | (period < 0) | (lived > 1 + GRID_TOLERANCE)
     table.reject(off_grid, name, f"an interval off the common grid of {grid.length:g} from zero", split)
 
-    clone = _clone_numbers(table, arm)
     rows = sort_order(clone, period)
     runs = Runs(clone[rows])
     period = period.astype(np.int32)[rows]
@@ -157,7 +189,8 @@ def read_periods(
 
 
 def _clone_numbers(table: Table, arm: Array | None) -> Array:
-    return table.timeline if arm is None else arm.astype(np.int64) * table.n_timelines + table.timeline
+    clone = table.timeline.astype(np.int64)
+    return clone if arm is None else clone + arm * np.int64(table.n_timelines)
 
 
 def _read_dated(

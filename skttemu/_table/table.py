@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import encode, merge_close
+from skttemu._common.coding import are_whole, encode, is_all_finite, merge_close
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
@@ -57,15 +57,10 @@ class Table:
         return table
 
     def picker(self, rows: Array) -> Array | slice:
-        """The quickest index for these rows: a mask reads an eighth of the memory that positions do."""
+        """The quickest index for these rows: a slice, which copies nothing, if they follow each other."""
         if self._picked[0] is not rows:
-            index: Array | slice = rows
-            if len(rows) * 8 > len(self) and (rows[1:] > rows[:-1]).all():
-                index = slice(None)
-                if len(rows) < len(self):
-                    index = np.zeros(len(self), bool)
-                    index[rows] = True
-            self._picked = rows, index
+            follow_on = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+            self._picked = rows, slice(rows[0], rows[-1] + 1) if follow_on else rows
         return self._picked[1]
 
     def optional(self, name: str | None, default: str) -> str | None:
@@ -103,7 +98,7 @@ class Table:
 
     def complete(self, name: Any) -> pd.Series:
         values = self.column(name)
-        if name not in self._complete and not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"):
+        if name not in self._complete and not is_all_finite(values):
             self.reject(values.isna().to_numpy(), name, "a missing value", "Fill it in or drop those people.")
             self._complete.add(name)
         return values
@@ -126,7 +121,8 @@ class Table:
             numbers = as_double(values.to_numpy())
         else:
             numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
-        self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
+        if not is_all_finite(numbers):
+            self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
 
     def precision(self, *names: Any) -> float:
@@ -211,6 +207,8 @@ class Table:
     def weights(self, name: str | None, sample_weight: Any = None) -> Array:
         """The weight column times a `sample_weight` argument; ones if there is neither."""
         name = self.optional(name, "sample_weight")
+        if name is None and sample_weight is None:
+            return np.ones(len(self))
         weights = np.ones(len(self)) if name is None else self.numbers(name)
         if sample_weight is not None:
             extra = np.asarray(sample_weight, dtype=float)
@@ -242,8 +240,9 @@ class Table:
             start = np.full(len(self), origin)
             stop = merge_close(stop, self.precision(stop_col))
         else:
-            both = np.concatenate([self.numbers(start_col), stop])
-            start, stop = np.split(merge_close(both, self.precision(start_col, stop_col)), 2)
+            start = self.numbers(start_col)
+            if not (are_whole(start) and are_whole(stop)):
+                start, stop = np.split(merge_close(np.append(start, stop), self.precision(start_col, stop_col)), 2)
         self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
         remedy = "Count the first day as day 1, so that stop > start, or drop those people."
         if DATED_COL in self.frame.columns:

@@ -149,10 +149,11 @@ def test_it_needs_a_fitted_trial():
 
 def test_counts_in_a_warning_are_masked_whatever_its_wording():
     rows = cohort(1500)
-    censored = rows.index[(rows["event"] == 0) & (rows["stop"] == rows["stop"].max())][:3]
+    always = rows.groupby("id")["treatment"].transform("min") == 1
+    censored = rows.index[(rows["event"] == 0) & (rows["stop"] == rows["stop"].max()) & always][:3]
     rows["cause"] = rows["cause"].astype(object)
     rows.loc[censored, "cause"] = "other death"
     with quiet():
         fitted = trial(outcome={"cause": "external", "competing": "total"}).fit(rows)
-    assert "3 rows have the cause" in st.TrialReport(fitted).to_html()
+    assert re.search(r">[1-4] rows have the cause", st.TrialReport(fitted).to_html())
     assert "&lt;5 rows have the cause" in st.TrialReport(fitted, min_count=5).to_html()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -44,6 +45,14 @@ class Term:
             width = values.shape[1] * result.shape[1]
             result = (values[:, :, None] * result[:, None, :]).reshape(len(rows), width)
         return result
+
+    def columns_at(self, rows: Array) -> Iterator[Array]:
+        """The same, a column at a time. A single factor keeps its own type, which may be one byte."""
+        if len(self.factors) != 1:
+            return iter(self.at(rows).T)
+        factor = self.factors[0]
+        chosen = rows if factor.codes is None else factor.codes[rows].astype(np.intp)
+        return (column[chosen] for column in factor.values.T)
 
 
 class Formula:
@@ -158,9 +167,12 @@ class Formula:
         check_matrix(len(chosen), len(names))
         matrix = np.empty((len(chosen), len(names)))
         edges = np.cumsum([0, *[len(term.names) for term in terms]])
-        for block in range(0, len(chosen), _BLOCK):
+        by_column = np.empty((len(names), min(_BLOCK, len(chosen))))
+        for first in range(0, len(chosen), _BLOCK):
+            block = chosen[first : first + _BLOCK]
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
-                matrix[block : block + _BLOCK, left:right] = term.at(chosen[block : block + _BLOCK])
+                by_column[left:right, : len(block)] = term.at(block).T
+            matrix[first : first + _BLOCK] = by_column[:, : len(block)].T
         return matrix, names
 
 

@@ -31,7 +31,8 @@ class NaturalSpline:
             check_positive("df", df, whole=True)
             if df > MOST_COLUMNS:
                 raise ValueError(f"df={df} is beyond the limit of {MOST_COLUMNS:,} columns. A spline seldom needs 10.")
-            inner = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df) / df)
+            inside = x if boundary is None else x[(x >= low) & (x <= high)]
+            inner = np.quantile(inside, np.arange(1, df) / df)
         else:
             inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float)))
         return cls(tuple(inner.tolist()), (float(low), float(high)))
@@ -39,9 +40,8 @@ class NaturalSpline:
     def basis(self, x: Array) -> Array:
         """One column more than there are knots. A knot that is not inside the boundary adds zeros."""
         low, high = self.boundary
-        result = np.zeros((len(x), len(self.knots) + 1))
         if low == high:
-            return result
+            return np.zeros((len(x), len(self.knots) + 1))
         # A knot more than three deep would cut the curve in two.
         inner = [k for i, k in enumerate(self.knots) if low < k < high and self.knots[:i].count(k) < 3]
         pieces = BSpline(np.r_[[low] * 4, inner, [high] * 4], np.eye(len(inner) + 4)[:, 1:], 3)
@@ -49,5 +49,6 @@ class NaturalSpline:
         codes, distinct = pd.factorize(np.asarray(x, dtype=float))
         inside = np.clip(distinct, low, high)
         values = pieces(inside) + (distinct - inside)[:, None] * pieces(inside, nu=1)
-        result[:, : len(inner) + 1] = (values @ no_curvature)[codes]
-        return result
+        by_value = np.zeros((len(distinct), len(self.knots) + 1))
+        by_value[:, : len(inner) + 1] = values @ no_curvature
+        return by_value.take(codes, axis=0)

@@ -9,6 +9,8 @@ import numpy as np
 from skttemu._common.compiling import kernel
 from skttemu._common.types import Array
 
+_FEW_SLOTS = 8
+
 
 @kernel
 def _two_sum(total: float, error: float, value: float) -> tuple[float, float]:
@@ -57,13 +59,47 @@ def risk_set_sums(
 
 
 @kernel
+def listed_sums(X: Array, risk: Array, members: Array, n_slots: int) -> Array:
+    """The same for a list of pairs of a row and a slot. Nothing is subtracted, so nothing cancels.
+
+    It is the quicker way where rows are at risk in few slots, as they are within people.
+    """
+    result = np.zeros((n_slots, X.shape[1] + 1))
+    for k in range(len(members)):
+        # One flat loop, since the processor cannot foresee where a short risk set ends.
+        i = members[k, 0]
+        total = result[members[k, 1]]
+        total[0] += risk[i]
+        for a in range(X.shape[1]):
+            total[a + 1] += risk[i] * X[i, a]
+    return result
+
+
+@kernel
+def list_members(lo: Array, hi: Array, size: int) -> Array:
+    """The `size` pairs of a row and a slot in which it is at risk."""
+    members = np.empty((size, 2), np.uint32)
+    k = 0
+    for i in range(len(lo)):
+        for j in range(lo[i], hi[i]):
+            members[k, 0] = i
+            members[k, 1] = j
+            k += 1
+    return members
+
+
+@kernel
 def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> Array:
     """By slot, with d = at_risk - f x tied for each Efron fraction f: mean weight x the sums over f of
     log d, 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2. One copy per slot gives Breslow's terms.
     """
     terms = np.zeros((6, len(weight)))
     for j in range(len(weight)):
-        if weight[j] > 0:
+        if weight[j] > 0 and copies[j] == 1:
+            terms[0, j] = weight[j] * np.log(at_risk[j])
+            terms[1, j] = weight[j] / at_risk[j]
+            terms[3, j] = terms[1, j] / at_risk[j]
+        elif weight[j] > 0:
             mean = weight[j] / copies[j]
             for k in range(int(copies[j])):
                 f = k / copies[j]
@@ -127,12 +163,16 @@ def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -
     result = np.empty(len(time), np.int32)
     for i in range(len(time)):
         low = bounds[stratum[i]]
-        size = bounds[stratum[i] + 1] - bounds[stratum[i]]
-        while size > 1:
+        size = bounds[stratum[i] + 1] - low
+        while size > _FEW_SLOTS:
             half = size // 2
             low += half * (slot_time[low + half - 1] <= time[i])
             size -= half
-        result[i] = low + (size == 1 and slot_time[low] <= time[i])
+        # Counting the last few has no branch to foresee.
+        passed = low
+        for j in range(np.uint64(low), np.uint64(low + size)):
+            passed += slot_time[j] <= time[i]
+        result[i] = passed
     return result
 
 
@@ -142,4 +182,14 @@ def column_extent(X: Array) -> Array:
     for i in range(len(X)):
         for a in range(X.shape[1]):
             result[a] = max(result[a], abs(X[i, a]))
+    return result
+
+
+@kernel
+def scaled_rows(X: Array, weights: Array) -> Array:
+    """NumPy's broadcasting is slow along rows as short as these."""
+    result = np.empty(X.shape)
+    for i in range(len(X)):
+        for a in range(X.shape[1]):
+            result[i, a] = weights[i] * X[i, a]
     return result

@@ -12,16 +12,24 @@ def logistic_parts(eta: Array, y: Array, weights: Array) -> tuple[float, Array, 
     residual = np.zeros(len(eta))
     variance = np.zeros(len(eta))
     total = 0.0
+    product = 1.0  # of the rows of weight one, which share a logarithm
     for i in range(len(eta)):
         if weights[i] > 0:
+            # Written with exp(-|eta|), which cannot overflow.
             small = np.exp(-abs(eta[i]))
             likely = 1 / (1 + small)
-            p, q = (likely, small * likely) if eta[i] > 0 else (small * likely, likely)
-            wrong = 1 - y[i] if eta[i] > 0 else y[i]
-            total -= weights[i] * (wrong * abs(eta[i]) + np.log1p(small))
+            p = likely if eta[i] > 0 else small * likely
+            q = small * likely if eta[i] > 0 else likely
+            unlikely_outcome = 1 - y[i] if eta[i] > 0 else y[i]
+            total -= weights[i] * unlikely_outcome * abs(eta[i])
+            if weights[i] == 1 and product < 1e300:
+                product *= 1 + small
+            else:
+                total -= weights[i] * np.log1p(small) + (np.log(product) if product >= 1e300 else 0.0)
+                product = 1.0 if product >= 1e300 else product
             residual[i] = weights[i] * (y[i] * q - (1 - y[i]) * p)
             variance[i] = weights[i] * p * q
-    return total, residual, variance
+    return total - np.log(product), residual, variance
 
 
 @kernel
@@ -30,47 +38,44 @@ def gram(
     cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
     dense_col: Array, dense: Array, weights: Array, width: int,
 ) -> Array:  # fmt: skip
-    within = np.zeros((width, width))
-    between = np.zeros((width, width))
+    """X' diag(weights) X. A person's own columns meet the others once, through the sum of those over their rows."""
+    # The result is this plus its transpose.
+    half = np.zeros((width, width))
     cell_weight = np.zeros(len(cell_ptr) - 1)
-    varying = np.zeros(width)
-    any_varying = len(cell_col) + len(dense_col) > 0
+    # The sum of a person's weighted rows, with half of their own columns. Its product with those gives both blocks.
+    summed = np.zeros(width)
     for person in range(len(bounds) - 1):
         total = 0.0
-        for i in range(bounds[person], bounds[person + 1]):
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             w = weights[i]
-            if w == 0:
-                continue
+            c = cell[i]
             total += w
-            cell_weight[cell[i]] += w
-            for k in range(cell_ptr[cell[i]], cell_ptr[cell[i] + 1]):
-                varying[cell_col[k]] += w * cell_val[k]
-            for a in range(len(dense_col)):
+            cell_weight[c] += w
+            for k in range(cell_ptr[c], cell_ptr[c + np.uint32(1)]):
+                summed[cell_col[k]] += w * cell_val[k]
+            for a in range(len(dense_col) if w else 0):
                 value = w * dense[i, a]
-                varying[dense_col[a]] += value
+                summed[dense_col[a]] += value
                 for b in range(len(dense_col)):
-                    within[dense_col[a], dense_col[b]] += value * dense[i, b]
-                for k in range(cell_ptr[cell[i]], cell_ptr[cell[i] + 1]):
-                    between[dense_col[a], cell_col[k]] += value * cell_val[k]
+                    half[dense_col[a], dense_col[b]] += value * dense[i, b] / 2
+                for k in range(cell_ptr[c], cell_ptr[c + np.uint32(1)]):
+                    half[dense_col[a], cell_col[k]] += value * cell_val[k]
         if total == 0:
             continue
-        for k in range(person_ptr[person], person_ptr[person + 1]):
-            a = person_col[k]
+        own = range(person_ptr[person], person_ptr[person + 1])
+        for k in own:
+            summed[person_col[k]] += total * person_val[k] / 2
+        for k in own:
+            row = half[person_col[k]]
             value = person_val[k]
-            for m in range(person_ptr[person], person_ptr[person + 1]):
-                within[a, person_col[m]] += total * value * person_val[m]
-            for b in range(width if any_varying else 0):
-                between[a, b] += value * varying[b]
-        for b in range(width):
-            varying[b] = 0.0
+            for b in range(width):
+                row[b] += value * summed[b]
+        summed[:] = 0.0
     for c in range(len(cell_weight)):
         for k in range(cell_ptr[c], cell_ptr[c + 1]):
             for m in range(cell_ptr[c], cell_ptr[c + 1]):
-                within[cell_col[k], cell_col[m]] += cell_weight[c] * cell_val[k] * cell_val[m]
-    for a in range(width):
-        for b in range(width):
-            within[a, b] += between[a, b] + between[b, a]
-    return within
+                half[cell_col[k], cell_col[m]] += cell_weight[c] * cell_val[k] * cell_val[m] / 2
+    return half + half.T
 
 
 @kernel

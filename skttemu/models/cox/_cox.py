@@ -336,11 +336,11 @@ class StratifiedCox(RegressionModel):
     def _publish_baseline(self, table: Table, problem: CoxProblem, jump: Array) -> None:
         centre = problem.centre @ self._solution.coef + problem.offset_centre
         self._baseline = Baseline(problem.sets.stratum, problem.sets.time, jump, centre)
-        example = np.zeros(self.n_strata_, np.intp)
-        example[problem.stratum] = np.arange(len(table))
+        example = np.zeros(self.n_strata_, np.int32)
+        example[problem.stratum] = np.arange(len(table), dtype=np.int32)
         self._strata = take_rows(table.frame[as_list(self.strata)], example)
         labels = take_rows(self._strata, self._baseline.stratum)
-        self.baseline_hazard_ = pd.concat([labels, self._baseline.at_zero()], axis=1)
+        self.baseline_hazard_ = pd.concat([labels, pd.DataFrame(self._baseline.at_zero(), copy=False)], axis=1)
         self.unique_times_ = np.sort(pd.unique(problem.intervals.stop))
 
     def _strata_lie_within_drawn(self, table: Table) -> bool:

@@ -29,22 +29,33 @@ def centre_runs(X: Array, bounds: Array) -> Array:
 @kernel
 def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: Array, event: Array) -> int:
     """The strata in which some row differs from an event's, in one of `columns`, while at risk of it."""
-    example = np.zeros(len(stratum), np.int64)
-    changes = np.zeros(len(stratum), np.int64)
+    example = np.zeros(len(stratum), np.int64)  # an event's row, for each slot
     for i in range(len(lo)):
         if event[i]:
             example[hi[i] - 1] = i
+    # A row that is like the event of its first slot differs from a later one only if the two events differ.
+    changes = np.zeros(len(stratum), np.int64)
     for j in range(1, len(stratum)):
-        changes[j] = changes[j - 1]
-        for a in columns:
-            if X[example[j], a] != X[example[j - 1], a]:
-                changes[j] += 1
-                break
+        changes[j] = changes[j - 1] + (stratum[j] == stratum[j - 1] and _differ(X, columns, example[j], example[j - 1]))
     found = np.zeros(stratum[-1] + 1, np.bool_)
     for i in range(len(lo)):
         if not found[stratum[lo[i]]]:
-            differs = changes[hi[i] - 1] > changes[lo[i]]
-            for a in columns:
-                differs |= X[i, a] != X[example[lo[i]], a]
-            found[stratum[lo[i]]] = differs
+            found[stratum[lo[i]]] = changes[hi[i] - 1] > changes[lo[i]] or _differ(X, columns, i, example[lo[i]])
     return int(np.sum(found))
+
+
+@kernel
+def _differ(X: Array, columns: Array, one: int, other: int) -> bool:
+    # The last first, as the exposure usually leads the formula and varies least.
+    for k in range(len(columns) - 1, -1, -1):  # noqa: SIM110
+        if X[one, columns[k]] != X[other, columns[k]]:
+            return True
+    return False
+
+
+@kernel
+def running_totals(values: Array, stratum: Array) -> Array:
+    totals = values.copy()
+    for j in range(1, len(values)):
+        totals[j] += totals[j - 1] if stratum[j] == stratum[j - 1] else 0.0
+    return totals

@@ -14,6 +14,8 @@ from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 
+from ._kernels import running_totals
+
 
 @dataclass
 class CoxProblem:
@@ -110,12 +112,11 @@ class Baseline:
             result[rows] = np.exp(np.minimum(predictor[rows] - self.centre[code], 600))[:, None] * curve
         return result
 
-    def at_zero(self) -> pd.DataFrame:
+    def at_zero(self) -> dict[str, Array]:
+        """The columns of the baseline hazard, for a row whose covariates are all zero."""
         with np.errstate(over="ignore"):
-            hazard = pd.Series(self.jump * np.exp(-self.centre[self.stratum]))
-        return pd.DataFrame(
-            {"time": self.time, "hazard": hazard, "cumulative_hazard": hazard.groupby(self.stratum).cumsum()}
-        )
+            hazard = self.jump * np.exp(-self.centre)[self.stratum]
+        return {"time": self.time, "hazard": hazard, "cumulative_hazard": running_totals(hazard, self.stratum)}
 
 
 def hazard_ratios(names: list[str], solution: Solution, covariance: Array | None = None) -> list[Estimate]:

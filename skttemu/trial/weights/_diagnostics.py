@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +87,7 @@ def censoring(clones: Clones, counts: dict[Mechanism, tuple[int, int]]) -> pd.Da
 
 def _rarest(values: Array) -> int:
     """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
-    return int(min((values != values.min()).sum(), (values != values.max()).sum())) if len(values) else 0
+    return min(np.count_nonzero(values != end) for end in (values.min(), values.max())) if len(values) else 0
 
 
 def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:
@@ -106,7 +105,7 @@ def numeric_columns(table: Table, covariates: list[Factor], rows: Array) -> Iter
     for covariate in covariates:
         name = covariate.text if covariate.is_column else covariate.expression(table.frame.columns).as_category
         if covariate.is_column:
-            values = table.complete(name).take(rows).infer_objects()
+            values = pd.Series(table.complete(name).array.take(rows), copy=False).infer_objects()
         else:
             values = covariate.evaluate(table, rows, {}).values
         if covariate.is_column and values.dtype.kind in "biuf":
@@ -150,30 +149,44 @@ def balance(clones: Clones, weight: Array, names: list[Factor], period: int, thr
     `weight` is that of each row as it starts.
     """
     at, before, after = _survivors(clones, weight, period)
-    arm = clones.arm[at]
-    members = [np.flatnonzero((arm == a) & (before > 0)) for a in range(len(clones.arms))]
+    at, before, after = (values[before > 0] for values in (at, before, after))
     time = (period + 1) * clones.periods.grid.length
+    sample = WeightedArms(clones.periods.rows[at], clones.arm[at], clones.arms, before, after)
+    return sample.balance(clones.table, names, time, threshold)
 
-    def moments(values: Array, weights: Array, rows: Array) -> tuple[Any, Any]:
-        if not weights[rows].any():
-            return np.nan, np.nan
-        share = weights[rows] / weights[rows].sum()
-        centred = values[rows] - values[rows[0]]
-        mean = share @ centred
-        return values[rows[0]] + mean, share @ (centred - mean) ** 2
 
-    records = []
-    for name, values in numeric_columns(clones.table, names, clones.periods.rows[at]):
-        crude = [moments(values, before, rows) for rows in members]
-        means = [moments(values, after, rows)[0] for rows in members]
-        few = [_rarest(values[rows]) for rows in members]
-        for a in range(1, len(members)):
-            # One yardstick before and after, so that weights cannot improve it by inflating the variance.
-            spread = np.sqrt((crude[0][1] + crude[a][1]) / 2)
-            gaps = np.array([crude[a][0] - crude[0][0], means[a] - means[0]])
-            with np.errstate(all="ignore"):
-                smd = np.where(gaps == 0, 0.0, gaps / spread)
-            flagged = not abs(smd[1]) <= threshold
-            rarest = min(filter(None, (few[0], few[a])), default=0)
-            records.append((name, clones.arms[a], time, means[0], means[a], *smd, flagged, rarest))
-    return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
+class WeightedArms:
+    """Some rows of a table, in order of arm, with their weights before and after weighting."""
+
+    def __init__(self, rows: Array, arm: Array, arms: pd.Index, before: Array, after: Array) -> None:
+        self.rows = rows
+        self.arms = arms
+        self.members = [slice(*pair) for pair in pairwise(np.searchsorted(arm, np.arange(len(arms) + 1)))]
+        with np.errstate(invalid="ignore"):  # an arm without weight has no means
+            self.before = [before[own] / before[own].sum() for own in self.members]
+            self.after = [after[own] / after[own].sum() for own in self.members]
+
+    def balance(self, table: Table, names: list[Factor], time: float, threshold: float) -> pd.DataFrame:
+        records = []
+        for name, values in numeric_columns(table, names, self.rows):
+            crude, variance, weighted = zip(*(self._moments(values, arm) for arm in range(len(self.arms))), strict=True)
+            few = [_rarest(values[own]) for own in self.members]
+            for arm in range(1, len(self.arms)):
+                # One yardstick before and after, so that weights cannot improve it by inflating the variance.
+                spread = np.sqrt((variance[0] + variance[arm]) / 2)
+                gaps = np.array([crude[arm] - crude[0], weighted[arm] - weighted[0]])
+                with np.errstate(all="ignore"):
+                    smd = np.where(gaps == 0, 0.0, gaps / spread)
+                flagged = not abs(smd[1]) <= threshold
+                rarest = min(filter(None, (few[0], few[arm])), default=0)
+                records.append((name, self.arms[arm], time, weighted[0], weighted[arm], *smd, flagged, rarest))
+        return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
+
+    def _moments(self, values: Array, arm: int) -> tuple[float, float, float]:
+        """The mean and variance before weighting, and the mean after."""
+        values = values[self.members[arm]]
+        if not len(values):
+            return np.nan, np.nan, np.nan
+        centred = values - values[0]  # so that a constant has exactly no variance
+        mean = self.before[arm] @ centred
+        return values[0] + mean, self.before[arm] @ (centred - mean) ** 2, values[0] + self.after[arm] @ centred
