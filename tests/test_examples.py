@@ -19,7 +19,7 @@ EXAMPLES = {
     "dated_records": ("--people 3000 --cohorts 1 --jobs 1", "periods, event first", None),
     "boosted_weights": ("", "held-out log likelihood", None),
     "validation": ("--studies 2 --resamples 5 --jobs 1", "life_years_lost: 2 simulated studies", None),
-    "benchmarks/registers": ("--people 500 --only", "records", None),
+    "benchmarks/registers": ("--people 500 --only build", "records", None),
 }
 
 

@@ -1,17 +1,25 @@
-"""Time the way from raw files to the period table, beside pandas reading those files, on simulated registers.
+"""Time the way from raw files to a table and to a report, on simulated registers.
 
-python examples/benchmarks/registers.py [--people N] [--only double]
+python examples/benchmarks/registers.py [--people N] [--only build double filter job]
 """
 
 import argparse
 import tempfile
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from measure import alone, peak_gb, show, show_machine, timed
+from sklearn.pipeline import make_pipeline
 
+import skttemu as st
 from skttemu.datasets import make_registers
 from skttemu.registers import adhd, read_register
+
+PARTS = ["build", "double", "filter", "job"]
+PAPERS_COHORT = 148_578
+SHARE_ELIGIBLE = 0.804  # of the simulated people
 
 
 def write(folder, n_people):
@@ -22,8 +30,12 @@ def write(folder, n_people):
     return sum(map(len, registers.values()))
 
 
-def ours(folder):
-    reading, registers = timed(lambda: {path.stem: read_register(path) for path in folder.iterdir()})
+def read_all(folder):
+    return {path.stem: read_register(path) for path in folder.iterdir()}
+
+
+def read_and_build(folder):
+    reading, registers = timed(read_all, folder)
     building, table = timed(adhd.builder().set_params(eligibility__exclude_types="H").fit_transform, registers)
     return reading, building, peak_gb(), table.shape
 
@@ -35,21 +47,77 @@ def peer(folder):
     return timed(lambda: [read(path) for path in folder.iterdir()])[0]
 
 
+def compare_with_pandas(folder, n_people):
+    n_records = alone(write, folder, n_people)
+    (reading, building, peak, shape), pandas = alone(read_and_build, folder), alone(peer, folder)
+    total = reading + building
+    show(f"{n_people:,} people, {n_records:,} records", f"{total:.1f} s, {peak:.1f} GB")
+    show(f"  reading, and building {shape[0]:,} x {shape[1]}", f"{reading:.1f} s, {building:.1f} s")
+    show("  pandas.read_csv alone", f"{pandas:.1f} s; reading and building take {total / pandas:.2f}x that")
+
+
+def append_dispensings(path, millions):
+    """Each million records are of 50,000 people of their own."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    rng = np.random.default_rng(0)
+    dates = pa.array(np.datetime64("2006-01-01") + rng.integers(0, 5000, 10**6))
+    codes = pa.array(rng.choice(["N06BA04", "J01CE02", "C10AA05"], 10**6))
+    with path.open("ab") as file:
+        for million in millions:
+            ids = 10**7 + 50_000 * million + rng.integers(0, 50_000, 10**6)
+            options = csv.WriteOptions(include_header=million == 0, quoting_style="none")
+            csv.write_csv(pa.table({"id": ids, "date": dates, "code": codes}), file, options)
+
+
+def read_some(path):
+    seconds, rows = timed(read_register, path, ids=10**7 + np.arange(0, 500_000, 50))
+    return seconds, len(rows), peak_gb()
+
+
+def filter_by_ids(folder):
+    for first, last in ((0, 10), (10, 100)):
+        alone(append_dispensings, folder / "national.csv", range(first, last))
+        seconds, n_kept, peak = alone(read_some, folder / "national.csv")
+        show(f"ids= keeps {n_kept:,} of {last} million records", f"{seconds:.1f} s, {peak:.2f} GB")
+
+
+def study(folder):
+    """The ADHD study's trial, with all its covariates."""
+    warnings.simplefilter("ignore", st.BiasWarning)
+    builder = adhd.builder().set_params(period_length=None, eligibility__exclude_types="H")
+    terms = ["ns(start, knots=[60, 150, 300])", "age", "sex", *builder.covariates]
+    cloning = st.CloneCensorTransformer(grace_period=90, period_length=30)
+    trial = make_pipeline(builder, cloning, st.IPCWeighter(" + ".join(terms)), st.PooledLogitHazard())
+    reading, registers = timed(read_all, folder)
+    fitting, fitted = timed(st.Bootstrap(trial, n_resamples=500, n_jobs=2, random_state=0).fit, registers)
+    reporting, _ = timed(lambda: st.TrialReport(fitted).to_html(folder / "report.html"))
+    return fitted.estimator_[0].attrition_["remaining"].iloc[-1], reading, fitting, reporting, peak_gb()
+
+
+def whole_job(folder):
+    n_records = alone(write, folder, round(PAPERS_COHORT / SHARE_ELIGIBLE))
+    n_people, *seconds, peak = alone(study, folder)
+    show(f"whole job: {n_people:,} eligible, {n_records:,} records", f"{sum(seconds):.0f} s, {peak:.1f} GB")
+    show("  reading; the fit and 500 replicates; the report", ", ".join(f"{each:.1f} s" for each in seconds))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=150_000)
-    parser.add_argument("--only", nargs="*", default=["double"])
+    parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
     args = parser.parse_args()
     show_machine()
-    for n_people in [args.people, *[2 * args.people] * ("double" in args.only)]:
+    runs = {
+        "build": lambda folder: compare_with_pandas(folder, args.people),
+        "double": lambda folder: compare_with_pandas(folder, 2 * args.people),
+        "filter": filter_by_ids,
+        "job": whole_job,
+    }
+    for part in args.only:
         with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            n_records = alone(write, folder, n_people)
-            (reading, building, peak, shape), pandas = alone(ours, folder), alone(peer, folder)
-        total = reading + building
-        show(f"{n_people:,} people, {n_records:,} records", f"{total:.1f} s, {peak:.1f} GB")
-        show(f"  reading, and building {shape[0]:,} x {shape[1]}", f"{reading:.1f} s, {building:.1f} s")
-        show("  pandas.read_csv alone", f"{pandas:.1f} s; reading and building take {total / pandas:.1f}x that")
+            runs[part](Path(name))
 
 
 if __name__ == "__main__":

@@ -73,3 +73,16 @@ def is_all_finite(values: Any) -> bool:
         return True
     with np.errstate(all="ignore"):  # one sum reads the memory once, and any NaN or infinity spoils it
         return bool(np.isfinite(np.asarray(values).sum()))
+
+
+def factorise_runs(values: pd.Series) -> tuple[Array, pd.Index]:
+    """As `pandas.factorize`, but quick for text in which equal values follow each other, as ids do."""
+    if values.dtype != object or len(values) < 2:
+        return pd.factorize(values)
+    array = values.to_numpy()
+    try:
+        is_new = np.append(True, array[1:] != array[:-1])
+    except TypeError:  # pandas' NA cannot be compared
+        return pd.factorize(values)
+    codes, distinct = pd.factorize(values.iloc[np.flatnonzero(is_new)])
+    return codes[np.cumsum(is_new) - 1], distinct

@@ -17,6 +17,7 @@ STANDARD = {
 
 # The list of the columns that tell one person's timelines apart. Without it, each person has one timeline.
 TIMELINES_COL = "timelines_by"
+TRIAL_COL = "trial"  # the usual one: which of several trials a timeline belongs to
 
 # PeriodSplitter: a period's drugs after its first.
 SWITCH_COL = "switched_to"

@@ -14,6 +14,7 @@ from .table import Table
 
 YEAR = 365.25
 _DAY_2000 = 10957
+OPEN_END = 2_932_532  # 1 January 9999. Databases write a date in that year for what has not happened.
 KEY_SPAN = 2**23  # more days than lie between any two dates
 
 
@@ -24,13 +25,18 @@ def _to_days(values: pd.Series) -> Array:
         values = values.dt.tz_localize(None)
     if not isinstance(values.dtype, np.dtype):
         values = values.astype("datetime64[us]")
-    dates = values.to_numpy().astype("datetime64[D]")
-    return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
+    stored = values.to_numpy()
+    per_day = np.datetime64("1970-01-02").astype(stored.dtype).astype(np.int64)
+    day = (stored.view(np.int64) // per_day).astype(float)
+    day[np.isnat(stored)] = np.nan
+    return day
 
 
 def _iso_day(value: Any) -> float:
     """NaN for what is not beyond doubt a date."""
     try:
+        if isinstance(value, bytes):
+            value = value.decode()
         if isinstance(value, str) and value[4:5] == "-":
             value = datetime.datetime.fromisoformat(value.strip())
     except ValueError:

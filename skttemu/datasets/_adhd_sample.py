@@ -29,7 +29,17 @@ _CAUSES = {
     "accidental poisoning": ("X42", 2e-5, (1.0, 0.4, 4.0)),
     "other unnatural": ("X95", 2e-6, (1.0, 1.0, 1.0)),
 }
-_HARMLESS_DIAGNOSES = "F10.1 F17.2 F20.0 F31.9 F32.1 F41.1 F50.0 F60.3 F70 F84.0 F91.3 I10 E11.9 E78.0 G40.9 X61 W19"
+# The study's lists are equally common, and every item of each has records.
+_HARMLESS_DIAGNOSES = " ".join(
+    [
+        *(f"{code} " * 4 for code in ["F10.1", "F17.2", "F20.0", "F31.9", "F32.1", "F41.1", "F50.0"]),
+        "F60.3 F60.3 F60.3 F69",
+        *(f"{code} " * 4 for code in ["F70", "F84.0", "F91.3"]),
+        "I10 I10 I73.0 I74.3",
+        *(f"{code} " * 4 for code in ["E11.9", "E78.0", "G40.9"]),
+        "X61 X61 X61 Y11 W19 W19 W19 Y04",
+    ]
+)
 _HARMLESS_DRUGS = "N05AH04 N05BA04 N05CF01 N06AB06 N03AX09 N07BB01 N02AJ06 J01CE02 R03AC02"
 _NEVER, _ON, _OFF = range(3)
 

@@ -120,7 +120,8 @@ def test_chosen_codes_across_chunks(read, tmp_path, monkeypatch):
     content = CLEAN + CLEAN.split("\n", 1)[1] * 99
     (tmp_path / "file.csv.gz").write_bytes(gzip.compress(content.encode()))
     assert cells(read_register(tmp_path / "file.csv.gz", ["id", "code"], codes="N06BA"))["id"] == ["007", "123"] * 100
-    assert len(read(content, codes="A01")) == len(read("id,date,code\n")) == 0
+    with pytest.warns(DataWarning, match="No record has the codes A01. Check"):
+        assert len(read(content, codes="A01")) == len(read("id,date,code\n")) == 0
     with pytest.raises(ValueError, match="'atc' is not in the header"):
         read(content, {"code": "atc"})
 

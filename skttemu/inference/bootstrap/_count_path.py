@@ -20,7 +20,8 @@ def _takes_counts(step: Any) -> bool:
     if promise in vars(step):
         return True
     classes = type(step).__mro__
-    promiser = next((kind for kind in classes if promise in vars(kind) or is_own_class(kind)), classes[0])
+    promisers = (kind for kind in classes if {promise, "_refit"} & set(vars(kind)) or is_own_class(kind))
+    promiser = next(promisers, classes[0])
     methods = {name for name in dir(promiser) if callable(getattr(promiser, name, None)) and not _is_harmless(name)}
     subclasses = classes[: classes.index(promiser)]
     return not any(methods & set(vars(kind)) for kind in subclasses)

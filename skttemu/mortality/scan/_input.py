@@ -16,7 +16,7 @@ from skttemu._table.dates import YEAR, days, decimal_year
 from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 from skttemu.mortality._lives import Cases, Lives, check_one_row_each, death_causes
-from skttemu.registers.codes import CodeList, code_lists, tidy_codes
+from skttemu.registers.codes import CodeCells, CodeList, code_lists, one_code_each, tidy_codes
 
 CODE_LEVEL = "code"
 
@@ -77,6 +77,9 @@ class Population:
     def _read_diagnoses(
         self, table: Table, names: Mapping[str, Any], clock: _Clock, exclude: Any, danish: bool
     ) -> None:
+        row, single = one_code_each(table.complete(names["code_col"]))
+        if len(row) > len(table):
+            table = Table(take_rows(table.frame, row).assign(**{names["code_col"]: single}), table.id_col)
         person = self.table.people.get_indexer(table.complete(names["id_col"]))
         remedy = "Keep the diagnoses of the population alone, and give both id columns one type."
         table.reject(person < 0, names["id_col"], "an id that is not among the people", remedy)
@@ -87,7 +90,7 @@ class Population:
         remedy = "Correct or drop those records; for codes such as 'DF20', set danish_prefix=True."
         table.reject(~valid, names["code_col"], "a code that does not begin with a three-character category", remedy)
         late = age >= self.lives.stop[person] if clock.dated else age > self.lives.stop[person]
-        excluded = CodeList(exclude)._matches(codes) if exclude else np.zeros(len(table), bool)
+        excluded = CodeList(exclude).matches(codes) if exclude else np.zeros(len(table), bool)
         counts = {"given": len(table), "excluded code": excluded.sum(), "after follow-up": (late & ~excluded).sum()}
         self.counts = pd.Series(counts, name="diagnoses")
         if counts["after follow-up"]:
@@ -103,12 +106,17 @@ class Population:
     def disorders(self, hierarchy: Any, only: Any) -> list[Disorder]:
         """The groups of each level that have a case, then the three-character codes."""
         found = []
+        cells = CodeCells(self.codes)
         for level, groups in hierarchy.items():
             if level == CODE_LEVEL:
                 raise ValueError(f"The level {CODE_LEVEL!r} is that of the three-character codes. Rename yours.")
             groups = groups if isinstance(groups, Mapping) else {str(codes): codes for codes in as_list(groups)}
             for name, codes in code_lists(groups, False, "Each level of hierarchy").items():
-                found.append(Disorder(str(level), str(name), tuple(np.flatnonzero(codes._covers(self.codes)).tolist())))
+                found.append(
+                    Disorder(
+                        str(level), str(name), tuple(np.flatnonzero(codes._in_cells(cells)[cells.position]).tolist())
+                    )
+                )
         categories = pd.Series(np.arange(len(self.codes))).groupby([code[:3] for code in self.codes]).indices
         found += [
             Disorder(CODE_LEVEL, name, tuple(codes.tolist()))

@@ -10,10 +10,10 @@ import pandas as pd
 from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL
-from skttemu._table.dates import time_keys
+from skttemu._table.dates import KEY_SPAN, time_keys
 from skttemu._table.treatment import switches_by_period
 
-from .covariates import Cohort
+from ._members import Cohort
 from .treatment import Spells
 
 
@@ -33,12 +33,11 @@ class Rows:
     @classmethod
     def cut_at(cls, end: Array, cuts: list[Array]) -> "Rows":
         """`cuts` are time keys; those outside follow-up are ignored."""
-        zero = time_keys(np.arange(len(end)), end * 0)
-        keys = np.unique(np.concatenate([zero, *cuts]))
+        keys = np.concatenate([time_keys(np.arange(len(end)), end * 0), *cuts])
         keys = keys[keys >= 0]
-        member = np.searchsorted(zero, keys, side="right") - 1
-        inside = keys - zero[member] < end[member]
-        member, start = member[inside], (keys - zero[member])[inside]
+        # A cut before a member's time zero falls far beyond the end of the member before.
+        keys = np.sort(keys[keys % KEY_SPAN < np.append(end, 0)[keys // KEY_SPAN]])
+        member, start = np.divmod(keys[Runs(keys).is_first], KEY_SPAN)
         return cls(member, start, np.where(Runs(member).is_last, end[member], np.roll(start, -1)))
 
     @cached_property
@@ -49,16 +48,24 @@ class Rows:
     def is_last(self) -> Array:
         return Runs(self.member).is_last
 
+    def spread(self, by_member: pd.Series) -> Any:
+        """Each member's value on all their rows."""
+        return by_member.array.repeat(self.sizes)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.member)
+
 
 class Exposure:
     """The parts of the spells that fall within follow-up."""
 
     def __init__(self, spells: Spells, cohort: Cohort, end: Array) -> None:
-        member = cohort.member[spells.person]
-        start = np.maximum(spells.start - cohort.index[member], 0)
-        stop = np.minimum(spells.end - cohort.index[member], end[member])
-        used = (member >= 0) & (start < stop)
-        self.drug = spells.drug[used]
+        spell, member = cohort.members_of(spells.person)
+        start = np.maximum(spells.start[spell] - cohort.index[member], 0)
+        stop = np.minimum(spells.end[spell] - cohort.index[member], end[member])
+        used = start < stop
+        self.drug = spells.drug[spell[used]]
         self.cuts = [time_keys(member[used], time[used]) for time in (start, stop)]
 
     def columns(self, rows: Rows, drugs: list[Any] | None, with_switches: bool) -> dict[str, Any]:

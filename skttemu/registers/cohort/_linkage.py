@@ -1,113 +1,96 @@
 """The registers joined by person, with their contradictions found and settled."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import as_list, check_choice, listing
+from skttemu._common.arguments import as_list, listing
+from skttemu._common.coding import factorise_runs
 from skttemu._common.exceptions import DataWarning, warn
-from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._table.dates import days, time_keys
+from skttemu._table.dates import OPEN_END, days
 from skttemu._table.frames import as_frame, stack, take_rows
 from skttemu._table.table import Table
-from skttemu.registers.codes import CodeList, classify_codes, code_lists, first_match, tidy_codes
+from skttemu.registers.codes import CodeCells, CodeList, classify_codes, code_lists, first_match
 
+from ._contradictions import Contradictions
+from ._dated import Dated, naming
+from ._residence import Stays, stays_from_enrolment, stays_from_moves
 from .records import Records, has_type
 
-KINDS = ["repeated", "unknown_id", "before_birth", "after_death", "death_before_index"]
-_ACTIONS = ["raise", "drop_records", "drop_people"]
+ENROLMENT = "enrolment"
 _EVENTS_OF_LIFE = ["death", "cause", "immigration", "emigration"]
 
 
-@dataclass
-class Dated:
-    """Records: whose they are, their day, and their row in their table."""
-
-    person: Array
-    day: Array
-    rows: Array
-
-    def __getitem__(self, chosen: Array) -> "Dated":
-        return Dated(self.person[chosen], self.day[chosen], self.rows[chosen])
-
-    def first_days(self, n_people: int) -> Array:
-        first = np.full(n_people, np.inf)
-        np.minimum.at(first, self.person, self.day)
-        return first
-
-
-def naming(name: str, read: Any) -> Any:
-    """Say in any error which register it is about."""
-    try:
-        return read()
-    except ValueError as error:
-        raise ValueError(f"In the {name!r} table: {error}") from None
-
-
 class Linkage:
-    """People are numbered in order of id. Call `settle` before reading anything."""
+    """People are numbered in order of id. Call `settle` before reading anything.
 
-    def __init__(self, registers: Any, needed: Iterable[str], danish_prefix: bool) -> None:
-        if not isinstance(registers, Mapping):
-            raise ValueError("Pass the registers as a dict: {'people': ..., 'deaths': ..., 'diagnoses': ...}.")
-        names = list(
-            dict.fromkeys(["people", *needed, *(name for name in ("deaths", "migrations") if name in registers)])
-        )
-        if absent := [name for name in names if name not in registers]:
-            raise ValueError(f"The table {listing(absent)} is not among the registers: {listing(registers)}. Add it.")
-        unused = [str(name) for name in registers if name not in names]
-        if misspelt := difflib.get_close_matches("migrations", unused, 1, 0.8):
-            raise ValueError(f"The table {misspelt[0]!r} would be ignored. Moves belong in one named 'migrations'.")
+    `relatives` maps a table to the people file's columns of other ids that it may hold, such as parents'.
+    """
+
+    def __init__(
+        self,
+        registers: Any,
+        needed: Iterable[str],
+        danish_prefix: bool,
+        enrolment_gap: int = 0,
+        relatives: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.frames = _frames_needed(registers, needed)
         self.danish_prefix = danish_prefix
-        self.frames = {name: as_frame(registers[name]) for name in names}
-        self._found: list[tuple[str, str, Array, Any]] = []
-        self._codes: dict[tuple[str, bool], pd.Categorical] = {}
+        self.relatives = relatives or {}
+        self.unmatched: dict[tuple[str, str], None] = {}  # the tables and items of code lists that found nothing
+        self._codes: dict[str, CodeCells] = {}
+        self._selected: dict[str, Dated] = {}
+        self._factorised: dict[tuple[str, str], tuple[Array, pd.Index]] = {}
+        with naming("people"):
+            self._read_people()
         self.records: dict[str, Dated] = {}
-        self.unmatched: dict[str, None] = {}  # code lists that found nothing, in order
-        naming("people", self._read_people)
-        for name in [name for name in self.frames if name != "people"]:
-            self.records[name] = naming(name, lambda: self._link(name))  # noqa: B023
+        for name in self.frames:
+            if name not in ("people", ENROLMENT):
+                with naming(name):
+                    self.records[name] = self._link(name)
         self._read_deaths()
-        self.spells = naming("migrations", self._read_residence)
-
-    def _note(self, kind: str, name: str, person: Array, ids: Any = None) -> None:
-        if len(person):
-            self._found.append((kind, name, person, pd.unique(self.ids.take(person) if ids is None else ids)))
+        self.stays = self._read_stays(enrolment_gap)
 
     def _read_people(self) -> None:
         table = Table(self.frames["people"])
         table.column("id")
         self.ids = pd.Index(np.asarray(table.people)) if isinstance(table.people, pd.CategoricalIndex) else table.people
         self.excluded = np.zeros(len(self.ids), bool)
+        self.contradictions = Contradictions(self.ids)
         self.people = take_rows(table.frame, self._one_each("people", table.person, np.arange(len(table))))
         self.birth = days(Table(self.people), "birth")
-        derived: dict[str, list[pd.DataFrame]] = {}
-        for column, name in (("death", "deaths"), ("immigration", "migrations"), ("emigration", "migrations")):
-            if column in self.people.columns:
-                if name in self.frames:
-                    raise ValueError(f"There is both a {column!r} column and a {name!r} table. Keep one of them.")
-                rows = self.people[np.isfinite(days(Table(self.people), column, missing=True))]
-                events = rows[["id", column]].set_axis(["id", "date"], axis=1)
-                if column != "death":
-                    events = events.assign(direction="in" if column == "immigration" else "out")
-                elif "cause" in rows.columns:
-                    events = events.assign(code=rows["cause"])
-                derived.setdefault(name, []).append(events)
-        self.frames |= {name: stack(parts) for name, parts in derived.items()}
+        self._add_events_of_life()
         if "deaths" not in self.frames:
             raise ValueError("There is no 'death' column, and no 'deaths' table among the registers. Add one.")
         self.people = self.people.drop(columns=_EVENTS_OF_LIFE, errors="ignore")
+
+    def _add_events_of_life(self) -> None:
+        """The people file's columns of deaths and moves, as the tables that they stand for."""
+        derived: dict[str, list[pd.DataFrame]] = {}
+        for column, name in (("death", "deaths"), ("immigration", "migrations"), ("emigration", "migrations")):
+            if column not in self.people.columns:
+                continue
+            if name in self.frames:
+                raise ValueError(f"There is both a {column!r} column and a {name!r} table. Keep one of them.")
+            rows = self.people[days(Table(self.people), column, missing=True) < OPEN_END]
+            events = rows[["id", column]].set_axis(["id", "date"], axis=1)
+            if column != "death":
+                events = events.assign(direction="in" if column == "immigration" else "out")
+            elif "cause" in rows.columns:
+                events = events.assign(code=rows["cause"])
+            derived.setdefault(name, []).append(events)
+        self.frames |= {name: stack(parts) for name, parts in derived.items()}
 
     def _one_each(self, name: str, person: Array, rows: Array) -> Array:
         """A row per person, in their order. Those whose rows disagree cannot be used."""
         first = np.unique(person, return_index=True)[1]
         if len(first) < len(person):
-            self._note("repeated", name, np.delete(person, first))
+            self.contradictions.note("repeated", name, np.delete(person, first))
             shared = np.bincount(person)[person] > 1
             # Several causes on one day leave no doubt about the death itself.
             compared = self.frames[name][["id", "date"]] if name == "deaths" else self.frames[name]
@@ -115,25 +98,41 @@ class Linkage:
             self.excluded |= np.bincount(person[shared][distinct], minlength=len(self.ids)) > 1
         return rows[first]
 
-    def _link(self, name: str) -> Dated:
-        if not len(self.frames[name]):
-            return Dated(np.zeros(0, int), np.zeros(0), np.zeros(0, int))
-        table = Table(self.frames[name])
-        position, ids = pd.factorize(table.complete("id"))
-        person = self.ids.get_indexer(np.asarray(ids) if isinstance(ids, pd.CategoricalIndex) else ids)[position]
+    def _whose(self, name: str, table: Table) -> Array:
+        """Each row's person, or -1."""
+        position, ids = factorise_runs(table.column("id"))
+        table.reject(position < 0, "id", "a missing value", "Fill it in or drop those records.")
+        ids = pd.Index(np.asarray(ids)) if isinstance(ids, pd.CategoricalIndex) else ids
+        person = self.ids.get_indexer(ids).astype(np.int32)
         if (person < 0).all() and isinstance(ids[0], str) != isinstance(self.ids[0], str):
             raise ValueError(
                 f"Its ids, such as {listing(ids[:1])}, are of another type than the people's, "
                 f"such as {listing(self.ids[:1])}. Convert them."
             )
-        self._note("unknown_id", name, person[person < 0], table.column("id")[person < 0])
-        records = Dated(person.astype(np.int32), days(table, "date"), np.arange(len(table)))
-        records = records[person >= 0] if (person < 0).any() else records
+        unknown = person < 0
+        for column in self.relatives.get(name, ()):
+            unknown &= ~ids.isin(Table(self.people).column(column))
+        if unknown.any():
+            self.contradictions.note("unknown_id", name, np.full(unknown[position].sum(), -1), ids[unknown])
+        return person[position]
+
+    def _link(self, name: str) -> Dated:
+        """The table's records, in order of person and day."""
+        if not len(self.frames[name]):
+            return Dated.empty()
+        table = Table(self.frames[name])
+        records = Dated(self._whose(name, table), days(table, "date"), np.arange(len(table)))
+        unwanted = records.person < 0
+        if name in ("deaths", "migrations"):
+            unwanted |= records.day >= OPEN_END  # it has not happened
+        records = (records[~unwanted] if unwanted.any() else records).in_order()
         return self._without("before_birth", name, records, records.day < self.birth[records.person])
 
     def _without(self, kind: str, name: str, records: Dated, bad: Array) -> Dated:
-        self._note(kind, name, records.person[bad])
-        return records[~bad] if bad.any() else records
+        if not bad.any():
+            return records
+        self.contradictions.note(kind, name, records.person[bad])
+        return records[~bad]
 
     def _read_deaths(self) -> None:
         deaths = self.records["deaths"]
@@ -141,127 +140,114 @@ class Linkage:
         self.death_row = np.full(len(self.ids), -1)
         self.death_row[np.unique(deaths.person)] = self._one_each("deaths", deaths.person, deaths.rows)
 
-    def _read_residence(self) -> tuple[Array, Array, Array]:
-        """Spells in the country, in order: the person, and the first and last day."""
-        everyone = np.arange(len(self.ids))
-        if not len((moves := self.records.get("migrations", Dated(*[everyone[:0]] * 3))).rows):
-            return everyone, self.birth, np.full(len(everyone), np.inf)
-        table = Table(self.frames["migrations"])
-        arrives = has_type(table, "direction", "in")
-        table.reject(
-            ~arrives & ~has_type(table, "direction", "out"),
-            "direction",
-            "a value other than 'in' or 'out'",
-            "Recode it.",
-        )
-        moves = moves[np.lexsort((moves.day, moves.person))]
-        dates = Runs(time_keys(moves.person, moves.day))
-        # Leaving and arriving on one day, in either order, changes nothing.
-        moves = moves[dates.spread(np.add.reduceat(2 * arrives[moves.rows] - 1, dates.first)) != 0]
-        if not len(moves.rows):
-            return everyone, self.birth, np.full(len(everyone), np.inf)
-        again = ~Runs(moves.person).is_first & (arrives[moves.rows] == np.roll(arrives[moves.rows], 1))
-        moves = self._without("repeated", "migrations", moves, again)
-        runs = Runs(moves.person)
-        arrives = arrives[moves.rows]
-        natives = np.setdiff1d(everyone, moves.person[runs.is_first & arrives])
-        following = np.where(runs.is_last, np.inf, np.roll(moves.day, -1))
-        person = np.append(natives, moves.person[arrives])
-        since = np.append(self.birth[natives], moves.day[arrives])
-        until = np.append(moves.first_days(len(everyone))[natives], following[arrives])
-        order = np.lexsort((since, person))
-        return person[order], since[order], until[order]
+    def _read_stays(self, enrolment_gap: int) -> Stays:
+        stays = Stays.for_life(self.birth)
+        if len(self.records.get("migrations", ())):
+            with naming("migrations"):
+                stays, repeated = stays_from_moves(
+                    Table(self.frames["migrations"]), self.records["migrations"], self.birth
+                )
+            self.contradictions.note("repeated", "migrations", repeated)
+        if ENROLMENT in self.frames:
+            with naming(ENROLMENT):
+                table = Table(self.frames[ENROLMENT])
+                stays = stays.shared_with(stays_from_enrolment(table, self._whose(ENROLMENT, table), enrolment_gap))
+        return stays
 
     def leave_out_types(self, types: Any) -> None:
-        if types is not None and len((records := self.records["diagnoses"]).rows):
-            unwanted = naming("diagnoses", lambda: has_type(Table(self.frames["diagnoses"]), "type", types))
+        if types is not None and len(records := self.records["diagnoses"]):
+            with naming("diagnoses"):
+                unwanted = has_type(Table(self.frames["diagnoses"]), "type", types)
             self.records["diagnoses"] = records[~unwanted[records.rows]]
 
     def settle(self, policy: Any, index: Records | None = None) -> pd.DataFrame:
         """Apply the user's choice to each kind of contradiction, and return the report."""
-        actions = (
-            dict.fromkeys(KINDS, "raise") | dict(policy)
-            if isinstance(policy, Mapping)
-            else dict.fromkeys(KINDS, policy)
-        )
-        for kind, action in actions.items():
-            check_choice("A kind in contradictions", kind, KINDS)
-            check_choice("contradictions", action, _ACTIONS)
         too_late = np.zeros(len(self.ids), bool)
         if index is not None:
             first = self.select(index).first_days(len(self.ids))
             too_late = np.isfinite(first) & (first > self.death)
-            self._note("death_before_index", index.table, np.flatnonzero(too_late))
+            self.contradictions.note("death_before_index", index.table, np.flatnonzero(too_late))
             self.excluded |= too_late
+        last_day = np.where(too_late, np.inf, self.death)
         for name, records in self.records.items():
             if name != "deaths":
-                late = (records.day > self.death[records.person]) & ~too_late[records.person]
-                self.records[name] = self._without("after_death", name, records, late)
+                self.records[name] = self._without("after_death", name, records, records.day > last_day[records.person])
+        self._selected.clear()
+        return self.contradictions.settle(policy, self.excluded)
 
-        rows = [
-            (kind, name, len(person), len(ids), listing(ids, 3), actions[kind])
-            for kind, name, person, ids in self._found
-        ]
-        lines = [
-            f"{kind} in {name!r}: {count} records of {people} ids ({ids})" for kind, name, count, people, ids, _ in rows
-        ]
-        if any(row[-1] == "raise" for row in rows):
-            raise ValueError(
-                "The registers contradict themselves.\n  " + "\n  ".join(lines) + "\nMend them, or set "
-                "contradictions='drop_records' or 'drop_people', or a dict with one of those for each kind."
-            )
-        for kind, name, person, _ in self._found:
-            # Without their only death record, a person would count as alive.
-            if kind != "unknown_id" and (actions[kind] == "drop_people" or (kind, name) == ("before_birth", "deaths")):
-                self.excluded[person] = True
-        if rows:
-            warn(f"Contradictions are left out, with {self.excluded.sum()} people: {'; '.join(lines)}.", DataWarning)
-        return pd.DataFrame(rows, columns=["kind", "table", "records", "people", "examples", "action"])
-
-    def codes(self, name: str, danish_prefix: bool = False) -> pd.Categorical:
-        key = name, danish_prefix or self.danish_prefix
-        if not len(self.frames[name]):
-            return tidy_codes([])
-        if key not in self._codes:
-            self._codes[key] = naming(name, lambda: tidy_codes(Table(self.frames[name]).column("code"), key[1]))
-        return self._codes[key]
+    def codes(self, name: str) -> CodeCells:
+        if name not in self._codes:
+            self._codes[name] = CodeCells(Table(self.frames[name]).column("code") if len(self.frames[name]) else [])
+        return self._codes[name]
 
     def select(self, wanted: Records) -> Dated:
-        records = self.records[wanted.table]
-        if not len(records.rows):
-            return records
+        """In order of person and day. A baseline flag and its recent twin share the work."""
+        items = None if wanted.codes is None else CodeList(wanted.codes)._items
+        key = repr((wanted.table, items, [(name, as_list(values)) for name, values in (wanted.where or {}).items()]))
+        if key not in self._selected:
+            records = self.records[wanted.table]
+            with naming(wanted.table):
+                self._selected[key] = records[self.rows_of(wanted)[records.rows]] if len(records) else records
+        return self._selected[key]
+
+    def rows_of(self, wanted: Records) -> Array:
+        """Which of its table's rows, whoever's they are."""
+        name = wanted.table
+        chosen = np.ones(len(self.frames[name]), bool)
         if wanted.codes is not None:
             codes = CodeList(wanted.codes, danish_prefix=self.danish_prefix)
-            if not (matches := codes._matches(self.codes(wanted.table, codes.danish_prefix))).any():
-                self.unmatched[f"{codes} in {wanted.table!r}"] = None
-            records = records[matches[records.rows]]
-        for name, values in (wanted.where or {}).items():
-            column = naming(wanted.table, lambda: Table(self.frames[wanted.table]).column(name))  # noqa: B023
-            if not (found := column.isin(as_list(values)).to_numpy(dtype=bool)).any():
-                warn(
-                    f"No record of {wanted.table!r} has {name}={values!r}; it has {listing(column.unique(), 6)}.",
-                    DataWarning,
-                )
-            records = records[found[records.rows]]
-        return records
+            cells = self.codes(name)
+            self.unmatched |= dict.fromkeys((name, item) for item in codes._unmatched(cells))
+            chosen = codes._in_cells(cells)[cells.position]
+        for column, values in (wanted.where or {}).items():
+            if (name, column) not in self._factorised:
+                position, distinct = pd.factorize(Table(self.frames[name]).column(column), use_na_sentinel=False)
+                self._factorised[name, column] = position.astype(np.int32), distinct
+            position, distinct = self._factorised[name, column]
+            if not (found := distinct.isin(as_list(values))).any():
+                warn(f"No record of {name!r} has {column}={values!r}; it has {listing(distinct, 6)}.", DataWarning)
+            chosen &= found[position]
+        return chosen
+
+    def warn_of_unmatched_codes(self) -> None:
+        by_table: dict[str, list[str]] = {}
+        for name, item in self.unmatched:
+            by_table.setdefault(name, []).append(item)
+        if by_table:
+            lists = "; ".join(f"{', '.join(items)} in {name!r}" for name, items in by_table.items())
+            warn(f"No record has the codes {lists}. Check for a typing error.", DataWarning)
 
     def causes_of_death(self, person: Array, died: Array, groups: Mapping[Any, Any]) -> pd.Categorical:
         """For each of `person`, the cause where `died`, else a missing value."""
         deaths = self.records["deaths"]
         person = person[died]
         further = deaths[np.isin(deaths.person, person) & (deaths.rows != self.death_row[deaths.person])]
-        if len(further.rows):
-            lists = code_lists(groups, self.danish_prefix, "causes")
-            codes = self.codes("deaths")
-            group = first_match(codes, lists)
-            naming("deaths", lambda: Table(self.frames["deaths"]).reject(
-                group[further.rows] != group[self.death_row[further.person]], "code",
-                "a cause unlike that in the person's other row", "Keep the underlying cause alone.", further.rows,
-            ))  # fmt: skip
-        codes = (
-            naming("deaths", lambda: Table(self.frames["deaths"]).column("code").take(self.death_row[person]))
-            if len(person)
-            else []
-        )
+        codes: Any = []
+        with naming("deaths"):
+            if len(further):
+                group = first_match(self.codes("deaths"), code_lists(groups, self.danish_prefix, "causes"))
+                Table(self.frames["deaths"]).reject(
+                    group[further.rows] != group[self.death_row[further.person]], "code",
+                    "a cause unlike that in the person's other row", "Keep the underlying cause alone.", further.rows,
+                )  # fmt: skip
+            if len(person):
+                codes = Table(self.frames["deaths"]).column("code").take(self.death_row[person])
         causes = classify_codes(codes, groups, danish_prefix=self.danish_prefix)
         return causes.take(np.where(died, np.cumsum(died) - 1, -1), allow_fill=True)
+
+
+def _frames_needed(registers: Any, needed: Iterable[str]) -> dict[str, pd.DataFrame]:
+    if not isinstance(registers, Mapping):
+        raise ValueError("Pass the registers as a dict: {'people': ..., 'deaths': ..., 'diagnoses': ...}.")
+    names = list(dict.fromkeys(["people", *needed, *(name for name in ("deaths", "migrations") if name in registers)]))
+    if absent := [name for name in names if name not in registers]:
+        raise ValueError(f"The table {listing(absent)} is not among the registers: {listing(registers)}. Add it.")
+    frames = {name: as_frame(registers[name]) for name in names}
+    unused = [str(name) for name in registers if name not in names]
+    if misspelt := difflib.get_close_matches("migrations", unused, 1, 0.8):
+        raise ValueError(f"The table {misspelt[0]!r} would be ignored. Moves belong in one named 'migrations'.")
+    if enrolment := difflib.get_close_matches(ENROLMENT, unused, 1, 0.8):  # it is also spelt with two l's
+        frames[ENROLMENT] = as_frame(registers[enrolment[0]])
+    elif ENROLMENT in frames:
+        raise ValueError(f"The table {ENROLMENT!r} holds spells of observation, and no dated records. Rename yours.")
+    return frames

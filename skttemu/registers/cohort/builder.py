@@ -1,24 +1,29 @@
 """From raw registers to a period or interval table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from skttemu._common.arguments import check_positive, listing
-from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.limits import MOST_YEARS, check_rows
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._table.columns import SWITCH_COL
-from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year, time_keys
-from skttemu._table.frames import take_rows
+from skttemu._table.columns import SWITCH_COL, TIMELINES_COL, TRIAL_COL
+from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year
+from skttemu._table.frames import constant_column, take_rows
 
+from ._dated import naming
+from ._endings import DEATH, EMIGRATION, Endings, named_outcomes
 from ._follow_up import Exposure, Rows
-from ._linkage import Linkage, naming
-from .covariates import Cohort, Count, Flag, Latest, Recent, varies
-from .eligibility import Eligibility
+from ._linkage import Linkage
+from ._members import Cohort, Coverage
+from .covariates import Count, Flag, FromParents, Latest, Recent, varies
+from .eligibility import Attrition, Eligibility
 from .records import Records
 from .treatment import Treatment
 
@@ -35,20 +40,21 @@ _OWN = [
     "year",
     "calendar_time",
 ]
-_ENDS = ["outcome", "death", "emigration", "horizon", "study end"]
+_COVARIATES = (Flag, Count, Recent, Latest, FromParents)
 
 
 class CohortBuilder(TransformerMixin, BaseEstimator):
     r"""Turn a dict of registers into a period table, or an interval table, in days.
 
     The index date is day 1, the interval (0, 1], so a dispensing or death on it is kept. Follow-up ends with
-    the day of death or emigration, the horizon or the study's last day. ``lost`` marks an emigration. Each row
-    has the people file's columns, the ``index_date``, and at that date ``age``, ``year`` and ``calendar_time``.
+    the day of death or emigration, the horizon or the study's last day. ``lost`` marks an emigration, or the end of
+    enrolment. Each row has the people file's columns, the ``index_date``, and at that date ``age``, ``year`` and
+    ``calendar_time``.
 
     The registers are ``people`` (``id``, ``birth``), ``deaths`` (``id``, ``date``, ``code``), optionally
-    ``migrations`` (``id``, ``date``, and ``direction``: "in" or "out"), and any others with ``id``, ``date`` and
-    perhaps ``code``. Columns ``death``, ``cause``, ``immigration`` and ``emigration`` of ``people`` may replace
-    the two tables.
+    ``migrations`` (``id``, ``date``, and ``direction``: "in" or "out") or ``enrolment`` (``id``, ``start``, ``end``),
+    and any others with ``id``, ``date`` and perhaps ``code``. Columns ``death``, ``cause``, ``immigration`` and
+    ``emigration`` of ``people`` may replace the two tables.
 
     With index date :math:`d_0`, a calendar day :math:`d` is the interval
 
@@ -61,11 +67,15 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
     treatment : Treatment, optional
         The drugs and the rules for their episodes.
     covariates : dict, optional
-        By column name, a :class:`Flag`, :class:`Count`, :class:`Recent` or :class:`Latest`.
+        By column name, a :class:`Flag`, :class:`Count`, :class:`Recent`, :class:`Latest` or :class:`FromParents`.
     causes : dict, optional
         Code lists by cause of death; the first that matches counts. The rest are "unmatched", with a warning.
-    outcome : Records, optional
-        The event, in place of death, which then censors. Records on one day are one event.
+    outcome : Records, list or dict, optional
+        The event, in place of death: some records; any of a list, which may come from several registers; or a dict of
+        those by cause. Records on one day are one event. A column ``cause`` then tells ``"outcome"``, or your own
+        names, from ``"death"``.
+    death : {"censors", "competes"}
+        With an ``outcome``, whether a death without it has ``event`` 0 or 1. A cumulative incidence needs the second.
     recurrent : bool
         Follow people beyond their first outcome. It needs ``period_length=None``.
     period_length : int or None
@@ -74,6 +84,14 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         The longest follow-up, in days.
     study_end : date
         The last day that the registers cover. It must be given.
+    register_starts : dict, optional
+        The first day that each register covers. Those whose washout begins earlier are left out, and a covariate's
+        look-back that does is warned of.
+    enrolment_gap : int
+        The most days between two spells of enrolment that do not end it.
+    index_day : {"follow_up", "baseline"}
+        Where the index date belongs. Under ``"baseline"`` its records count as covariates, follow-up begins on the
+        next day, and those who are not there on that day are left out.
     contradictions : {"raise", "drop_records", "drop_people"} or dict
         What to do about them. A dict chooses for each of ``repeated``, ``unknown_id``, ``before_birth``,
         ``after_death`` and ``death_before_index``.
@@ -83,13 +101,14 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
     Attributes
     ----------
     attrition_ : DataFrame
-        For each ``criterion``, the people ``excluded`` and ``remaining``.
+        For each ``criterion``, the people ``excluded`` and ``remaining``; and the ``dates``, if one person may have
+        several.
     contradictions_ : DataFrame
         By ``kind`` and ``table``: counts, example ids and the action taken.
     follow_up_ : Series
         How many people's follow-up ended in each way.
     causes_ : Series
-        The deaths by cause, the unmatched included.
+        The events and deaths by cause, the unmatched included.
 
     References
     ----------
@@ -120,13 +139,17 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         eligibility: Eligibility,
         *,
         treatment: Treatment | None = None,
-        covariates: Mapping[str, Flag | Count | Recent | Latest] | None = None,
+        covariates: Mapping[str, Flag | Count | Recent | Latest | FromParents] | None = None,
         causes: Mapping[Any, Any] | None = None,
-        outcome: Records | None = None,
+        outcome: Any = None,
+        death: str = "censors",
         recurrent: bool = False,
         period_length: int | None = 30,
         horizon: int | None = None,
         study_end: Any = None,
+        register_starts: Mapping[str, Any] | None = None,
+        enrolment_gap: int = 0,
+        index_day: str = "follow_up",
         contradictions: str | Mapping[str, str] = "raise",
         danish_prefix: bool = False,
     ) -> None:
@@ -135,10 +158,14 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         self.covariates = covariates
         self.causes = causes
         self.outcome = outcome
+        self.death = death
         self.recurrent = recurrent
         self.period_length = period_length
         self.horizon = horizon
         self.study_end = study_end
+        self.register_starts = register_starts
+        self.enrolment_gap = enrolment_gap
+        self.index_day = index_day
         self.contradictions = contradictions
         self.danish_prefix = danish_prefix
 
@@ -176,7 +203,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             The interval table.
         """
         table, (self.attrition_, self.contradictions_, self.follow_up_) = self._build(X)
-        self.causes_ = table["cause"].value_counts(sort=False) if self.causes is not None else pd.Series(dtype=int)
+        self.causes_ = table["cause"].value_counts(sort=False) if "cause" in table.columns else pd.Series(dtype=int)
         self._columns_out = list(table.columns)
         return table
 
@@ -211,15 +238,18 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         return np.asarray(self._columns_out, dtype=object)
 
     def _check(self) -> None:
-        kinds = {"eligibility": Eligibility, "treatment": Treatment, "outcome": Records, "covariates": Mapping}
+        kinds = {"eligibility": Eligibility, "treatment": Treatment, "covariates": Mapping}
         for name, kind in kinds.items():
             if not isinstance(given := getattr(self, name), kind) and (given is not None or name == "eligibility"):
                 raise ValueError(f"{name} must be of the class {kind.__name__}; got {given!r}.")
-        if not all(isinstance(each, (Flag, Count, Recent, Latest)) for each in (self.covariates or {}).values()):
-            raise ValueError("Each of covariates must be a Flag, Count, Recent or Latest.")
+        if not all(isinstance(each, _COVARIATES) for each in (self.covariates or {}).values()):
+            raise ValueError("Each of covariates must be a Flag, Count, Recent, Latest or FromParents.")
         for name in ("period_length", "horizon"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name), whole=True)
+        check_positive("enrolment_gap", self.enrolment_gap, whole=True, zero=True)
+        check_choice("death", self.death, ["censors", "competes"])
+        check_choice("index_day", self.index_day, ["follow_up", "baseline"])
         if self.study_end is None:
             raise ValueError(
                 "Follow-up needs an end. Set study_end, the last day that the registers cover; after it, people "
@@ -227,110 +257,139 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             )
         if self.recurrent and (self.outcome is None or self.period_length is not None):
             raise ValueError("recurrent=True needs an outcome, and period_length=None.")
-        if self.outcome is not None and self.causes is not None:
-            raise ValueError("causes describe deaths, but outcome is set. Remove one of them.")
+        if self.outcome is not None and self.causes is not None and self.death == "censors":
+            raise ValueError("causes describe deaths, but outcome is set. Remove one of them, or set death='competes'.")
 
     def _build(self, registers: Mapping[str, Any]) -> tuple[pd.DataFrame, tuple[Any, Any, Any]]:
+        """The table; and the attrition, the contradictions and how follow-up ended."""
         self._check()
         covariates = dict(self.covariates or {})
+        outcomes = named_outcomes(self.outcome)
+        study_end = day_of("study_end", self.study_end)
+        linkage = self._link(registers, covariates, outcomes)
+        contradictions = linkage.settle(self.contradictions, self.eligibility._records())
+        flow, cohort, baseline = self._choose(linkage, covariates, Coverage(self.register_starts, registers), study_end)
+        endings = Endings.of(cohort, outcomes, self.recurrent, self.horizon, study_end)
+        if endings.end.max() > MOST_YEARS * YEAR:
+            raise ValueError(
+                f"study_end={self.study_end!r} follows people for up to {endings.end.max() / YEAR:,.0f} years, and "
+                f"the limit is {MOST_YEARS}. It must be the last day that the registers cover."
+            )
+        varying = {name: covariate for name, covariate in covariates.items() if varies(covariate)}
+        exposure = self._exposure(cohort, endings.end)
+        rows = self._rows(cohort, endings, exposure, varying)
+
+        columns = {"id": rows.spread(baseline.pop("id")), "start": rows.start, "stop": rows.stop}
+        columns |= self._event_columns(cohort, endings, rows, list(outcomes))
+        if self.treatment is not None and exposure is not None:
+            labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None
+            columns |= exposure.columns(rows, labels, self.period_length is not None)
+        columns |= {name: rows.spread(values) for name, values in baseline.items()}
+        columns |= {name: covariate._at(cohort, rows.keys, self.period_length) for name, covariate in varying.items()}
+        linkage.warn_of_unmatched_codes()
+        return pd.DataFrame(columns, copy=False), (flow.table(), contradictions, endings.counts(bool(outcomes)))
+
+    def _link(self, registers: Any, covariates: dict[str, Any], outcomes: dict[Any, list[Records]]) -> Linkage:
         entry = self.eligibility
-        needed = [part.table for part in (entry._records(), self.treatment, self.outcome, *covariates.values()) if part]
-        linkage = Linkage(registers, needed + ["diagnoses"] * (entry.exclude_types is not None), self.danish_prefix)
-        names = pd.Index([*_OWN, *linkage.people.columns, *covariates])
+        parts = [entry._records(), *as_list(self.treatment), *chain(*outcomes.values()), *covariates.values()]
+        needed = [part.table for part in parts] + ([] if entry.exclude_types is None else ["diagnoses"])
+        relatives = {each.table: as_list(each.parents) for each in covariates.values() if isinstance(each, FromParents)}
+        linkage = Linkage(registers, needed, self.danish_prefix, self.enrolment_gap, relatives)
+        own = [*_OWN, TRIAL_COL, TIMELINES_COL] if entry.entry == "every" else _OWN
+        names = pd.Index([*own, *linkage.people.columns, *covariates])
         if names.has_duplicates:
             raise ValueError(
                 f"Name clash: {listing(names[names.duplicated()])} would come from two of the people file, the "
                 "covariates and the builder itself. Rename or drop yours."
             )
         linkage.leave_out_types(entry.exclude_types)
-        report = linkage.settle(self.contradictions, entry._records())
-        study_end = day_of("study_end", self.study_end)
+        return linkage
+
+    def _choose(
+        self, linkage: Linkage, covariates: dict[str, Any], coverage: Coverage, study_end: float
+    ) -> tuple[Attrition, Cohort, pd.DataFrame]:
+        """The attrition, the members, and a row of baseline values for each."""
+        entry = self.eligibility
         drugs = (
             None if self.treatment is None else Records(self.treatment.table, list(self.treatment._lists().values()))
         )
-        flow, index, leaves = entry._apply(linkage, drugs, study_end)
-        baseline = entry._apply_own(flow, _baseline(Cohort(linkage, flow.people, index[flow.people]), covariates))
-        cohort = Cohort(linkage, flow.people, index[flow.people])
+        flow, cohort = entry._apply(linkage, drugs, coverage, study_end)
+        delay = int(self.index_day == "baseline")
+        if delay:
+            last_day = np.minimum(linkage.stays.at(cohort.people, cohort.index)[1], linkage.death[cohort.people])
+            cohort = flow.keep("Followed on the next day", cohort, np.minimum(last_day, study_end) > cohort.index)
+        index_day = cohort.index
+        cohort = replace(cohort, index=index_day + delay)
+        cohort, baseline = entry._apply_own(flow, cohort, _baseline(cohort, index_day, covariates))
+        coverage.check_look_backs(cohort, covariates)
+        if entry.entry == "every":
+            baseline[TRIAL_COL] = Runs(cohort.people).position().astype(np.int32)
+            baseline[TIMELINES_COL] = constant_column([TRIAL_COL], len(baseline))
+        return flow, cohort, baseline
 
-        end, reason, events = self._ends(cohort, leaves[cohort.people], study_end)
-        if end.max() > MOST_YEARS * YEAR:
-            raise ValueError(
-                f"study_end={self.study_end!r} follows people for up to {end.max() / YEAR:,.0f} years, and "
-                f"the limit is {MOST_YEARS}. It must be the last day that the registers cover."
-            )
-        varying = {name: covariate for name, covariate in covariates.items() if varies(covariate)}
-        exposure, rows = self._rows(cohort, end, events, varying)
-        columns: dict[str, Any] = {"start": rows.start, "stop": rows.stop}
-        columns["event"] = np.isin(time_keys(rows.member, rows.stop), events).astype(np.int8)
-        if self.causes is not None:
-            columns["cause"] = linkage.causes_of_death(cohort.people[rows.member], columns["event"] == 1, self.causes)
-        columns["lost"] = (rows.is_last & (reason == _ENDS.index("emigration"))[rows.member]).astype(np.int8)
-        if self.treatment is not None and exposure is not None:
-            labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None
-            columns |= exposure.columns(rows, labels, self.period_length is not None)
-        columns |= {name: baseline[name].array.take(rows.member) for name in baseline}
-        columns |= {name: covariate._at(cohort, rows.keys, self.period_length) for name, covariate in varying.items()}
-        if linkage.unmatched:
-            warn(f"No record has the codes {'; '.join(linkage.unmatched)}. Check for a typing error.", DataWarning)
-        ended = pd.Series(np.bincount(reason, minlength=len(_ENDS)), _ENDS, name="people")[int(self.outcome is None) :]
-        return pd.DataFrame({"id": columns.pop("id"), **columns}), (flow.table(), report, ended)
-
-    def _ends(self, cohort: Cohort, leaves: Array, study_end: float) -> tuple[Array, Array, Array]:
-        """Each member's days of follow-up and why they end, and the time keys of the events."""
-        size = len(cohort.people)
-        last = [
-            np.inf,
-            cohort.linkage.death[cohort.people],
-            leaves,
-            cohort.index + (self.horizon or np.inf) - 1,
-            study_end,
-        ]
-        ends = np.array([day - cohort.index + 1 for day in last])
-        if self.outcome is not None:
-            found = cohort.records(self.outcome)
-            found = found[(found.day >= 0) & (found.day < ends.min(axis=0)[found.person])]
-            events = np.unique(time_keys(found.person, found.day + 1))
-            if not self.recurrent:
-                ends[0] = found.first_days(size) + 1
-            elif len(events) < len(found.day):
-                warn(
-                    f"{len(found.day) - len(events)} outcome records share their day with another, "
-                    "and are one event with it.",
-                    DataWarning,
-                )
-        end = ends.min(axis=0).astype(np.int64)
-        reason = ends.argmin(axis=0)
-        if not self.recurrent:
-            events = time_keys(np.arange(size), end)[
-                reason == _ENDS.index("death" if self.outcome is None else "outcome")
-            ]
-        return end, reason, events
-
-    def _rows(self, cohort: Cohort, end: Array, events: Array, varying: dict[str, Any]) -> tuple[Exposure | None, Rows]:
-        exposure = None
+    def _exposure(self, cohort: Cohort, end: Array) -> Exposure | None:
+        if (treatment := self.treatment) is None:
+            return None
         linkage = cohort.linkage
-        if (treatment := self.treatment) is not None:
-            name = treatment.table
+        name = treatment.table
+        records = linkage.records[name]
+        is_member = np.zeros(len(linkage.ids), bool)
+        is_member[cohort.people] = True
+        with naming(name):
+            lists = treatment._lists(self.danish_prefix)
             # Only the members' records are checked, so a fault in anyone else's stops nothing.
-            records = linkage.records[name][cohort.member[linkage.records[name].person] >= 0]
-            codes = linkage.codes(name)
-            spells = naming(name, lambda: treatment._spells(linkage.frames[name], records, codes))
-            exposure = Exposure(spells, cohort, end)
+            spells = treatment._spells(linkage.frames[name], records, is_member, linkage.codes(name), lists)
+        # The treatment has reported its own.
+        for codes in lists.values():
+            for item in codes._items:
+                linkage.unmatched.pop((name, str(item)), None)
+        return Exposure(spells, cohort, end)
+
+    def _rows(self, cohort: Cohort, endings: Endings, exposure: Exposure | None, varying: dict[str, Any]) -> Rows:
         if self.period_length is not None:
-            check_rows(
-                f"period_length={self.period_length}, up to study_end={self.study_end!r},", end / self.period_length
-            )
-            return exposure, Rows.periods(end, self.period_length)
-        changes = [keys for covariate in varying.values() for keys in covariate._changes(cohort, None)]
-        return exposure, Rows.cut_at(end, [events, *changes, *(exposure.cuts if exposure else [])])
+            setting = f"period_length={self.period_length}, up to study_end={self.study_end!r},"
+            check_rows(setting, endings.end / self.period_length)
+            return Rows.periods(endings.end, self.period_length)
+        changes = [keys for covariate in varying.values() for keys in covariate._changes(cohort)]
+        return Rows.cut_at(endings.end, [endings.events, *changes, *(exposure.cuts if exposure else [])])
+
+    def _event_columns(self, cohort: Cohort, endings: Endings, rows: Rows, outcomes: list[Any]) -> dict[str, Any]:
+        """``event``, ``cause`` if there are causes, and ``lost``."""
+        last_row = np.flatnonzero(rows.is_last)
+        cause = np.full(len(rows.member), -1, np.int16)
+        cause[np.searchsorted(rows.keys, endings.events) - 1] = endings.cause
+        has_outcome = cause >= 0
+        died = np.zeros(len(cause), bool)
+        died[last_row[endings.ended_by(DEATH)]] = True
+        died &= ~has_outcome
+        lost = np.zeros(len(cause), np.int8)
+        lost[last_row[endings.ended_by(EMIGRATION)]] = 1
+        death_is_event = not outcomes or self.death == "competes"
+        event = (has_outcome | (died & death_is_event)).astype(np.int8)
+        if not outcomes and self.causes is None:
+            return {"event": event, "lost": lost}
+
+        of_death = pd.Categorical([DEATH] * int(died.sum()), [DEATH])
+        if self.causes is not None:
+            of_death = cohort.linkage.causes_of_death(cohort.people[rows.member[died]], died[died], self.causes)
+        if shared := set(outcomes) & set(of_death.categories):
+            raise ValueError(f"{listing(shared)} names both an outcome and a cause of death. Rename one.")
+        cause[died] = len(outcomes) + of_death.codes
+        return {
+            "event": event,
+            "cause": pd.Categorical.from_codes(cause, [*outcomes, *of_death.categories]),
+            "lost": lost,
+        }
 
 
-def _baseline(cohort: Cohort, covariates: Mapping[str, Any]) -> pd.DataFrame:
+def _baseline(cohort: Cohort, index_day: Array, covariates: Mapping[str, Any]) -> pd.DataFrame:
     people = take_rows(cohort.linkage.people, cohort.people)
-    dates = pd.DatetimeIndex(as_dates(cohort.index))
+    dates = pd.DatetimeIndex(as_dates(index_day))
     columns = {name: people[name].array for name in people if name != "birth"}
-    columns |= {"index_date": dates, "age": (cohort.index - cohort.linkage.birth[cohort.people]) / YEAR}
-    columns |= {"year": dates.year.astype(np.int16), "calendar_time": decimal_year(cohort.index)}
+    columns["index_date"] = dates
+    columns["age"] = (index_day - cohort.linkage.birth[cohort.people]) / YEAR
+    columns["year"] = dates.year.astype(np.int16)
+    columns["calendar_time"] = decimal_year(index_day)
     return pd.DataFrame(
         columns | {name: each._at_baseline(cohort) for name, each in covariates.items() if not varies(each)}
     )

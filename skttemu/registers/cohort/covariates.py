@@ -1,51 +1,25 @@
 """Covariates from dated records. Each reads only records dated before the row begins."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skttemu._common.arguments import check_positive
-from skttemu._common.types import Array
-from skttemu._table.dates import KEY_SPAN, shifted, time_keys
+from skttemu._common.arguments import as_list, check_positive
+from skttemu._common.coding import encode
+from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.runs import latest_before
+from skttemu._common.types import Array, Columns
+from skttemu._table.dates import KEY_SPAN, completed_years, days, time_keys
 from skttemu._table.table import Table
 
-from ._linkage import Dated, Linkage
+from ._dated import FURTHEST_DAYS, naming
+from ._kernels import count_spells
+from ._members import Cohort
 from .records import Records
-
-
-@dataclass
-class Cohort:
-    """The chosen `people` of a linkage, and their index days."""
-
-    linkage: Linkage
-    people: Array
-    index: Array
-
-    @cached_property
-    def member(self) -> Array:
-        """Each person's position in the cohort, or -1."""
-        position = np.full(len(self.linkage.ids), -1, np.int32)
-        position[self.people] = np.arange(len(self.people))
-        return position
-
-    def records(self, wanted: Records) -> Dated:
-        """The members' records, with the index date as day 0."""
-        found = self.linkage.select(wanted)
-        found = found[self.member[found.person] >= 0]
-        member = self.member[found.person]
-        return Dated(member, found.day - self.index[member], found.rows)
-
-    def count_before(self, wanted: Records, name: str, lookback: Any) -> Array:
-        found = self.records(wanted)
-        inside = found.day < 0
-        if lookback is not None:
-            inside &= found.day >= (shifted(self.index, name, lookback, -1) - self.index)[found.person]
-        return np.bincount(found.person[inside], minlength=len(self.people))
 
 
 class Flag(Records):
@@ -75,6 +49,9 @@ class Flag(Records):
     ) -> None:
         super().__init__(table, codes, where=where)
         self.lookback = lookback
+
+    def _look_back(self) -> Any:
+        return self.lookback
 
     def _at_baseline(self, cohort: Cohort) -> Any:
         return (cohort.count_before(self, "lookback", self.lookback) > 0).astype(np.int8)
@@ -109,6 +86,9 @@ class Count(Records):
         super().__init__(table, codes, where=where)
         self.lookback = lookback
         self.bins = bins
+
+    def _look_back(self) -> Any:
+        return self.lookback
 
     def _at_baseline(self, cohort: Cohort) -> Any:
         counts = cohort.count_before(self, "lookback", self.lookback).astype(np.int32)
@@ -155,19 +135,28 @@ class Recent(Records):
         self.window = window
         self.count = count
 
-    def _changes(self, cohort: Cohort, period_length: int | None) -> list[Array]:
-        """The keys at which each record begins to count, and stops."""
+    def _look_back(self) -> Any:
+        return self.window
+
+    def _spells(self, cohort: Cohort, period_length: int | None) -> tuple[Array, Array]:
+        """The keys at which each record begins to count, and stops. Both are in order."""
         window = (period_length or self._window_without_periods) if self.window is None else self.window
         if window is None:
             raise ValueError("Without periods there is no previous period. Give each Recent a window, in days.")
         check_positive("window", window, whole=True)
         found = cohort.records(self)
-        return [time_keys(found.person, found.day + 1 + lag) for lag in (0, window)]
+        found = found[found.day >= -window]
+        begin = found.keys() + 1
+        return begin, begin + min(window, FURTHEST_DAYS)
+
+    def _changes(self, cohort: Cohort) -> list[Array]:
+        """The keys at which the value may change."""
+        return list(self._spells(cohort, None))
 
     def _at(self, cohort: Cohort, keys: Array, period_length: int | None) -> Any:
-        begin, end = (np.searchsorted(keys, np.sort(changes)) for changes in self._changes(cohort, period_length))
-        counts = np.cumsum(np.bincount(begin, minlength=len(keys) + 1) - np.bincount(end, minlength=len(keys) + 1))[:-1]
-        return counts.astype(np.int32) if self.count else (counts > 0).astype(np.int8)
+        values = np.zeros(len(keys), np.int32 if self.count else np.int8)
+        count_spells(keys, *self._spells(cohort, period_length), np.iinfo(np.int32).max if self.count else 1, values)
+        return values
 
 
 class Latest(Records):
@@ -206,9 +195,11 @@ class Latest(Records):
         self.default = default
         self.baseline = baseline
 
-    def _changes(self, cohort: Cohort, period_length: int | None) -> list[Array]:
-        found = cohort.records(self)
-        return [time_keys(found.person, found.day + 1)]
+    def _look_back(self) -> Any:
+        return None
+
+    def _changes(self, cohort: Cohort) -> list[Array]:
+        return [cohort.records(self).keys() + 1]
 
     def _at_baseline(self, cohort: Cohort) -> Any:
         members = np.arange(len(cohort.people))
@@ -221,8 +212,7 @@ class Latest(Records):
         found = cohort.records(self)
         position, values = pd.factorize(table.column(self.column))
         found = found[position[found.rows] >= 0]
-        found = found[np.argsort(time_keys(found.person, found.day), kind="stable")]
-        dated = time_keys(found.person, found.day)
+        dated = found.keys()
         position = position[found.rows]
         table.reject(
             (np.diff(dated) == 0) & (np.diff(position) != 0), self.column, "a second, different value on one date",
@@ -232,6 +222,100 @@ class Latest(Records):
         chosen = np.where(np.append(found.person, -1)[latest] == keys // KEY_SPAN, np.append(position, -1)[latest], -1)
         choices = pd.Series([*values, np.nan if self.default is None else self.default])
         return choices.array.take(chosen)
+
+
+class FromParents(BaseEstimator):
+    """A baseline value that is the higher of the parents' for the young, and the person's own for all others.
+
+    Education is the usual case: at 15, one's own says nothing. The parents need not be in the people file.
+
+    Parameters
+    ----------
+    value : Latest
+        Where to find it. Its ``default`` serves where no record does.
+    under : int
+        The age from which the person's own value counts.
+    order : list, optional
+        The values from lowest to highest. Numbers and ordered categories need none.
+    parents : list of str
+        The people file's columns of the parents' ids, missing where one is unknown.
+
+    Examples
+    --------
+    >>> from skttemu.registers import FromParents, Latest
+    >>> levels = ["primary", "secondary", "tertiary"]
+    >>> FromParents(Latest("education", column="level", default="unknown"), under=25, order=levels).under
+    25
+    """
+
+    def __init__(
+        self,
+        value: Latest,
+        *,
+        under: int = 25,
+        order: Sequence[Any] | None = None,
+        parents: Columns = ("mother", "father"),
+    ) -> None:
+        self.value = value
+        self.under = under
+        self.order = order
+        self.parents = parents
+
+    @property
+    def table(self) -> str:
+        """The register's name."""
+        if not isinstance(self.value, Latest):
+            raise ValueError(f"FromParents takes a Latest; got {self.value!r}.")
+        return self.value.table
+
+    def _look_back(self) -> Any:
+        return None
+
+    def _at_baseline(self, cohort: Cohort) -> Any:
+        check_positive("under", self.under)
+        linkage = cohort.linkage
+        with naming(self.table):
+            table = Table(linkage.frames[self.table])
+            rows = np.flatnonzero(linkage.rows_of(self.value) & table.column(self.value.column).notna().to_numpy())
+            rank, levels = self._ranks(table, rows)
+            day = days(table, "date")[rows]
+        owner, ids = pd.factorize(table.column("id").to_numpy()[rows])
+        order = np.lexsort((rank, day, owner))  # of two values on one day, the higher
+
+        def latest_rank(column: str) -> Array:
+            whose = pd.Index(ids).get_indexer(Table(linkage.people).column(column).to_numpy()[cohort.people])
+            if column != "id" and (whose < 0).all():
+                warn(
+                    f"No id in the people file's {column!r} has a record in {self.table!r}. Check its type.",
+                    DataWarning,
+                )
+            return np.append(rank[order], -1)[latest_before(owner[order], day[order], whose, cohort.index)]
+
+        is_young = completed_years(linkage.birth[cohort.people], cohort.index) < self.under
+        chosen = np.where(
+            is_young, np.max([latest_rank(name) for name in as_list(self.parents)], axis=0), latest_rank("id")
+        )
+        default = self.value.default
+        if self.order is None and table.column(self.value.column).dtype.kind in "iuf":
+            return pd.Series([*levels, np.nan if default is None else default]).array.take(chosen)
+        categories = list(dict.fromkeys([*levels, *as_list(default)]))
+        return pd.Categorical.from_codes(
+            np.where(chosen < 0, -1 if default is None else categories.index(default), chosen), categories
+        )
+
+    def _ranks(self, table: Table, rows: Array) -> tuple[Array, list[Any]]:
+        name = self.value.column
+        values = table.column(name).take(rows)
+        if self.order is None:
+            if values.dtype.kind not in "iuf" and not getattr(values.dtype, "ordered", False):
+                raise ValueError(f"The values of {name!r} have no order. List them, lowest first, in order=.")
+            rank, levels = encode(values)
+            return rank, levels.tolist()
+        rank = pd.Index(self.order).get_indexer(values.to_numpy())
+        # A record that says unknown ranks below all others.
+        is_unknown = values.isin(as_list(self.value.default)).to_numpy()
+        table.reject((rank < 0) & ~is_unknown, name, "a value that is not in order=", "List every value there.", rows)
+        return rank, list(self.order)
 
 
 def varies(covariate: Any) -> bool:

@@ -61,7 +61,9 @@ def follow_population(
     if clash := [name for name in ("start", "stop", "event") if name in linkage.people.columns]:
         raise ValueError(f"Name clash: the people file already has {listing(clash)}. Rename or drop it.")
     linkage.settle(contradictions)
-    person, since, until = linkage.spells
+    person = linkage.stays.person
+    since = linkage.stays.since
+    until = linkage.stays.until
     start = np.maximum(shifted(since, "residence", residence, 1), first)
     stop = np.minimum(np.minimum(until, linkage.death[person]), last)
     if (years := (stop - start).max(initial=0) / YEAR) > MOST_YEARS:
@@ -80,4 +82,4 @@ def follow_population(
     if causes is not None:
         people["cause"] = linkage.causes_of_death(person, died, causes)
     records = linkage.records["diagnoses"]
-    return people, take_rows(linkage.frames["diagnoses"], records.rows[np.isin(records.person, person)])
+    return people, take_rows(linkage.frames["diagnoses"], np.sort(records.rows[np.isin(records.person, person)]))

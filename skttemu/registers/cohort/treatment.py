@@ -14,10 +14,11 @@ from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, days, time_keys
 from skttemu._table.table import Table
-from skttemu.registers.codes import CodeList, code_lists, first_match, tidy_codes
+from skttemu.registers.codes import CodeCells, CodeList, code_lists, first_match
 
+from ._dated import Dated
 from ._kernels import supply_ends
-from ._linkage import Dated
+from .supply import SupplyRules
 
 
 @dataclass
@@ -42,9 +43,14 @@ class Treatment(BaseEstimator):
     drugs : dict or code list
         Code lists by drug name; or one list, which makes treatment 0/1. Of different drugs dispensed on one
         day, the first named counts, with a warning.
-    supply : str, int or None
-        The column of days supplied, in which fractions are rounded up; or a fixed number of days; or None, for
-        episodes that run between dispensings at most ``gap`` days apart.
+    supply : str, int, Supply, dict or None
+        The column of days supplied; a fixed number of days; a :class:`Supply`; or a dict of those by drug. Fractions
+        of a day are rounded up. None gives episodes that run between dispensings at most ``gap`` days apart.
+    fallback : int or dict, optional
+        The days to give a dispensing whose supply is zero or missing, for all drugs or by drug. A warning counts
+        them. Without it they are an error.
+    longest_supply : int, optional
+        A supply above this, such as 999 for unknown, counts as missing.
     gap : int
         The most days without supply that do not end an episode.
     gap_exposed : {"if_refilled", "always", "never"}
@@ -71,7 +77,9 @@ class Treatment(BaseEstimator):
         self,
         drugs: Any,
         *,
-        supply: str | int | None = "days",
+        supply: Any = "days",
+        fallback: int | Mapping[Any, int] | None = None,
+        longest_supply: int | None = None,
         gap: int = 0,
         gap_exposed: str | None = None,
         stockpile: bool | int = False,
@@ -80,6 +88,8 @@ class Treatment(BaseEstimator):
     ) -> None:
         self.drugs = drugs
         self.supply = supply
+        self.fallback = fallback
+        self.longest_supply = longest_supply
         self.gap = gap
         self.gap_exposed = gap_exposed
         self.stockpile = stockpile
@@ -102,14 +112,15 @@ class Treatment(BaseEstimator):
         table = Table(dispensings)
         table.column("id")
         records = Dated(table.person, days(table, "date"), np.arange(len(table)))
-        spells = self._spells(table.frame, records, tidy_codes(table.column("code")))
+        everyone = np.ones(len(table.people), bool)
+        spells = self._spells(table.frame, records.in_order(), everyone, CodeCells(table.column("code")), self._lists())
         episode = Runs(spells.person).sum_before(spells.opens_episode * 1) + spells.opens_episode
         drug = pd.Categorical.from_codes(spells.drug - 1, list(self._lists()))
         columns = {"id": table.people.take(spells.person), "episode": episode, "drug": drug}
         return pd.DataFrame(columns | {"first_day": as_dates(spells.start), "last_day": as_dates(spells.end - 1)})
 
-    def _lists(self) -> dict[Any, CodeList]:
-        return code_lists(self.drugs if isinstance(self.drugs, Mapping) else {1: self.drugs}, False, "drugs")
+    def _lists(self, danish_prefix: bool = False) -> dict[Any, CodeList]:
+        return code_lists(self.drugs if isinstance(self.drugs, Mapping) else {1: self.drugs}, danish_prefix, "drugs")
 
     def _check(self) -> None:
         check_positive("gap", self.gap, whole=True, zero=True)
@@ -125,34 +136,46 @@ class Treatment(BaseEstimator):
         if self.supply is None and not self.gap:
             raise ValueError("With supply=None, set gap: the most days between the dispensings of one episode.")
 
-    def _supply(self, table: Table, rows: Array) -> Array:
-        if not isinstance(self.supply, str):
-            check_positive("supply", 1 if self.supply is None else self.supply, whole=True)
-            return np.full(len(rows), float(self.supply or 1))
-        supply = table.numbers(self.supply, missing=True)[rows]
-        remedy = "Fill it in, net out returned packs, or give supply= a fixed number of days."
-        table.reject(~(supply > 0), self.supply, "a supply that is missing, zero or negative", remedy, rows)
-        return np.ceil(supply)
+    def _supply_rules(self) -> SupplyRules:
+        drugs = list(self._lists())
 
-    def _spells(self, frame: pd.DataFrame, records: Dated, codes: pd.Categorical) -> Spells:
+        def by_drug(name: str, given: Any, needs_all: bool) -> list[Any]:
+            if not isinstance(given, Mapping):
+                return [given] * len(drugs)
+            if set(given) - set(drugs) or (needs_all and (set(drugs) - set(given) or None in given.values())):
+                raise ValueError(
+                    f"{name} names {listing(given)}, but the drugs are {listing(drugs)}. Give each its rule."
+                )
+            return [given.get(drug) for drug in drugs]
+
+        fallback = by_drug("fallback", self.fallback, needs_all=False)
+        for name, value in [("longest_supply", self.longest_supply), *(("fallback", each) for each in fallback)]:
+            if value is not None:
+                check_positive(name, value, whole=True)
+        return SupplyRules(by_drug("supply", self.supply, needs_all=True), fallback, self.longest_supply)
+
+    def _spells(
+        self, frame: pd.DataFrame, records: Dated, is_wanted: Array, codes: CodeCells, lists: dict[Any, CodeList]
+    ) -> Spells:
+        """Those of the people who are wanted. `records` are in order of person and day."""
         self._check()
-        drug = first_match(codes, self._lists())[records.rows] + 1
-        records = records[drug > 0]
-        drug = drug[drug > 0]
-        if not len(drug):
+        rules = self._supply_rules()
+        drug = first_match(codes, lists)[records.rows] + 1
+        chosen = np.flatnonzero((drug > 0) & is_wanted[records.person])
+        if not len(chosen):
             warn(f"Nobody is treated: no dispensing has any of the codes {self.drugs!r}.", DataWarning)
-            return Spells(records.person, drug, records.day, records.day, drug > 0)
-        if unused := [name for name, own in self._lists().items() if not own._covers(codes.categories).any()]:
-            warn(f"No dispensing has the codes of {listing(unused)}. Check for a typing error.", DataWarning)
-        order = np.lexsort((drug, records.day, records.person))
-        records = records[order]
-        drug = drug[order]
+            return Spells(records.person[:0], drug[:0], records.day[:0], records.day[:0], np.zeros(0, bool))
+        _check_drugs_occur(codes, lists)
+        # Of one day's drugs, the first named comes first.
+        chosen = chosen[np.argsort(records[chosen].keys() * len(lists) + drug[chosen], kind="stable")]
+        records = records[chosen]
+        drug = drug[chosen]
         dates = Runs(time_keys(records.person, records.day))
         other = drug != dates.spread(drug[dates.first])
         if count := int(np.logical_or.reduceat(other, dates.first).sum()):
             warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)
         combine = np.add if self.same_day == "sum" and self.supply is not None else np.maximum
-        supply = combine.reduceat(self._supply(Table(frame), records.rows) * ~other, dates.first)
+        supply = combine.reduceat(rules.days(Table(frame), records, drug) * ~other, dates.first)
         person = records.person[dates.first]
         day = records.day[dates.first]
         drug = drug[dates.first]
@@ -168,3 +191,12 @@ class Treatment(BaseEstimator):
         first = np.flatnonzero(runs.is_first | (np.roll(end, 1) < day) | (np.roll(drug, 1) != drug))
         last = np.append(first[1:], len(day)) - 1
         return Spells(person[first], drug[first], day[first], end[last], ~np.roll(refilled, 1)[first])
+
+
+def _check_drugs_occur(codes: CodeCells, lists: dict[Any, CodeList]) -> None:
+    unmatched = {name: own._unmatched(codes) for name, own in lists.items()}
+    whole = [name for name, items in unmatched.items() if len(items) == len(lists[name]._items)]
+    if whole:
+        warn(f"No dispensing has the codes of {listing(whole)}. Check for a typing error.", DataWarning)
+    if parts := [item for name, items in unmatched.items() if name not in whole for item in items]:
+        warn(f"No dispensing has the codes {', '.join(parts)}. Check for a typing error.", DataWarning)

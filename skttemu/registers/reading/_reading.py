@@ -1,80 +1,113 @@
-"""Read a register from a file or a frame."""
+"""Read a register from files or a frame."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import as_list, check_choice, listing
-from skttemu._common.exceptions import collect_warnings, warn
+from skttemu._common.arguments import as_list, check_choice, check_positive, listing
+from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Columns
+from skttemu._estimator.parallel import run_tasks
 from skttemu.registers.codes import CodeList
 
-from ._text_files import TextFile, plain_name
-from ._typed_files import STATISTICAL, InMemory, ParquetFile, StatisticalFile
-from ._values import Column, DateColumn, read_labels, read_numbers
+from ._dates import PARTIAL_RULES
+from ._layout import plain_name
+from ._selection import IdFilter, Selection, StoredRows
+from ._sources import find_sources
+from ._typing import DATES, IDS, ColumnKind, ColumnOptions, typed_frame
 
-_DATES = ("date", "birth", "death", "immigration", "emigration")
-_LABELS = ("id", "code", "contact")
+_CHOICES: dict[str, list[Any]] = {"dayfirst": [None, True, False], "partial_dates": PARTIAL_RULES}
+_MOST_WARNINGS = 20
 
 
 def read_register(
     source: Any,
-    columns: Mapping[str, str] | Sequence[str] | None = None,
+    columns: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     dates: Columns | None = None,
     numbers: Columns | None = None,
     text: Columns | None = None,
+    id_columns: Columns | None = None,
     codes: Any = None,
-    dayfirst: bool | None = None,
-    date_format: str | None = None,
+    ids: Any = None,
+    dayfirst: bool | Mapping[str, bool] | None = None,
+    date_format: str | Mapping[str, str] | None = None,
     date_origin: Any = None,
+    partial_dates: str | Mapping[str, str] | None = None,
+    latest_year: int | Mapping[str, int] | None = None,
     decimal: str | None = None,
     missing: Any = None,
+    value_labels: bool = True,
     encoding: str | None = None,
     sep: str | None = None,
+    sheet: str | int | None = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Read a register into a DataFrame with standard names, typed dates, and ids as text.
 
-    The encoding, separator, header row and the forms of dates and numbers are found from the file. What it
+    The format, encoding, separator, header row and the forms of dates and numbers are found from the file. What it
     leaves ambiguous is an error that names the argument to set. Files need the ``files`` extra.
+
+    The options for dates, and `missing`, take one value for all columns or a dict by column. They, and the arguments
+    that name columns, use the new names.
 
     Parameters
     ----------
-    source : path, pandas or Polars frame
-        Parquet, ``.sas7bdat``, ``.xpt``, ``.dta``, ``.sav``, or delimited text, which may be compressed.
+    source : path, list of paths, or pandas or Polars frame
+        Text, Parquet, SAS, Stata, SPSS or a spreadsheet, which may be compressed or in a zip archive. A folder, or
+        a pattern such as ``"lmed/*.csv"``, stands for its files, which may differ in format and in the case and
+        order of their columns. Folders such as ``year=2007`` become a column.
     columns : dict or list, optional
-        The columns to read, as ``{"id": "LopNr", "date": "EDATUM"}``. Case and spacing do not matter. The
-        default is all, with their names in lower case.
+        The columns to read, as ``{"id": "LopNr", "date": "EDATUM"}``. Case and spacing do not matter. The default
+        is all, with their names in lower case. ``code`` may come from several, as ``["HDIA", "DIA1-DIA30"]`` or
+        ``"DIA*"``: each code then gets a row, and ``code_column`` says where it stood.
     dates : list of str, optional
-        Date columns beside ``date``, ``birth``, ``death``, ``immigration`` and ``emigration``. This and the next
-        two use the new names.
+        Date columns beside ``date``, ``birth``, ``death``, ``immigration`` and ``emigration``.
     numbers : list of str, optional
         Columns that must be numbers, beside ``days``. Others become numbers if all their values are.
     text : list of str, optional
-        Columns to keep as text, beside ``id``, ``code`` and ``contact``.
+        Columns to keep as text, beside ``code``.
+    id_columns : list of str, optional
+        Columns to read as ``id`` and ``contact`` are, such as a mother's id: as text, in which 100000.0 and 1e+05
+        are 100000.
     codes : str or CodeList, optional
-        Keep the rows whose ``code`` is on this list. Large files are filtered as they are read.
-    dayfirst : bool, optional
-        Whether 01/02/2007 is in February. By default a day above 12 in the file settles it.
-    date_format : str, optional
+        Keep the rows whose ``code`` is on this list.
+    ids : list or Series, optional
+        Keep the rows of these people. Files are filtered as they are read, so memory follows the rows that are
+        kept.
+    dayfirst : bool or dict, optional
+        Whether 01/02/2007 is in February. By default a day above 12 settles it.
+    date_format : str or dict, optional
         A ``strptime`` format, for two-digit years and other forms.
-    date_origin : date, optional
+    date_origin : date or dict, optional
         Day zero of dates that are stored as plain counts of days.
+    partial_dates : {"first", "middle", "last"} or dict, optional
+        The day to give a date such as 20070300, 195001 or 1950. The middle is the 15th, or 1 July. A warning counts
+        them. By default they are an error.
+    latest_year : int or dict, optional
+        A two-digit year is among the hundred that end with this one. The default is this year for births and
+        deaths, and ten years on for other dates.
     decimal : {".", ","}, optional
         The decimal mark.
-    missing : list, optional
-        Further values that mean missing. By default, NA, NULL and the like do in a text column, with a warning.
+    missing : list or dict, optional
+        Further values that mean missing, such as 999 or "9999-12-31", in any format. By default, NA, NULL and the
+        like do in a text column, with a warning.
+    value_labels : bool
+        Give a labelled column of Stata, SPSS or SAS as categories. Name one in `numbers` to keep its numbers.
     encoding, sep : str, optional
-        The file's encoding and separator.
+        A text file's encoding and separator.
+    sheet : str or int, optional
+        Which of a spreadsheet's sheets, if several hold tables.
+    n_jobs : int, optional
+        How many files to read side by side, as in joblib. Under Dask the workers must see the same paths.
 
     Returns
     -------
     DataFrame
-        The chosen rows and columns.
+        The chosen rows and columns, file after file.
 
     Examples
     --------
@@ -86,109 +119,99 @@ def read_register(
     0  007 2007-01-31
     1  008 2007-02-01
     """
-    check_choice("decimal", decimal, [None, ".", ","])
-    check_choice("dayfirst", dayfirst, [None, True, False])
     if columns is not None and not isinstance(columns, Mapping):
         columns = {name: name for name in as_list(columns)}
-    declared = [*as_list(dates), *as_list(numbers), *as_list(text)]
+    declared = {ColumnKind.DATE: dates, ColumnKind.NUMBER: numbers, ColumnKind.TEXT: text, ColumnKind.ID: id_columns}
+    by_column = {
+        "dayfirst": dayfirst,
+        "date_format": date_format,
+        "date_origin": date_origin,
+        "partial_dates": partial_dates,
+        "latest_year": latest_year,
+        "missing": missing,
+    }
+    options, named = _column_options(declared, decimal, by_column)
+    expected = [name for theirs in columns.values() for name in as_list(theirs)] if columns else list(options.kinds)
     try:
-        file = _open(source, list(columns.values()) if columns else [*declared, *_LABELS, *_DATES], encoding, sep)
-        positions = _positions(file.names, columns)
-        if unknown := [name for name in declared + ["code"] * (codes is not None) if name not in positions]:
-            raise ValueError(
-                f"Column {listing(unknown)} is not among those read: {listing(positions)}. Add it to columns."
-            )
-        rows = _rows(file, positions, None if codes is None else CodeList(codes))
+        selection = Selection(
+            columns=columns,
+            expected=set(map(plain_name, expected)),
+            codes=None if codes is None else CodeList(codes),
+            ids=None if ids is None else IdFilter(ids),
+            encoding=encoding,
+            sep=sep,
+            sheet=sheet,
+            value_labels=value_labels,
+        )
+        files = _read_all(selection, source, n_jobs)
     except ModuleNotFoundError as error:
         raise ImportError(f"Reading this needs {error.name}: pip install 'skttemu[files]'.") from error
-
-    absent = {*as_list(missing), *map(str, as_list(missing))}
-    found = {name: Column(name, rows[name], absent) for name in rows}
-    empty = np.logical_and.reduce([_is_empty(column, file.names[positions[name]]) for name, column in found.items()])
-    if empty.any():
-        found = {name: Column(name, rows[name][~empty], absent) for name in rows}
-    kinds = dict.fromkeys(_DATES, "date") | dict.fromkeys(_LABELS, "label") | {"days": "number"}
-    for kind, names in (("date", dates), ("number", numbers), ("label", text)):
-        kinds |= dict.fromkeys(as_list(names), kind)
-    dated = {
-        name: DateColumn(column, date_format, date_origin)
-        for name, column in found.items()
-        if kinds.get(name) == "date"
-    }
-    orders = {order for column in dated.values() for order in column.orders}
-    points_usual = not isinstance(file, TextFile) or file.layout.sep != ";"
-    result = {}
-    for name, column in found.items():
-        required = kinds.get(name) == "number"
-        if isinstance(file, TextFile) and missing is None and name not in kinds:
-            column.drop_markers()
-        if name in dated:
-            result[name] = dated[name].read(dayfirst, orders)
-        elif kinds.get(name) == "label":
-            result[name] = read_labels(column)
-        elif isinstance(file, TextFile) or (required and column.given.dtype.kind not in "iuf"):
-            result[name] = read_numbers(column, decimal, required=required, points_usual=points_usual)
-        elif column.given.dtype.kind == "O" and not isinstance(column.given.dtype, pd.CategoricalDtype):
-            result[name] = column.text()
-        else:
-            result[name] = (
-                column.given.mask(column.given.isin(as_list(missing))).array if absent else column.given.array
-            )
-    return pd.DataFrame(result)
+    found = list(dict.fromkeys(name for file in files for name in file.frame.columns))
+    if unknown := [name for name in named if name not in found]:
+        raise ValueError(f"Column {listing(unknown)} is not among those read: {listing(found)}. Add it to columns.")
+    _report(selection, files)
+    return typed_frame(files, options)
 
 
-def _open(source: Any, expected: list[str], encoding: str | None, sep: str | None) -> Any:
-    if not isinstance(source, (str, os.PathLike)):
-        return InMemory(source)
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    if path.suffix.lower() in STATISTICAL:
-        return StatisticalFile(path, encoding)
-    if path.suffix.lower() in (".parquet", ".pq") or path.is_dir():
-        return ParquetFile(path)
-    return TextFile(path, set(map(plain_name, expected)), encoding, sep)
+def _column_options(
+    declared: dict[ColumnKind, Columns | None], decimal: str | None, by_column: dict[str, Any]
+) -> tuple[ColumnOptions, list[str]]:
+    """The options, checked, and the columns that they name."""
+    check_choice("decimal", decimal, [None, ".", ","])
+    kinds = dict.fromkeys(DATES, ColumnKind.DATE) | dict.fromkeys(IDS, ColumnKind.ID)
+    kinds |= {"code": ColumnKind.TEXT, "days": ColumnKind.NUMBER}
+    named = []
+    for option, given in by_column.items():
+        for value in given.values() if isinstance(given, Mapping) else [given]:
+            if option in _CHOICES:
+                check_choice(option, value, _CHOICES[option])
+            elif option == "latest_year" and value is not None:
+                check_positive(option, value, whole=True)
+        if isinstance(given, Mapping):
+            named += list(given)
+            if option != "missing":  # an option for dates says that its column holds them
+                kinds |= dict.fromkeys(given, ColumnKind.DATE)
+    for kind, names in declared.items():
+        named += as_list(names)
+        kinds |= {name: kind for name in as_list(names) if not (kind is ColumnKind.TEXT and name in IDS)}
+    return ColumnOptions(kinds, decimal, by_column), named
 
 
-def _positions(header: list[Any], columns: Mapping[str, str] | None) -> dict[str, int]:
-    """Where each wanted column stands in the file."""
-    plain = [plain_name(name) for name in header]
-    if columns is None:
-        plain = [name or f"column_{j + 1}" for j, name in enumerate(plain)]
-        columns = {name: name for name in plain}
-    positions = {}
-    for name, theirs in columns.items():
-        found = [j for j, each in enumerate(plain) if each == plain_name(theirs)]
-        if len(found) > 1 and header.count(theirs) == 1 and theirs != name:
-            found = [header.index(theirs)]
-        if len(found) != 1:
-            problem = "appears more than once" if found else "is not"
-            raise ValueError(
-                f"Column {theirs!r} {problem} in the header: {listing(header, 30)}. Check columns= and sep=."
-            )
-        positions[name] = found[0]
-    return positions
+def _read_all(selection: Selection, source: Any, n_jobs: int | None) -> list[StoredRows]:
+    is_path = isinstance(source, (str, os.PathLike))
+    if not is_path and not (isinstance(source, (list, tuple, set, Iterator))):
+        return [selection(source)]
+    given = [source] if is_path else sorted(source) if isinstance(source, (set, Iterator)) else list(source)
+    if not all(isinstance(each, (str, os.PathLike)) for each in given):
+        raise ValueError("A list of sources must hold paths. Join frames with pandas.concat.")
+    sources = find_sources(given)
+    done = dict(run_tasks(selection, sources, n_jobs=n_jobs, threads=True, progress=False, task_name="file"))
+    return [done[each] for each in sources]
 
 
-def _rows(file: Any, positions: dict[str, int], codes: CodeList | None) -> pd.DataFrame:
-    """The wanted cells as they are stored, indexed by their row in the file."""
-    distinct = sorted(set(positions.values()))
-    chunks = []
-    seen = 0
-    with collect_warnings() as raised:
-        for chunk in file.chunks(distinct):
-            chunk = chunk.iloc[:, [distinct.index(j) for j in positions.values()]].set_axis(list(positions), axis=1)
-            chunk.index = pd.RangeIndex(seen, seen := seen + len(chunk))
-            if codes is not None:
-                chunk = chunk[codes.matches(pd.Series(read_labels(Column("code", chunk["code"], set()))))]
-            chunks.append(chunk)
-    for category, message in raised[:1]:
+def _report(selection: Selection, files: list[StoredRows]) -> None:
+    """Give the files' warnings, and say what a filter did not find."""
+    raised = dict.fromkeys(each for file in files for each in file.warnings)
+    for category, message in list(raised)[:_MOST_WARNINGS]:
         warn(message, category)
-    chunks = [chunk for chunk in chunks if len(chunk)] or chunks[:1]
-    return pd.concat(chunks) if chunks else pd.DataFrame(columns=list(positions))
+    if len(raised) > _MOST_WARNINGS:
+        warn(f"There are {len(raised) - _MOST_WARNINGS} more warnings. Read fewer files to see them.", DataWarning)
+    if selection.codes is not None and any(file.n_rows for file in files):
+        matched = {item for file in files for item in file.matched_items}
+        if unmatched := [item for item in map(str, selection.codes._items) if item not in matched]:
+            among = "" if selection.ids is None else " of these ids"
+            warn(f"No record{among} has the codes {', '.join(unmatched)}. Check for a typing error.", DataWarning)
+    if near := list(dict.fromkeys(label for file in files for label in file.near_ids)):
+        warn(
+            f"{len(near)} ids are left out that differ from one in ids= only in their leading zeros, such as "
+            f"{near[0]!r}. Give ids as the same text.",
+            DataWarning,
+        )
+    elif selection.ids is not None and selection.codes is None and not any(len(file.frame) for file in files):
+        warn("No record has any of the ids. Check that they are written as in the file.", DataWarning)
 
 
-def _is_empty(column: Column, header: Any) -> Any:
-    """Cells that hold nothing, or repeat the header, as where files were joined."""
-    heading = str(header).strip()
-    return np.array([*(value is None or value == heading for value in column.values), True])[column.position]
+def column_names(paths: list[Path], expected: list[str]) -> set[str]:
+    """Those that all the files have, in lower case."""
+    selection = Selection(None, set(expected), None, None, None, None, None, value_labels=False)
+    return set.intersection(*(selection.names(source) for source in find_sources(paths)))

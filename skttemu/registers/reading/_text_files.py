@@ -1,175 +1,169 @@
-"""Delimited text as people save it: any common encoding and separator, with titles and empty rows."""
+"""Delimited or aligned text as people save it.
 
-import bz2
-import codecs
-import csv
-import gzip
-import io
-import lzma
-import re
-from collections import Counter
+Arrow parses a block of lines if it finds exactly one row on each. Otherwise the block is read line by line, so that
+a stray quote cannot swallow the rows after it.
+"""
+
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.exceptions import DataWarning, collect_warnings, warn
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNPACK: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_SAMPLE_LINES = 500
+from ._decoding import blocks_of_lines
+from ._layout import find_layout
+from ._lines import TOTAL, Delimited, is_decoration, stated_count
+from ._sources import Source
+
 _BLOCK = 2**24
-END_OF_FILE = "\x1a"
-
-
-def plain_name(name: Any) -> str:
-    """A header without its case and spacing."""
-    return re.sub(r"[\s_\-]+", "_", str(name).replace("\ufeff", "").strip().strip('"')).lower()
-
-
-def _open(path: Path) -> Any:
-    return _UNPACK.get(path.suffix.lower(), open)(path, "rb")
-
-
-def _encoding(path: Path, given: str | None) -> str:
-    with _open(path) as file:
-        block = file.read(_BLOCK)
-        if block.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise ValueError(f"{path.name} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
-        if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), given):
-            return marked
-        if block[:1000].count(0) > len(block[:1000]) / 4:
-            return "utf-16-le" if block[1:1000:2].count(0) > block[:1000:2].count(0) else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while decoder.decode(block, final=not block) or block:
-                block = file.read(_BLOCK)
-        except UnicodeDecodeError as error:
-            near = error.object[max(error.start - 12, 0) : error.start + 12].decode("cp1252", "replace")
-            text = error.object.decode("utf-8", "replace")
-            if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
-                raise ValueError(
-                    f"{path.name} is mostly UTF-8, but not at {near!r}. Mend that text, or set encoding=."
-                ) from None
-            warn(
-                f"{path.name} is not UTF-8 and is read as Windows-1252, which gives {near!r}. If that looks "
-                "wrong, set encoding=; encoding='cp1252' confirms it.",
-                DataWarning,
-            )
-            return "cp1252"
-    return "utf-8"
-
-
-def _used(row: list[str]) -> int:
-    """The number of cells up to the last that holds something."""
-    return max((j + 1 for j, cell in enumerate(row) if cell.strip()), default=0)
-
-
-@dataclass
-class _Layout:
-    sep: str
-    header: list[str]
-    lines: int  # up to the end of the header
-    width: int
-    merit: tuple[Any, ...]
-
-
-def _layout(lines: list[str], sep: str, wanted: set[str]) -> _Layout | None:
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " ")
-    try:
-        rows = [(row, reader.line_num) for row in reader if _used(row) and not re.fullmatch("sep=.?", sep.join(row))]
-    except csv.Error:
-        return None
-    if not rows:
-        return None
-    named = [len(wanted & set(map(plain_name, row))) for row, _ in rows]
-    first = named.index(max(named))
-    if not max(named):
-        # With no name to go by, the header is the first row as wide as the data, and nearly full.
-        used = Counter(_used(row) for row, _ in reversed(rows)).most_common(1)[0][0]
-        full = [_used(row) >= used and sum(bool(cell.strip()) for cell in row) >= used - 1 for row, _ in rows]
-        first = full.index(True) if any(full) else 0
-    (header, end) = rows[first]
-    data = [row for row, _ in rows[first + 1 :]]
-    width = Counter(map(len, data)).most_common(1)[0][0] if data else len(header)
-    if width < _used(header) or any(_used(row) > len(header) for row in data):
-        width = len(header)
-    fitting = sum(len(row) == width for row in data) / max(len(data), 1)
-    return _Layout(sep, header[:width], end, width, (max(named), _used(header) > 1, fitting, width))
-
-
-class _AsUtf8(io.RawIOBase):
-    def __init__(self, text: io.TextIOWrapper) -> None:
-        self.text = text
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        return self.text.read(size // 4 if size > 0 else -1).encode()
+_SAMPLE_BYTES = 2**20
+_SAMPLE_LINES = 500
+_MOST_LINES_IN_A_CELL = 200
 
 
 class TextFile:
-    def __init__(self, path: Path, wanted: set[str], encoding: str | None, sep: str | None) -> None:
-        self.path = path
-        self.encoding = _encoding(path, encoding)
-        with self._text() as text:
-            lines = self._decoding(lambda: list(islice(text, _SAMPLE_LINES)))
-        layouts = [layout for each in ([sep] if sep else ",;\t|") if (layout := _layout(lines, each, wanted))]
-        if not layouts:
-            raise ValueError(f"{path.name} is empty, or is not a text table. Check the export.")
-        self.layout = max(layouts, key=lambda layout: layout.merit)
-        self.names = self.layout.header
+    is_text = True
 
-    def _text(self) -> io.TextIOWrapper:
-        return io.TextIOWrapper(_open(self.path), self.encoding)
-
-    def _decoding(self, read: Any) -> Any:
-        try:
-            return read()
-        except UnicodeError as error:
-            raise ValueError(f"{self.path.name} is not in the encoding {self.encoding}. Set encoding=.") from error
+    def __init__(self, source: Source, wanted: set[str], encoding: str | None, sep: str | None) -> None:
+        self.source = source
+        self.encoding = encoding
+        self.labels: dict[Any, dict[Any, str]] = {}
+        with collect_warnings():  # they come again when the rows are read
+            sample = b"".join(islice(blocks_of_lines(source, encoding, _SAMPLE_BYTES), 1))
+        layout = find_layout(sample.decode().split("\n")[:_SAMPLE_LINES], wanted, sep)
+        if layout is None:
+            raise ValueError(f"{source.name} is empty, or is not a text table. Check the export.")
+        self.layout = layout
+        self.names = layout.header
+        self.points_usual = layout.sep != ";"
+        self.stray_quotes: list[str] = []
+        self.totals: list[str] = []
+        self.stated_count: int | None = None
 
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         import pyarrow as pa
-        from pyarrow import csv as arrow
+
+        n_rows = 0
+        for table in self._tables(positions):
+            n_rows += len(table)
+            yield table.to_pandas(types_mapper={pa.string(): pd.StringDtype("pyarrow")}.get)
+        self._report(n_rows)
+
+    def _tables(self, positions: list[int]) -> Iterator[Any]:
+        to_skip = self.layout.n_lines
+        undecided: list[str] = []  # lines that may begin a cell which goes on in the next block
+        for block in blocks_of_lines(self.source, self.encoding, _BLOCK):
+            if to_skip:
+                *skipped, block = block.split(b"\n", to_skip)
+                to_skip -= len(skipped)
+            table = None if undecided else self._parse_at_once(block, positions)
+            if table is None:
+                rows, undecided = self._parse_by_line(undecided + block.decode().split("\n")[:-1], is_last=False)
+                table = _as_table(rows, positions)
+            yield table
+        yield _as_table(self._parse_by_line(undecided, is_last=True)[0], positions)
+
+    def _parse_at_once(self, block: bytes, positions: list[int]) -> Any:
+        """None unless each line is beyond doubt one row."""
+        import pyarrow as pa
+        from pyarrow import csv
 
         layout = self.layout
-        chosen = [str(j) for j in positions]
-        ragged = list[Any]()
+        has_quotes = b'"' in block
+        if not isinstance(layout.splitter, Delimited) or not layout.sep.isascii() or (has_quotes and b'\\"' in block):
+            return None
+        # A rule or a footer may be as wide as a row, and lies at the top or the bottom.
+        edges = block[:4096].split(b"\n")[:1] + block[-4096:].rsplit(b"\n", 8)[1:-1]
+        if any(line and is_decoration(line.decode(errors="replace"), layout.sep) for line in edges):
+            return None
+        names = [str(j) for j in range(layout.width)]
+        chosen = [names[j] for j in positions]
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(block),
+                csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+                csv.ParseOptions(delimiter=layout.sep, quote_char='"' if has_quotes else False),
+                csv.ConvertOptions(
+                    include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string()), check_utf8=False
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if has_quotes:
+            last_line = block[:-1].rpartition(b"\n")[2].decode()
+            if len(table) != block.count(b"\n") or layout.splitter.cells(last_line)[1]:
+                return None
+        return table
 
-        def on_ragged(row: Any) -> str:
-            if not row.text.strip(f' \t"{END_OF_FILE}{layout.sep}'):
-                return "skip"
-            ragged.append(row)
-            return "error"
+    def _parse_by_line(self, lines: list[str], is_last: bool) -> tuple[list[list[str]], list[str]]:
+        """The rows, and the lines at the end that cannot be read without the next ones."""
+        layout = self.layout
+        rows: list[list[str]] = []
+        at = 0
+        while at < len(lines):
+            line = lines[at]
+            cells, is_open = layout.splitter.cells(line)
+            n_lines = 1
+            if is_open:
+                if not is_last and len(lines) - at < _MOST_LINES_IN_A_CELL:
+                    return rows, lines[at:]
+                if joined := self._over_lines(lines[at : at + _MOST_LINES_IN_A_CELL]):
+                    cells, n_lines = joined
+                else:
+                    self.stray_quotes.append(line)
+            at += n_lines
+            if is_decoration(line, layout.sep):
+                self.stated_count = stated_count(line, layout.sep) or self.stated_count
+            elif len(cells) >= layout.width and not any(cell.strip() for cell in cells[layout.width :]):
+                rows.append(cells)
+            elif TOTAL.match(line.strip(f' "{layout.sep}')) and len(cells) < layout.width:
+                self.totals.append(line)
+            else:
+                raise ValueError(
+                    f"{self.source.name}: the row {line[:80]!r} has {len(cells)} cells where the others have "
+                    f"{layout.width}. Mend or remove it, quote values that hold {layout.sep!r}, or set sep=."
+                )
+        return rows, []
 
-        options = (
-            arrow.ReadOptions(column_names=[str(j) for j in range(layout.width)], block_size=_BLOCK, use_threads=False),
-            arrow.ParseOptions(delimiter=layout.sep, newlines_in_values=True, invalid_row_handler=on_ragged),
-            arrow.ConvertOptions(include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string())),
-        )
-        with self._text() as text:
-            list(islice(text, layout.lines))
-            try:
-                batches = self._decoding(lambda: arrow.open_csv(_AsUtf8(text), *options))
-                while (batch := self._decoding(lambda: next(iter(batches), None))) is not None:
-                    yield batch.to_pandas(types_mapper={pa.string(): pd.StringDtype("pyarrow")}.get)
-            except pa.ArrowInvalid as error:
-                if ragged:
-                    raise ValueError(
-                        f"{self.path.name}: the row {ragged[0].text[:80]!r} has {ragged[0].actual_columns} cells where "
-                        f"the others have {layout.width}. Mend or remove it, quote values that hold {layout.sep!r}, "
-                        "or set sep=."
-                    ) from None
-                if "Empty CSV" not in str(error):
-                    raise ValueError(f"{self.path.name} cannot be read as a table: {error}") from error
+    def _over_lines(self, lines: list[str]) -> tuple[list[str], int] | None:
+        """The row that a quoted line break spreads over several lines, and their number.
+
+        None if the quote is a stray one: nothing closes it, or it would take in lines that are rows themselves.
+        """
+        splitter = self.layout.splitter
+        width = self.layout.width
+        is_row_alone = len(splitter.cells(lines[0])[0]) >= width
+        for n_lines, line in enumerate(lines[1:], start=2):
+            if is_row_alone and width > 1 and len(splitter.cells(line)[0]) == width:
+                return None
+            if '"' in line:
+                cells, is_open = splitter.cells("\n".join(lines[:n_lines]))
+                if not is_open:
+                    return (cells, n_lines) if len(cells) == width else None
+        return None
+
+    def _report(self, n_rows: int) -> None:
+        name = self.source.name
+        if self.stray_quotes:
+            warn(
+                f"{name}: {len(self.stray_quotes)} rows open a quote that they do not close, which is read as text "
+                f"(first: {self.stray_quotes[0][:80]!r}).",
+                DataWarning,
+            )
+        if self.totals:
+            warn(
+                f"{name}: {len(self.totals)} rows of totals are left out (first: {self.totals[0][:80]!r}).", DataWarning
+            )
+        if self.stated_count not in (None, n_rows):
+            warn(
+                f"{name}: its footer counts {self.stated_count} rows, but it has {n_rows}. Check the export.",
+                DataWarning,
+            )
+
+
+def _as_table(rows: list[list[str]], positions: list[int]) -> Any:
+    import pyarrow as pa
+
+    return pa.table({str(j): pa.array([row[j] for row in rows], pa.string()) for j in positions})

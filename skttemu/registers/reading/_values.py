@@ -1,8 +1,9 @@
-"""Ids, dates and numbers from the ways in which they are written. Each distinct value is parsed once."""
+"""Ids, codes and numbers from the ways in which they are written. Each distinct value is parsed once."""
 
-import datetime
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,25 @@ import pandas as pd
 
 from skttemu._common.arguments import plain
 from skttemu._common.exceptions import DataWarning, warn
-from skttemu._table.dates import as_dates, day_of
+from skttemu._common.types import Array
 
-from ._text_files import END_OF_FILE
+from ._decoding import END_OF_FILE
 
 NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "nat", "null", "none", ".", "-"}
+_SPELLINGS_OF_MISSING = {
+    "".join(letters) for word in NOT_AVAILABLE for letters in product(*zip(word, word.upper(), strict=True))
+}
 _MARKERS = {"NA", "N/A", "#N/A", "NaN", "NULL", "."}
-_MONTHS = ["january", "february", "march", "april", "may", "june"]
-_MONTHS += ["july", "august", "september", "october", "november", "december"]
-_TIME = re.compile(
-    r"(?:[Tt:]|,? +)\d{1,2}(?::\d\d|\.\d\d\.\d\d)[\d:.,]* ?(?:[AaPp][Mm])? ?(?:Z|UTC|[+-]\d\d:?\d{0,2})?$"
-)
 _GROUPING = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?")
-_SPREADSHEET_FLOAT = re.compile(r"\d[.,]\d+E\+\d+")
+_SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?([eE])\+\d+")
+_WITH_ZERO_DECIMALS = re.compile(r"(-?\d+)[.,]0+")
+_NOT_PLAIN = re.compile(r"[^0-9A-Za-z\n]")
 
 
 def _trimmed(value: Any) -> Any:
     if isinstance(value, bytes):
-        value = value.decode()
+        value = value.decode(errors="backslashreplace")
     if not isinstance(value, str):
         return plain(value) if not isinstance(value, np.datetime64) else value
     value = value.strip().strip(f"\ufeff\u200b{END_OF_FILE}").strip()
@@ -39,54 +40,99 @@ def _trimmed(value: Any) -> Any:
 class Column:
     """`values` are the distinct ones, trimmed; `position` is each row's, or -1."""
 
-    def __init__(self, name: str, given: pd.Series, missing: set[str]) -> None:
+    def __init__(self, name: str, given: pd.Series, missing: Sequence[Any] = (), where: str = "") -> None:
         self.name = name
         self.given = given
+        self.missing = missing
+        self.where = where  # the file, if there are several
         self.position, distinct = pd.factorize(given)
-        self.values = [None if value in missing else value for value in map(_trimmed, distinct.tolist())]
+        self.values = distinct.to_numpy(dtype=object).tolist()
+        # Most ids and codes need no tidying, and one search through all of them tells that.
+        self.is_plain = _are_plain(self.values)
+        if not self.is_plain:
+            self.values = list(map(_trimmed, self.values))
+        if absent := {*missing, *map(str, missing)}:
+            self.values = [None if value in absent else value for value in self.values]
 
     def spread(self, parsed: Any) -> Any:
         return pd.api.extensions.take(parsed, self.position, allow_fill=True)
 
+    def rows_with(self, chosen: Any) -> Array:
+        """For each row, whether its value is among the `chosen` ones."""
+        return np.append(np.asarray(chosen, bool), False)[self.position]
+
     def known(self) -> list[Any]:
         """The values, less the words for a missing one."""
+        if self.is_plain and _SPELLINGS_OF_MISSING.isdisjoint(self.values):
+            return self.values
         return [None if isinstance(v, str) and v.lower() in NOT_AVAILABLE else v for v in self.values]
 
     def drop_markers(self) -> None:
         """Take what R, SQL and spreadsheets write for a missing value as one. Among numbers it is never in doubt."""
         if found := [value for value in self.values if value in _MARKERS]:
             if not all(value is None or _NUMBER.fullmatch(_GROUPING.sub("", value)) for value in self.known()):
-                warn(
-                    f"Column {self.name!r}: {found[0]!r} is read as missing. missing={found!r} confirms it, and "
-                    "missing=[] keeps it as text.",
-                    DataWarning,
+                self.warn(
+                    f"{found[0]!r} is read as missing. missing={found!r} confirms it, and missing=[] keeps it as text."
                 )
             self.values = [None if value in _MARKERS else value for value in self.values]
 
-    def reject(self, bad: list[bool], problem: str, remedy: str) -> None:
-        rows = np.flatnonzero(np.append(bad, False)[self.position])
-        if len(rows):
+    def warn(self, problem: str) -> None:
+        warn(f"Column {self.name!r}{self.where}: {problem}", DataWarning)
+
+    def reject(self, bad: Sequence[bool], problem: str, remedy: str) -> None:
+        if any(bad) and len(rows := np.flatnonzero(self.rows_with(bad))):
             count = "1 row has" if len(rows) == 1 else f"{len(rows)} rows have"
             first = f"{self.values[self.position[rows[0]]]!r}, in data row {self.given.index[rows[0]] + 1}"
-            raise ValueError(f"Column {self.name!r}: {count} {problem} (first: {first}). {remedy}")
+            raise ValueError(f"Column {self.name!r}{self.where}: {count} {problem} (first: {first}). {remedy}")
 
     def text(self, values: list[Any] | None = None) -> Any:
         if not self.values:
-            return self.given.array
-        return pd.Series(self.values if values is None else values).array.take(self.position, allow_fill=True)
+            return self.given.astype(object).array if self.given.dtype == "string" else self.given.array
+        spread = pd.Series(self.values if values is None else values).array.take(self.position, allow_fill=True)
+        # Pandas would search a wrapped array for missing values each time it unwraps it.
+        return np.asarray(spread) if isinstance(spread, pd.arrays.NumpyExtensionArray) else spread
 
 
-def read_labels(column: Column) -> Any:
-    """Ids and codes as text, so that they keep their zeros and match between formats."""
+def _are_plain(values: list[Any]) -> bool:
+    """Whether all are text of letters and digits alone."""
+    try:
+        joined = "\n".join(values)
+    except TypeError:
+        return False
+    return not _NOT_PLAIN.search(joined) and joined.count("\n") == len(values) - 1 and "" not in values
+
+
+def label_values(column: Column, is_id: bool) -> list[str | None]:
+    """The distinct ids or codes as text, so that they keep their zeros and are alike from every format."""
     values = column.known()
-    spoilt = [
-        bool(_SPREADSHEET_FLOAT.fullmatch(v))
-        if isinstance(v, str)
-        else isinstance(v, float) and not (v.is_integer() and v < 2**53)
-        for v in values
-    ]
-    column.reject(spoilt, "a decimal number, which may have lost digits", "Export that column again, as text.")
-    return column.text([None if v is None else str(int(v) if isinstance(v, float) else v) for v in values])
+    if column.is_plain:
+        return values
+    largest_exact = 2**24 if column.given.dtype == np.float32 else 2**53
+    labels = [None if value is None else _label(value, is_id, largest_exact) for value in values]
+    column.reject(
+        [label is None and value is not None for label, value in zip(labels, values, strict=True)],
+        "a decimal number, which may have lost digits", "Export that column again, as text.",
+    )  # fmt: skip
+    return labels
+
+
+def _label(value: Any, is_id: bool, largest_exact: int) -> str | None:
+    """None if the value may have lost digits. In a code, such as 250.00, the decimals mean something."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) <= largest_exact else None
+    if isinstance(value, Decimal):
+        is_whole = value == value.to_integral_value() and (is_id or int(value.as_tuple().exponent) < -2)
+        value = int(value) if is_whole else f"{value:f}"
+    text = str(value)
+    if found := _SCIENTIFIC.fullmatch(text):
+        # R writes 100000 as 1e+05, exactly. Spreadsheets write a capital E, and drop digits.
+        number = Decimal(text.replace(",", "."))
+        is_exact = (
+            found[2] == "e" and len(found[1] or "") < 5 and number == int(number) and len(text) < len(str(int(number)))
+        )
+        return str(int(number)) if is_exact else None
+    found = _WITH_ZERO_DECIMALS.fullmatch(text)
+    return found[1] if found and (is_id or len(found[1]) > 4) else text
 
 
 def _number(text: str, decimal: str) -> float | None:
@@ -108,7 +154,10 @@ def read_numbers(column: Column, decimal: str | None, *, required: bool, points_
         rows = np.append(np.array(wrong, float) - [text is None for text in texts], -1)[column.position]
         if 0 < (rows > 0).sum() < (rows == 0).sum():
             example = known[wrong.index(True)]
-            warn(f"Column {column.name!r} is mostly numbers, but is kept as text because of {example!r}.", DataWarning)
+            warn(
+                f"Column {column.name!r}{column.where} is mostly numbers, but is kept as text because of {example!r}.",
+                DataWarning,
+            )
         return column.text()
     column.reject(wrong, "a value that is not a number", "Correct it, or list it in missing=.")
     readings = {mark: [np.nan if text is None else _number(text, mark) for text in texts] for mark in decimal or ".,"}
@@ -123,87 +172,38 @@ def read_numbers(column: Column, decimal: str | None, *, required: bool, points_
     if len(possible) == 2 and (not points_usual or any("," in (text or "") for text in texts)):
         marked = [bool(re.search("[.,]", text or "")) for text in texts]
         column.reject(marked, "a mark that may separate decimals or thousands", "Set decimal='.' or decimal=','.")
-    numbers = column.spread(np.array(readings[possible[0]], dtype=float))
-    whole = len(numbers) and not (numbers % 1 != 0).any() and np.abs(numbers).max() < 2**53
-    return numbers.astype(np.int64) if whole else numbers
+    numbers = np.array(readings[possible[0]], dtype=float)
+    numbers[np.isin(numbers, missing_numbers(column.missing))] = np.nan
+    is_whole = len(numbers) and not (numbers % 1 != 0).any() and np.abs(numbers).max() < 2**53
+    if not required and (np.abs(numbers) >= 2**53).any() and all(text is None or text.isdigit() for text in texts):
+        return column.text()  # numbers this long are ids, and would lose digits
+    return (
+        numbers.astype(np.int64)[column.position]
+        if is_whole and (column.position >= 0).all()
+        else column.spread(numbers)
+    )
 
 
-@dataclass
-class _Written:
-    """A date whose `first` and `second` numbers are its day and month, or the reverse."""
-
-    first: int
-    second: int
-    year: int
+def missing_numbers(missing: Sequence[Any]) -> list[float]:
+    """Those of the user's words for missing that are numbers, so that 999 is also 999.0."""
+    texts = [str(value) for value in missing if not isinstance(value, bool)]
+    return [number for text in texts if _NUMBER.fullmatch(text) and (number := _number(text, ".")) is not None]
 
 
-def _calendar(year: int, month: int, day: int) -> datetime.date | None:
-    try:
-        return datetime.date(year, month, day) if year >= 1800 else None
-    except ValueError:
-        return None
-
-
-def _parse_date(value: Any) -> datetime.date | _Written | None:
-    if isinstance(value, (datetime.date, np.datetime64)):
-        return pd.Timestamp(value).date()
-    text = _TIME.sub("", re.sub(r"\.0+$", "", str(value)) if re.fullmatch(r"\d{8}\.0+", str(value)) else str(value))
-    if re.fullmatch(r"\d{8}", text):
-        dated = (
-            _calendar(int(text[:4]), int(text[4:6]), int(text[6:]))
-            if text[:2] in ("18", "19", "20", "21", "99")
-            else None
+def with_labels(name: str, values: pd.Series, labels: Mapping[Any, str] | None) -> pd.Series:
+    """Stata, SPSS and SAS store categories as numbers with labels. An id or a code keeps a label only if it is one."""
+    if not labels or pd.api.types.infer_dtype(values) == "string":
+        return values
+    present = values.dropna().unique()
+    if name in ("id", "code") and not all(re.fullmatch(r"\S*\d\S*", label) for label in labels.values() if label):
+        return values
+    if all(value in labels for value in present):
+        order = sorted(key for key in labels if not isinstance(key, str))
+        return values.map(labels).astype(pd.CategoricalDtype(list(dict.fromkeys(labels[key] for key in order))))
+    if used := {plain(value): labels[value] for value in present if value in labels}:
+        warn(
+            f"Column {name!r} has labels for only some of its values, such as {dict(list(used.items())[:3])}, and is "
+            "kept as numbers. If those mean unknown, list them in missing=.",
+            DataWarning,
         )
-        return dated or _Written(int(text[:2]), int(text[2:4]), int(text[4:]))
-    parts = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
-    numbers = [part for part in parts if part.isdecimal()]
-    words = [part for part in parts if not part.isdecimal()]
-    sizes = [len(number) for number in numbers]
-    if len(parts) != 3 or sizes.count(4) != 1:
-        return None
-    if words:
-        month = [j + 1 for j, name in enumerate(_MONTHS) if len(words[0]) >= 3 and name.startswith(words[0])]
-        year, day = sorted(numbers * (3 - len(numbers)), key=len, reverse=True)[:2]
-        return _calendar(int(year), month[0], int(day)) if month and len(words) == 1 else None
-    first, second, third = map(int, numbers)
-    return _calendar(first, second, third) if sizes[0] == 4 else _Written(first, second, third)
-
-
-class DateColumn:
-    def __init__(self, column: Column, date_format: str | None, origin: Any) -> None:
-        self.column = column
-        self.known = column.known()
-        self.parsed = [None if value is None else self._parse(value, date_format, origin) for value in self.known]
-        written = [date for date in self.parsed if isinstance(date, _Written)]
-        self.orders = {date.first > 12 for date in written if (date.first > 12) != (date.second > 12)}
-
-    @staticmethod
-    def _parse(value: Any, date_format: str | None, origin: Any) -> datetime.date | _Written | None:
-        if origin is not None and re.fullmatch(r"-?\d{1,6}([.,]\d*)?", str(value)):
-            count = float(str(value).replace(",", ".")) // 1
-            return as_dates(np.array([day_of("date_origin", origin) + count]))[0].item()
-        if date_format is None or isinstance(value, (datetime.date, np.datetime64)):
-            return _parse_date(value)
-        try:
-            return datetime.datetime.strptime(
-                str(int(value) if isinstance(value, float) else value), date_format
-            ).date()
-        except ValueError:
-            return None
-
-    def read(self, dayfirst: bool | None, file_orders: set[bool]) -> Any:
-        """A day above 12 settles the order: first one in this column, else one elsewhere in the file."""
-        orders = {dayfirst} if dayfirst is not None else self.orders or file_orders
-        if len(orders) != 1:
-            doubtful = [isinstance(date, _Written) and date.first != date.second for date in self.parsed]
-            problem = "a date in which day and month are ambiguous" + (", as both orders occur" if orders else "")
-            self.column.reject(doubtful, problem, "Set dayfirst=True or dayfirst=False.")
-        step = -1 if True in orders else 1
-        dates = [_calendar(d.year, *(d.first, d.second)[::step]) if isinstance(d, _Written) else d for d in self.parsed]
-        self.column.reject(
-            [date is None and value is not None for date, value in zip(dates, self.known, strict=True)],
-            "a value that is not a date with a four-digit year",
-            "Correct it or list it in missing=; set date_format= for another form, or date_origin= for counts of "
-            "days ('1960-01-01' in SAS and Stata, '1899-12-30' in Excel).",
-        )
-        return self.column.spread(np.array(dates, dtype="datetime64[D]").astype("datetime64[s]"))
+    return values

@@ -87,7 +87,7 @@ def censoring(clones: Clones, counts: dict[Mechanism, tuple[int, int]]) -> pd.Da
 
 def _rarest(values: Array) -> int:
     """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
-    return min(np.count_nonzero(values != end) for end in (values.min(), values.max())) if len(values) else 0
+    return min(int(np.count_nonzero(values != end)) for end in (values.min(), values.max())) if len(values) else 0
 
 
 def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:

@@ -1,0 +1,26 @@
+"""The chapters of ICD-10."""
+
+ICD10_CHAPTERS = {
+    "I Infections": "A00-B99",
+    "II Neoplasms": "C00-D48",
+    "III Blood and immune system": "D50-D89",
+    "IV Endocrine and metabolic": "E00-E90",
+    "V Mental and behavioural": "F00-F99",
+    "VI Nervous system": "G00-G99",
+    "VII Eye": "H00-H59",
+    "VIII Ear": "H60-H95",
+    "IX Circulatory system": "I00-I99",
+    "X Respiratory system": "J00-J99",
+    "XI Digestive system": "K00-K93",
+    "XII Skin": "L00-L99",
+    "XIII Musculoskeletal system": "M00-M99",
+    "XIV Genitourinary system": "N00-N99",
+    "XV Pregnancy and childbirth": "O00-O99",
+    "XVI Perinatal conditions": "P00-P96",
+    "XVII Congenital conditions": "Q00-Q99",
+    "XVIII Symptoms and signs": "R00-R99",
+    "XIX Injury and poisoning": "S00-T98",
+    "XX External causes": "V01-Y98",
+    "XXI Contact with health services": "Z00-Z99",
+    "XXII Special purposes": "U00-U85",
+}
