@@ -20,6 +20,7 @@ from ._moved import keep_old_paths as _keep_old_paths
 from .inference.bootstrap import Bootstrap
 from .inference.e_values import e_values
 from .inference.sensitivity import SensitivityAnalysis
+from .inference.subgroups import SubgroupAnalysis
 from .models.cox import StratifiedCox
 from .models.kaplan_meier import ExtendedKaplanMeier
 from .models.rates import AverageRateRatio, PoissonRateRatio, rate_table
@@ -33,7 +34,7 @@ from .mortality.smr import StandardisedMortalityRatio
 from .report.plots.flow import plot_flow
 from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
 from .report.plots.results import plot_curves, plot_forest, plot_specifications
-from .report.plots.weights import plot_balance, plot_weights
+from .report.plots.weights import plot_balance, plot_overlap, plot_weights
 from .report.plots.windows import plot_average_rate_ratio
 from .report.trial import TrialReport
 from .timeline.case_crossover import CaseCrossoverSampler
@@ -45,8 +46,9 @@ from .trial.cloning import CloneCensorTransformer
 from .trial.export import to_xy
 from .trial.history import History
 from .trial.outcome import PooledLogitHazard
+from .trial.sequential import SequentialTrials
 from .trial.strategies import Defer, Initiate, Never, Rule, Strategy
-from .trial.weights import IPCWeighter
+from .trial.weights import IPCWeighter, PropensityWeighter
 
 _keep_old_paths()
 
@@ -81,16 +83,19 @@ __all__ = [
     "PoissonRateRatio",
     "PooledLogitHazard",
     "PositivityWarning",
+    "PropensityWeighter",
     "Resampling",
     "RiskWindowSplitter",
     "Rule",
     "SensitivityAnalysis",
     "SeparationWarning",
+    "SequentialTrials",
     "SkttemuWarning",
     "SparseDataWarning",
     "StandardisedMortalityRatio",
     "Strategy",
     "StratifiedCox",
+    "SubgroupAnalysis",
     "TrialReport",
     "VarianceWarning",
     "__version__",
@@ -103,6 +108,7 @@ __all__ = [
     "plot_forest",
     "plot_life_years_by_age",
     "plot_life_years_lost",
+    "plot_overlap",
     "plot_specifications",
     "plot_weights",
     "rate_table",

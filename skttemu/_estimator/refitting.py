@@ -40,6 +40,20 @@ class DatedWeights:
         return self.write_out()
 
 
+@dataclass
+class BaselineWeights:
+    """Weights with a factor that is settled at time zero."""
+
+    others: "Weights"  # all other factors
+    factor: Array  # by timeline
+    timeline: Array  # by row
+    population: Array | None  # by timeline, if the population that is standardised over was refitted too
+
+    def by_row(self) -> Array:
+        with np.errstate(invalid="ignore"):  # in the rows of those who were not drawn
+            return self.factor[self.timeline] * row_weights(self.others)
+
+
 Weights: TypeAlias = Array | CompactWeights | None
 # Takes how often each person was drawn, and the weights from the step before; None stands for the table's own.
 Refit = Callable[[Array, Weights], list[Estimate]]

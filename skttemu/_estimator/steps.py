@@ -122,3 +122,8 @@ def find_step(result: Any, attribute: str) -> Any:
     """The last fitted step that has the attribute, looking inside a Bootstrap or Pipeline; else None."""
     steps = steps_of(getattr(result, "estimator_", result))
     return next((step for step in reversed(steps) if hasattr(step, attribute)), None)
+
+
+def find_balance(result: Any) -> Any:
+    """The step whose weights are meant to balance the arms; else None. Loss weights that follow it are not."""
+    return find_step(result, "propensity_") or find_step(result, "balance_")

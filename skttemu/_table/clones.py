@@ -11,7 +11,7 @@ from .table import Table
 
 
 def is_cloned(table: Table) -> bool:
-    """A covariate that happens to be called "deviated" does not make a table one of clones."""
+    """Whether a step has made the arms. A covariate that happens to be called "deviated" does not say so."""
     present = set(table.frame.columns)
     return ARM_ORDER_COL in present or {ARM_COL, RULE_COL, DEVIATED_COL} <= present
 
@@ -24,7 +24,11 @@ def checks_at_period_end(table: Table, weight_col: str | None) -> bool:
             raise ValueError(f"Column {CHECK_ORDER_COL!r} holds {listing(orders)}. Clone everyone alike.")
         return bool(orders[0] == "event_first")
     # Clones that were made by hand do not say. Only under event_first does a deviating row keep its weight.
-    return is_cloned(table) and bool(table.weights(weight_col)[table.flags(DEVIATED_COL)].any())
+    return (
+        DEVIATED_COL in table.frame.columns
+        and is_cloned(table)
+        and bool(table.weights(weight_col)[table.flags(DEVIATED_COL)].any())
+    )
 
 
 def read_arms(table: Table, arm_col: str | None) -> tuple[Array, pd.Index]:

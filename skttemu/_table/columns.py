@@ -35,6 +35,7 @@ ARM_ORDER_COL = "arm_order"  # the list of the arms, reference first
 CHECK_ORDER_COL = "check_order"  # what comes first within a period
 INCOMING_COL = "incoming_weight"  # the user's weights, which deviating rows need after their own is zeroed
 DEADLINE = "deadline"  # the name of a rule that forces a start
+TIME_ZERO = "time zero"  # that of a rule which is settled before any follow-up
 
 # Clones censored at exact times.
 DATED_COL = "dated_period_length"  # the length of a period; its presence marks such a table
@@ -49,6 +50,10 @@ STATUSES = ["", "waiting", "started", "missed"]
 WAITING, STARTED, MISSED = 1, 2, 3
 TIMINGS = ["", "natural", "uniform"]
 NATURAL, UNIFORM = 1, 2
+
+# PropensityWeighter.
+TREATMENT_WEIGHT_COL = "weight_by_propensity"  # its own factor of the weight
+POPULATION_COL = "part_in_population"  # each person's part in the population, unless that is everyone
 
 # IPCWeighter.
 STABILISED_COL = "stabilized_on"  # the list of the covariates of a stabilising numerator

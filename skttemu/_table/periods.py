@@ -149,7 +149,8 @@ def _sort_and_check(
 ) -> WholePeriods:
     name = table.optional(start_col, "start") or stop_col
     split = (
-        "If the rows are dated records, give CloneCensorTransformer a period_length. If each row is one period of "
+        "If the rows are dated records, give CloneCensorTransformer a period_length, or PropensityWeighter if that "
+        "makes the arms. If each row is one period of "
         "unequal length, such as a calendar month, number them in a column and set start_col to it, with "
         "stop_col=None. Otherwise put PeriodSplitter first."
     )

@@ -196,6 +196,11 @@ class Table:
     def n_timelines(self) -> int:
         return self._timelines[1]
 
+    @property
+    def has_trials(self) -> bool:
+        """Whether a person may enter several times, each with the covariates of that moment."""
+        return TIMELINES_COL in self.frame.columns
+
     def person_of(self, timeline: Array) -> Array:
         """Whose each of these timelines is."""
         if self.n_timelines == len(self.people):

@@ -4,6 +4,7 @@ from .dated import make_dated_cohort
 from .episodes import make_case_crossover, make_recurrent_events, make_treatment_windows
 from .population import make_population
 from .registers import make_registers
+from .sequential import make_sequential_cohort
 from .trial import make_trial_cohort
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "make_population",
     "make_recurrent_events",
     "make_registers",
+    "make_sequential_cohort",
     "make_treatment_windows",
     "make_trial_cohort",
 ]

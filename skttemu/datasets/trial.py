@@ -1,41 +1,18 @@
 """A simulated, confounded cohort whose risks under each strategy are known exactly."""
 
-from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 from sklearn.utils import Bunch
 
 from skttemu._common.arguments import check_positive
 from skttemu._common.types import Array
 
-_DAYS = 30
+from ._trial_world import AGES, DAYS, FRAIL_SHARE, TrialWorld
+
 _GRACE_PERIODS = 3
-_FRAIL_SHARE = 0.3
-_AGES = np.arange(20, 80)
-
-
-@dataclass
-class _World:
-    effect: float
-    nonlinear: bool
-
-    def ageing(self, age: Array) -> Array:
-        return np.where(np.abs(age - 49.5) > 20, 2.0, -1.0) if self.nonlinear else (age - 50) / 20
-
-    def sick(self, frail: Any, was_sick: Any, was_treated: Any) -> Array:
-        return expit(-1.9 + 0.6 * frail + 1.5 * was_sick + np.log(self.effect) * was_treated)
-
-    def treated(self, age: Array, frail: Any, sick: Any, was_treated: Any, ever: Any) -> Array:
-        start = -2.25 + 0.3 * self.ageing(age) + 0.25 * frail + 0.7 * sick
-        return expit(np.where(ever, 0.6 + 2.9 * was_treated - 0.2 * frail - 0.6 * sick, start))
-
-    def deaths(self, age: Array, frail: Any, sick: Any, treated: Any) -> tuple[Array, Array]:
-        natural = expit(-5.6 + 0.6 * self.ageing(age) + 0.8 * frail + 1.1 * sick)
-        return natural, expit(-5.3 + 0.4 * frail + 1.4 * sick) * self.effect**treated
 
 
 def make_trial_cohort(
@@ -86,9 +63,9 @@ def make_trial_cohort(
     check_positive("n_periods", n_periods, whole=True)
     check_positive("effect", effect)
     rng = np.random.default_rng(random_state)
-    world = _World(effect, nonlinear)
-    people = pd.DataFrame({"id": np.arange(n_people), "age": rng.choice(_AGES, n_people)})
-    people = people.assign(frail=(rng.random(n_people) < _FRAIL_SHARE).astype(int), sick=0, treatment=0, ever=0)
+    world = TrialWorld(effect, nonlinear)
+    people = pd.DataFrame({"id": np.arange(n_people), "age": rng.choice(AGES, n_people)})
+    people = people.assign(frail=(rng.random(n_people) < FRAIL_SHARE).astype(int), sick=0, treatment=0, ever=0)
     periods = []
     for k in range(n_periods):
         age, frail, was_sick, before, ever = people.drop(columns="id").to_numpy().T
@@ -101,14 +78,14 @@ def make_trial_cohort(
         people = people.assign(sick=sick, treatment=treated, ever=ever | treated)
         cause = pd.Categorical.from_codes(np.where(died, luck[2] < natural, -1), ["external", "natural"])
         periods.append(
-            people.assign(start=k * _DAYS, stop=(k + 1) * _DAYS, event=died * 1, cause=cause, lost=lost * 1)
+            people.assign(start=k * DAYS, stop=(k + 1) * DAYS, event=died * 1, cause=cause, lost=lost * 1)
             .assign(treated_before=before)
         )  # fmt: skip
         people = people[~died & ~lost]
     order = ["id", "start", "stop", "treatment", "event", "cause", "lost", "age", "frail", "sick", "treated_before"]
     data = pd.concat(periods).sort_values(["id", "start"], ignore_index=True)[order]
 
-    ends = pd.Index(np.arange(1, n_periods + 1) * float(_DAYS), name="time")
+    ends = pd.Index(np.arange(1, n_periods + 1) * float(DAYS), name="time")
     arms = {arm: _true_risks(world, n_periods, arm == "initiate", sustained) for arm in ("never", "initiate")}
     by_cause = {
         cause: pd.DataFrame({arm: values[:, j] for arm, values in arms.items()}, ends)
@@ -118,10 +95,10 @@ def make_trial_cohort(
     return Bunch(data=data, risk=risk, risk_by_cause=by_cause, truth=_truth(risk))
 
 
-def _true_risks(world: _World, n_periods: int, initiate: bool, sustained: bool) -> Array:
+def _true_risks(world: TrialWorld, n_periods: int, initiate: bool, sustained: bool) -> Array:
     """Sum over every path of sickness and treatment."""
-    age, frail = (values.ravel() for values in np.meshgrid(_AGES, [0, 1]))
-    alive = {(0, 0, 0): np.where(frail, _FRAIL_SHARE, 1 - _FRAIL_SHARE) / len(_AGES)}
+    age, frail = (values.ravel() for values in np.meshgrid(AGES, [0, 1]))
+    alive = {(0, 0, 0): np.where(frail, FRAIL_SHARE, 1 - FRAIL_SHARE) / len(AGES)}
     deaths = np.zeros((n_periods, 2))
     for k in range(n_periods):
         following: dict[tuple[int, int, int], Array] = {}
@@ -140,7 +117,7 @@ def _true_risks(world: _World, n_periods: int, initiate: bool, sustained: bool) 
 
 def _truth(risk: pd.DataFrame) -> pd.Series:
     last = risk.iloc[-1]
-    mean = _DAYS * (1 - risk.shift(fill_value=0.0)).sum()
+    mean = DAYS * (1 - risk.shift(fill_value=0.0)).sum()
     values = {
         **{("risk", arm): last[arm] for arm in risk},
         ("risk_difference", "initiate"): last["initiate"] - last["never"],

@@ -17,10 +17,11 @@ from skttemu._common.exceptions import (
     collect_warnings,
 )
 from skttemu._common.types import Array, Times
-from skttemu._estimator.steps import find_step, steps_of, summary_of
+from skttemu._estimator.steps import find_balance, find_step, steps_of, summary_of
 from skttemu._estimator.summary import is_ratio
 from skttemu.inference.bootstrap import Bootstrap
 from skttemu.inference.e_values import e_values
+from skttemu.trial.outcome import PooledLogitHazard
 
 from ._disclosure import SmallCountMask
 
@@ -31,20 +32,26 @@ FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value", "e_value"
 
 
 class FittedTrial:
-    def __init__(self, result: Any, disclosure: SmallCountMask, *, needs_weights: bool = True) -> None:
+    def __init__(self, result: Any, disclosure: SmallCountMask) -> None:
         self.result = result
         self.disclosure = disclosure
         self.bootstrap = result if isinstance(result, Bootstrap) else None
         self.steps = steps_of(getattr(result, "estimator_", result))
-        self.builder, self.cloning, self.weighter = (
-            find_step(result, name) for name in ("attrition_", "flow_", "weight_summary_")
-        )
-        if self.cloning is None or (self.weighter is None and needs_weights) or not hasattr(self.steps[-1], "summary"):
-            raise ValueError(
-                "A report needs a fitted Pipeline of CloneCensorTransformer, IPCWeighter and an outcome model, "
-                "or a fitted Bootstrap of one."
-            )
+        self.builder = find_step(result, "attrition_")
+        self.sequential = find_step(result, "trials_")
+        self.cloning = find_step(result, "strategies_")
+        self.propensity = find_step(result, "propensity_")
+        self.censoring = find_step(result, "censoring_")
+        self.weighter = find_step(result, "weight_summary_")  # the last, whose weights the outcome model gets
+        self.balancer = find_balance(result)
+        self.assignment = self.cloning or self.propensity
         self.model = self.steps[-1]
+        has_own_arms = isinstance(self.model, PooledLogitHazard) and hasattr(self.model, "risk_")
+        if (self.assignment is None and not has_own_arms) or not hasattr(self.model, "summary"):
+            raise ValueError(
+                "A report needs a fitted Pipeline of CloneCensorTransformer, IPCWeighter and an outcome model; or one "
+                "with PropensityWeighter; or a PooledLogitHazard alone; or a fitted Bootstrap of any of them."
+            )
         check_is_fitted(self.model)
         self.counts_outcome = hasattr(self.model, "totals_")
         by_cause = getattr(self.model, "cause", None) is not None or getattr(self.model, "by_cause", False)
@@ -57,7 +64,17 @@ class FittedTrial:
         )
         with collect_warnings():
             self.at_horizon = summary_of(self.model)
-        self.n_people = int(self.cloning.flow_["clones"].max())
+
+    @property
+    def n_entries(self) -> int:
+        """The people at time zero, each once for every trial that they enter."""
+        entries = self.assignment.flow_.iloc[:, 0]
+        return int(entries.max() if self.cloning is not None else entries.sum())
+
+    @property
+    def is_dated(self) -> bool:
+        step = self.cloning or self.propensity
+        return step is not None and step.period_length is not None
 
     def summary(self, times: Times = None) -> pd.DataFrame:
         with collect_warnings():
@@ -97,9 +114,9 @@ class FittedTrial:
         return table[sorted(table.columns, key=lambda name: name != "outcome")]
 
     def baseline(self) -> pd.DataFrame:
-        table = self.weighter.baseline_
+        table = self.balancer.baseline_
         disclosure = self.disclosure
-        share = np.minimum(disclosure.rounded(table["people"]) / max(disclosure.rounded(self.n_people), 1), 1)
+        share = np.minimum(disclosure.rounded(table["people"]) / max(disclosure.rounded(self.n_entries), 1), 1)
         shown = table[["covariate", "people"]].assign(percent=100 * share)
         shown[["mean", "sd"]] = table[["mean", "sd"]].where(table["people"].isna())
         shown = disclosure.hide(shown, ["percent", "mean", "sd"], disclosure.is_small(table["rarest"]))
@@ -107,7 +124,7 @@ class FittedTrial:
 
     def balance(self) -> tuple[pd.DataFrame, Array]:
         """The table, and its hidden rows."""
-        table = self.weighter.balance_
+        table = self.balancer.balance_
         disclosure = self.disclosure
         # Weighted means, times the size of an arm, are close to counts.
         means = [] if disclosure.min_count is None else ["mean_reference", "mean"]
@@ -118,10 +135,12 @@ class FittedTrial:
         """The table, and the rows of it that may be plotted."""
         table = self.weighter.weight_summary_
         disclosure = self.disclosure
-        censoring = self.weighter.censoring_
         sizes = ["sum", "effective_size"]
         # Where a few stand in for the rest, their weight tells how few.
-        thin = censoring["arm"][disclosure.is_small(censoring["rows"] - censoring["censored"])]
+        thin = []
+        if self.censoring is not None:
+            counts = self.censoring.censoring_
+            thin = counts["arm"][disclosure.is_small(counts["rows"] - counts["censored"])]
         hidden = disclosure.is_small(table["n_at_risk"]) | table["arm"].isin(thin).to_numpy()
         shown = table.assign(**{name: disclosure.rounded(table[name]) for name in sizes})
         return disclosure.counts(disclosure.hide(shown, [*sizes, "largest"], hidden), ["n_at_risk"]), table[~hidden]

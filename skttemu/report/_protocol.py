@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skttemu._estimator.steps import is_own
@@ -17,6 +18,11 @@ _ORDERS = {
     "deviation_first": "A clone that deviates in a period is not at risk in it.",
     "event_first": "Adherence is checked at the end of each period, so an event in that period counts.",
 }
+_POPULATIONS = {
+    "everyone": "among everyone",
+    "treated": "among the treated",
+    "overlap": "among those who could well have had any treatment",
+}
 _ASSUMPTIONS = (
     "The covariates hold every common cause of treatment, or loss, and the outcome; people of every kind could follow "
     "each strategy; the strategies are well defined; and the models are right."
@@ -26,12 +32,14 @@ _ASSUMPTIONS = (
 def _strategy(strategy: Any, cloning: Any) -> str:
     if type(strategy) is Never:
         return "Take no treatment."
+    if type(strategy) is Defer and cloning.grace_period == 0:
+        return "Take no treatment at time zero, then take it or not."
     if type(strategy) is Defer:
         return f"Take no treatment until time {value_text(cloning.grace_period)}, then take it or not."
     if type(strategy) is not Initiate:
         return f"The rules of {type(strategy).__name__}."
     drugs = "any treatment" if strategy.drugs is None else value_text(strategy.drugs)
-    when = f"by time {value_text(cloning.grace_period)}"
+    when = f"by time {value_text(cloning.grace_period)}" if cloning.grace_period else "at time zero"
     if strategy.window is not None:
         when = "after time {} and by time {}".format(*map(value_text, strategy.window))
     if strategy.timing == "uniform":
@@ -75,14 +83,17 @@ def _weights(step: Any, dated: bool) -> str:
     return " ".join(sentences)
 
 
-def _model(model: Any) -> str:
+def _model(model: Any, is_weighted: bool) -> str:
     if not isinstance(model, PooledLogitHazard):
         return value_text(model)
     time = "a natural spline of time" if model.time_basis == "spline" else "a level for each period"
+    if model.time_formula is not None:
+        time = f"the terms of time {value_text(model.time_formula)}"
     adjusted = (
         "" if model.covariates is None else f", adjusted for and standardised over {value_text(model.covariates)}"
     )
-    return f"Weighted pooled logistic regression on arm and {time}{adjusted}. For the curves, arm and time interact."
+    curves = " For the curves, arm and time interact." * (model.time_formula is None)
+    return f"{'Weighted pooled' if is_weighted else 'Pooled'} logistic regression on arm and {time}{adjusted}.{curves}"
 
 
 def intervals(trial: FittedTrial) -> str:
@@ -92,7 +103,7 @@ def intervals(trial: FittedTrial) -> str:
     if boot is not None:
         drawn = (
             "people"
-            if boot.drawn_col_ in (None, "id", trial.cloning.id_col)
+            if boot.drawn_col_ in (None, "id", *(getattr(step, "id_col", None) for step in trial.steps))
             else f"groups of people, by {boot.drawn_col_}"
         )
         return (
@@ -100,7 +111,7 @@ def intervals(trial: FittedTrial) -> str:
         )
     errors = "are clustered by person"
     if not isinstance(model, PooledLogitHazard) and not getattr(model, "by_cause", False):
-        errors = "take clones for independent people"
+        errors = f"take {'clones' if trial.cloning else 'rows'} for independent people"
     if (cluster := getattr(model, "cluster", None)) is not None:
         errors = f"are clustered by {value_text(cluster)}"
     return (
@@ -108,28 +119,73 @@ def intervals(trial: FittedTrial) -> str:
     )
 
 
+def _treatment_weights(step: Any) -> str:
+    if not step.formula:
+        return "None."
+    model = "Logistic regression" if step.model is None else value_text(step.model)
+    sentences = [f"{model} of the treatment at time zero on {value_text(step.formula)}."]
+    sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
+    sentences += ["Stabilised."] * bool(step.stabilize)
+    capped = f"Truncated at quantile {value_text(step.truncate)}."
+    return " ".join([*sentences, "Not truncated." if step.truncate is None else capped])
+
+
+def _trials(step: Any) -> str:
+    text = f"A trial starts every {step.period_length_:g} units of time, with everyone who is "
+    text += "followed then" if step.eligible_col is None else f"marked in {value_text(step.eligible_col)} then"
+    if step.washout is not None:
+        text += " and not treated before" if step.washout == np.inf else f" and untreated for {step.washout:g}"
+    return f"{text}. The {len(step.trials_)} trials are pooled, and a person may be in several."
+
+
+def _assignment(trial: FittedTrial) -> dict[str, str]:
+    if (cloning := trial.cloning) is None:
+        arms = trial.model.totals_.index.unique("arm") if trial.propensity is None else trial.propensity.arms_
+        names = ", ".join(map(value_text, arms))
+        return {
+            "Assignment": f"People are in the arm of their treatment at time zero: {names}. The first is the reference."
+        }
+    rows = {}
+    for number, (arm, strategy) in enumerate(cloning.strategies_.items()):
+        rows[f"Strategy: {arm}" + " (reference)" * (number == 0)] = _strategy(strategy, cloning)
+    rows["Assignment"] = "Each person is cloned into every arm at time zero. A clone is censored when it deviates."
+    return rows
+
+
+def _follow_up(trial: FittedTrial) -> str:
+    origin = "time zero" if trial.builder is None else "the index date, in days"
+    origin = origin if trial.sequential is None else "the start of each trial"
+    horizon = trial.at_horizon["time"].max()
+    if (cloning := trial.cloning) is None:
+        return f"From {origin}." if np.isnan(horizon) else f"From {origin}, to time {horizon:g} at most."
+    if trial.weighter is not None:
+        horizon = trial.weighter.weight_summary_["time"].max()
+    horizon = np.fmin(horizon, cloning.horizon or np.nan)
+    until = "" if np.isnan(horizon) else f", to time {horizon:g} at most"
+    return f"From {origin}, in periods of length {cloning.period_length_:g}{until}. {_ORDERS[cloning.order_]}"
+
+
+def _contrast(trial: FittedTrial) -> str:
+    if trial.cloning is not None:
+        return "The per-protocol effect: what would happen if everyone followed each strategy."
+    whose = _POPULATIONS["everyone" if trial.propensity is None else trial.propensity.population]
+    return f"The effect of the treatment at time zero, whatever follows, as in an intention-to-treat analysis, {whose}."
+
+
 def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
-    cloning = trial.cloning
     builder = trial.builder
     rows = {"Eligibility": "Everyone in the table that was given."}
     if builder is not None:
         rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"][1:])) + "."
         rows["Index record"] = value_text(builder.eligibility.index)
-    for number, (arm, strategy) in enumerate(cloning.strategies_.items()):
-        rows[f"Strategy: {arm}" + " (reference)" * (number == 0)] = _strategy(strategy, cloning)
-    rows["Assignment"] = "Each person is cloned into every arm at time zero. A clone is censored when it deviates."
-    horizon = trial.weighter.weight_summary_["time"].max()
-    rows["Follow-up"] = (
-        f"From {'time zero' if builder is None else 'the index date, in days'}, in periods of length "
-        f"{cloning.period_length_:g}, to time {min(horizon, cloning.horizon or horizon):g} at most. "
-        + _ORDERS[cloning.order_]
-    )
-    rows["Outcome"] = _outcomes(trial.model, builder)
-    rows["Contrast"] = "The per-protocol effect: what would happen if everyone followed each strategy."
-    rows |= {
-        "Censoring weights": _weights(trial.weighter, cloning.order_ == "exact"),
-        "Outcome model": _model(trial.model),
-    }
+    if trial.sequential is not None:
+        rows["Trials"] = _trials(trial.sequential)
+    rows |= _assignment(trial)
+    rows |= {"Follow-up": _follow_up(trial), "Outcome": _outcomes(trial.model, builder), "Contrast": _contrast(trial)}
+    if trial.propensity is not None:
+        rows["Treatment weights"] = _treatment_weights(trial.propensity)
+    rows["Censoring weights"] = "None." if trial.censoring is None else _weights(trial.censoring, trial.is_dated)
+    rows["Outcome model"] = _model(trial.model, trial.weighter is not None)
     rows |= {"Intervals": intervals(trial), "Assumptions": _ASSUMPTIONS, **additions}
     return pd.DataFrame(rows.items(), columns=["component", "specification"])
 

@@ -15,14 +15,16 @@ from skttemu._common.version import __version__
 from skttemu._estimator.steps import is_own
 from skttemu._estimator.summary import is_contrast
 from skttemu._table.frames import stack
+from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report.plots.flow import plot_flow
 from skttemu.report.plots.results import plot_curves, plot_forest, plot_specifications
-from skttemu.report.plots.weights import plot_balance, plot_weights
+from skttemu.report.plots.weights import plot_balance, plot_overlap, plot_weights
 
 from ._disclosure import SmallCountMask
 from ._document import Listing, Part, Picture, Text, page, write_csv
 from ._fitted_trial import FIGURES, FittedTrial
 from ._protocol import intervals, parameters, protocol
+from ._subgroups import subgroup_section
 from ._text import short_names, value_texts
 
 _LIBRARIES = ["numpy", "pandas", "scipy", "scikit-learn", "numba", "formulaic"]
@@ -38,9 +40,12 @@ class TrialReport:
     Parameters
     ----------
     trial : fitted Pipeline or Bootstrap
-        With a :class:`CloneCensorTransformer`, an :class:`IPCWeighter` and an outcome model.
+        With a :class:`CloneCensorTransformer` or a :class:`PropensityWeighter`, and an outcome model; or a
+        :class:`PooledLogitHazard` alone, which standardises.
     sensitivity : fitted SensitivityAnalysis, optional
         A grid over the same trial.
+    subgroups : fitted SubgroupAnalysis, optional
+        The same trial within subgroups.
     title : str
         The page's heading.
     protocol : dict, optional
@@ -76,6 +81,7 @@ class TrialReport:
         trial: Any,
         *,
         sensitivity: Any = None,
+        subgroups: Any = None,
         title: str = "Target trial emulation",
         protocol: Mapping[str, str] | None = None,
         min_count: int | None = None,
@@ -87,19 +93,23 @@ class TrialReport:
             check_positive("units_per_year", units_per_year)
         if sensitivity is not None and not (hasattr(sensitivity, "settings_") and hasattr(sensitivity, "estimators_")):
             raise ValueError("sensitivity must be a fitted SensitivityAnalysis.")
+        if subgroups is not None and not (isinstance(subgroups, SubgroupAnalysis) and hasattr(subgroups, "counts_")):
+            raise ValueError("subgroups must be a fitted SubgroupAnalysis.")
         fitted = FittedTrial(trial, SmallCountMask(min_count))
         self._title = str(title)
         self._opening = _opening(fitted)
         self._sections = {
             "Protocol": _protocol(fitted, protocol or {}),
             "Participants": _participants(fitted),
-            "Censoring and weights": _weights(fitted),
+            "Censoring and weights" if fitted.censoring else "Weights": _weights(fitted),
             "Balance": _balance(fitted),
             "Events and rates": _rates(fitted, units_per_year or (365.25 if fitted.builder else None)),
             "Effects": _effects(fitted),
-            **({} if sensitivity is None else {"Sensitivity": _sensitivity(sensitivity, fitted.disclosure)}),
+            "Subgroups": [] if subgroups is None else subgroup_section(subgroups, fitted.disclosure),
+            "Sensitivity": [] if sensitivity is None else _sensitivity(sensitivity, fitted.disclosure),
             "Software": _software(fitted, sensitivity),
         }
+        self._sections = {heading: parts for heading, parts in self._sections.items() if parts}
         parts = [part for section in self._sections.values() for part in section]
         self.tables = {part.name: part.rows for part in parts if isinstance(part, Listing)}
 
@@ -142,7 +152,17 @@ class TrialReport:
 
 
 def _opening(trial: FittedTrial) -> list[Part]:
-    parts: list[Part] = [Text("An observational study that emulates a trial by cloning, censoring and weighting.")]
+    method = "cloning, censoring and weighting" if trial.cloning else "comparing the treatments at time zero"
+    design = "a trial" if trial.sequential is None else "a sequence of trials"
+    parts: list[Part] = [Text(f"An observational study that emulates {design} by {method}.")]
+    if trial.cloning is not None and trial.weighter is None:
+        parts.append(
+            Text(
+                "The clones are not weighted, so whatever predicts both deviating and the outcome biases the "
+                "estimates, unless it is known at time zero and the outcome model adjusts for it.",
+                warning=True,
+            )
+        )
     if (limit := trial.disclosure.min_count) is not None:
         parts.append(
             Text(
@@ -177,16 +197,38 @@ def _participants(trial: FittedTrial) -> list[Part]:
         if len(builder.contradictions_):
             found = counts(builder.contradictions_.drop(columns="examples"), ["records", "people"])
             parts += [Listing("contradictions", "Contradictions in the registers", found)]
-    flow = trial.cloning.flow_
-    parts += [Listing("flow", "How each arm's clones ended", counts(flow, flow.columns).reset_index())]
-    return [*parts, Listing("baseline", "Covariates at time zero, the same in every arm", trial.baseline())]
+    if (sequential := trial.sequential) is not None:
+        people = {"in any trial": sequential.n_people_, "never eligible": sequential.n_never_eligible_}
+        table = pd.DataFrame(people.items(), columns=["group", "people"])
+        parts += [Listing("people", "People, each counted once", counts(table, ["people"]))]
+        table = counts(sequential.trials_, sequential.trials_.columns).reset_index()
+        parts += [Listing("trials", "The people in each trial", table, folded=True)]
+        parts += [Text("From here on, a person and their event are counted once for each trial that they are in.")]
+    if trial.assignment is not None:
+        flow = trial.assignment.flow_
+        caption = "How each arm's clones ended" if trial.cloning else "How each arm's follow-up ended"
+        parts += [Listing("flow", caption, counts(flow, flow.columns).reset_index())]
+    if trial.balancer is not None:
+        caption = f"Covariates at time zero, {'the same in every arm' if trial.cloning else 'arms together'}"
+        parts += [Listing("baseline", caption, trial.baseline())]
+    return parts
 
 
 def _weights(trial: FittedTrial) -> list[Part]:
+    if trial.weighter is None:
+        return []
     table, plotted = trial.weights()
-    censoring = trial.disclosure.counts(trial.weighter.censoring_, ["rows", "censored"])
-    rows = "Rows of follow-up" if trial.cloning.order_ == "exact" else "Person-periods"
+    parts = list[Part]()
+    # A histogram's tails would show single people.
+    if trial.propensity is not None and trial.disclosure.min_count is None:
+        for arm in trial.propensity.arms_[1:]:
+            parts += [Picture("Overlap of the arms", partial(plot_overlap, trial.propensity, arm=arm))]
+    if trial.censoring is None:
+        return [*parts, Listing("weights", "Weights by arm", table)]
+    censoring = trial.disclosure.counts(trial.censoring.censoring_, ["rows", "censored"])
+    rows = "Rows of follow-up" if trial.is_dated else "Person-periods"
     return [
+        *parts,
         Listing("censoring", f"{rows} that could break each rule, and those censored", censoring),
         Picture("Mean and largest weight over time", partial(plot_weights, plotted)),
         Picture("Sum of weights and effective size over time", partial(plot_weights, plotted, show="size")),
@@ -195,22 +237,27 @@ def _weights(trial: FittedTrial) -> list[Part]:
 
 
 def _balance(trial: FittedTrial) -> list[Part]:
+    if trial.balancer is None:
+        return []
     table, hidden = trial.balance()
     if table.empty:
         return [Text("There are no covariates, or no second arm, to compare.")]
-    note = (
-        f"Among clones still uncensored at time {table['time'].iloc[0]:g}, {table['flagged'].sum()} of {len(table)} "
-        "standardised mean differences exceed 0.1 after weighting. Past treatment, and what it affects, "
-        "differ by design."
-    )
+    note = f"{table['flagged'].sum()} of {len(table)} standardised mean differences exceed 0.1 after weighting."
+    if trial.cloning is None:
+        note = f"At time zero, {note}"
+    else:
+        note = f"Among clones still uncensored at time {table['time'].iloc[0]:g}, {note}"
+        note += " Past treatment, and what it affects, differ by design."
     return [
         Text(note),
-        Picture("Balance before and after weighting", partial(plot_balance, trial.weighter.balance_[~hidden])),
+        Picture("Balance before and after weighting", partial(plot_balance, trial.balancer.balance_[~hidden])),
         Listing("balance", "Standardised mean differences from the reference arm", table, folded=True),
     ]
 
 
 def _rates(trial: FittedTrial, units_per_year: float | None) -> list[Part]:
+    if trial.totals is None:
+        return []
     unit = "units of person-time" if units_per_year is None else "person-years"
     caption = f"Events{'' if trial.counts_outcome else ' of any cause'}, and rates per 10,000 {unit}"
     return [Listing("rates", caption, trial.rates(units_per_year))]
@@ -259,7 +306,7 @@ def _sensitivity(grid: Any, disclosure: SmallCountMask) -> list[Part]:
         if fitted is None:
             remarks.append({**own, "remark": f"Failed with a {grid.failures_[number].split(':')[0]}."})
             continue
-        trial = FittedTrial(fitted, disclosure, needs_weights=False)
+        trial = FittedTrial(fitted, disclosure)
         methods.setdefault(intervals(trial), []).append(number + 1)
         table = trial.effects()
         table = table[table["measure"].map(is_contrast) | ~table["measure"].map(is_contrast).any()]

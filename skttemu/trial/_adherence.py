@@ -9,7 +9,7 @@ import numpy as np
 from skttemu._common.arguments import check_positive
 from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
-from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, UNIFORM, WAITING
+from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, TIME_ZERO, UNIFORM, WAITING
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.periods import DatedPeriods, Periods
 
@@ -87,7 +87,7 @@ def _first_to_apply(rules: Sequence[Rule], names: list[str], size: int, checked:
     number = np.zeros(size, np.int8)
     broken = np.zeros(size, bool)
     for rule in rules:
-        applies = rule.applies & checked
+        applies = rule.applies if rule.name == TIME_ZERO else rule.applies & checked
         number[applies & (number == 0)] = names.index(rule.name)
         broken |= applies & rule.broken
     return number, broken

@@ -12,7 +12,7 @@ from skttemu._common.exceptions import BiasWarning, DataWarning, SparseDataWarni
 from skttemu._common.types import Array
 from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._estimator.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
-from skttemu._table.columns import STANDARD
+from skttemu._table.columns import STANDARD, TIME_ZERO
 from skttemu._table.frames import take_rows
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid, snap_to_grid, time_step
 from skttemu._table.periods import DatedPeriods, Periods, read_periods
@@ -58,7 +58,8 @@ class CloneCensorTransformer(TableTransformer):
     strategies : dict of Strategy, optional
         The arms by name, reference first. The default is ``{"never": Never(), "initiate": Initiate()}``.
     grace_period : float
-        The time allowed for starting, in the table's unit. It must fall on a period boundary.
+        The time allowed for starting, in the table's unit. It must fall on a period boundary. With 0, each
+        strategy must be followed from time zero, and an event counts in no arm that the person did not start in.
     period_length : float, optional
         Take dated rows, and cut them at the ends of periods of this length. A row that breaks a rule deviates as
         it starts: it stays in the table with no length, no event and weight 0. The periods are the steps of the
@@ -203,7 +204,10 @@ class CloneCensorTransformer(TableTransformer):
             )
 
     def _check_grace(self, last_period: int) -> None:
-        if self.grace_period is not None and self._grid.count("grace_period", self.grace_period) > last_period + 1:
+        if (
+            self.grace_period is not None
+            and self._grid.count("grace_period", self.grace_period, zero=True) > last_period + 1
+        ):
             warn(
                 f"grace_period={self.grace_period:g} is longer than anyone's follow-up, so nobody is ever "
                 "required to start. Give it in the table's time unit.",
@@ -252,7 +256,9 @@ class CloneCensorTransformer(TableTransformer):
         frame = grid.standardised(table, self._column_names(), ADDED + ADDED_FOR_WAITING if waits else ADDED)
         source = periods.rows[clones.kept]
         result = take_rows(frame, source)
-        at_risk = ~clones.deviated if self.order_ == "deviation_first" else np.ones(len(source), bool)
+        at_risk = ~clones.deviated
+        if self.order_ == "event_first":  # only a deviation at time zero then comes before its period
+            at_risk |= clones.rule != (names.index(TIME_ZERO) if TIME_ZERO in names else -1)
         keep_at_end(result, frame, ["event"], source, at_risk & self._end_at_horizon(result))
         add_arms(result, sizes, clones, names, self.order_)
         add_weights(result, table, self.weight_col, source, at_risk)

@@ -79,6 +79,15 @@ class History:
             raise ValueError("Set grace_period, in the table's time unit: a strategy here needs it.")
         return self.periods(self._grace_period, name="grace_period")
 
+    @property
+    def at_time_zero(self) -> Array:
+        """Each person's first row, as it starts. Name a rule that applies there alone ``"time zero"``."""
+        return ~self.before(np.ones(len(self.period), bool))
+
+    @property
+    def _has_no_grace(self) -> bool:
+        return self._grace_period is not None and self.grace_periods == 0
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """The user's table in the same order."""
@@ -114,7 +123,7 @@ class History:
         int
             The number of periods.
         """
-        return self._periods.grid.count(name, duration, zero=name != "grace_period")
+        return self._periods.grid.count(name, duration, zero=True)
 
     def before(self, condition: Any) -> Array:
         """Tell whether the condition held in an earlier row of the same person.

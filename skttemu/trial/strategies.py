@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from skttemu._common.arguments import check_choice
-from skttemu._table.columns import DEADLINE
+from skttemu._table.columns import DEADLINE, TIME_ZERO
 
 from .history import History
 
@@ -80,6 +80,11 @@ class Strategy(ABC):
         """
 
 
+def _untreated_at_time_zero(history: History) -> list[Rule]:
+    """With no grace period, the choice of treatment at time zero has a model of its own in every arm."""
+    return [Rule(TIME_ZERO, history.at_time_zero, history.treated)] if history._has_no_grace else []
+
+
 @dataclass(frozen=True)
 class Never(Strategy):
     """Take no treatment at any time.
@@ -102,9 +107,9 @@ class Never(Strategy):
         Returns
         -------
         list of Rule
-            ``start``, which every row can break.
+            ``start``, which every row can break; with no grace period, ``time zero`` before it.
         """
-        return [Rule("start", True, history.treated)]
+        return [*_untreated_at_time_zero(history), Rule("start", True, history.treated)]
 
 
 @dataclass(frozen=True)
@@ -134,9 +139,11 @@ class Defer(Strategy):
         Returns
         -------
         list of Rule
-            ``start``, which the rows of the grace period can break.
+            ``start``, which the rows of the grace period can break; with no grace period, ``time zero``.
         """
-        return [Rule("start", history.period < history.grace_periods, history.treated)]
+        return _untreated_at_time_zero(history) or [
+            Rule("start", history.period < history.grace_periods, history.treated)
+        ]
 
 
 @dataclass(frozen=True)
@@ -185,7 +192,8 @@ class Initiate(Strategy):
         Returns
         -------
         list of Rule
-            ``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it.
+            ``start``, ``deadline`` and ``stop``; with both drugs and a window, ``wait`` before it. With no grace
+            period, ``time zero`` and ``stop``.
         """
         check_choice("timing", self.timing, ["natural", "uniform"])
         if self.window is None:
@@ -198,6 +206,8 @@ class Initiate(Strategy):
         period = history.period
         starts = history.starts_with(self.drugs)
         waiting = ~history.before(starts) & (period >= opens) & (period < closes)
+        if closes == 0:
+            return [Rule(TIME_ZERO, history.at_time_zero, ~starts), *self._staying_on(history, closes)]
         if self.timing == "uniform":
             rules = [Rule(DEADLINE, waiting, ~starts, uniform_over=closes - opens)]
         else:
@@ -207,9 +217,12 @@ class Initiate(Strategy):
         if opens:
             # Starting at all and starting the wrong drug have different odds, so they share no model.
             rules.append(Rule("start" if self.drugs is None else "wait", period < opens, history.treated))
-        if history.sustained:
-            broken = ~history.uses_only(self.drugs)
-            if not self.allow_switching:
-                broken |= history.switched(self.drugs)
-            rules.append(Rule("stop", period >= closes, broken))
-        return rules
+        return rules + self._staying_on(history, closes)
+
+    def _staying_on(self, history: History, first_period: int) -> list[Rule]:
+        if not history.sustained:
+            return []
+        broken = ~history.uses_only(self.drugs)
+        if not self.allow_switching:
+            broken |= history.switched(self.drugs)
+        return [Rule("stop", history.period >= first_period, broken)]

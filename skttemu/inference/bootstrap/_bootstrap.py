@@ -19,7 +19,7 @@ from skttemu._common.types import Array, Times
 from skttemu._estimator.intervals import with_intervals
 from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.pitfalls import check_id_is_named
-from skttemu._estimator.resampling import Replicator, draw_counts, keeping_work, seed_entropy
+from skttemu._estimator.resampling import Replicator, keeping_work, seed_entropy
 from skttemu._estimator.steps import fresh_copy, report, steps_of, with_steps
 from skttemu._estimator.summary import key_columns
 from skttemu._table.table import Table
@@ -118,6 +118,8 @@ class Bootstrap(BaseEstimator):
     (8, 8)
     """
 
+    _among: tuple[int, Array] | None = None
+
     def __init__(
         self,
         estimator: Any,
@@ -215,7 +217,15 @@ class Bootstrap(BaseEstimator):
             A count for each id.
         """
         check_is_fitted(self, "replicates_")
-        return pd.Series(draw_counts(self.seed_, replicate, len(self.people_)).astype(int), index=self.people_)
+        return pd.Series(self._job([], []).counts(replicate).astype(int), index=self.people_)
+
+    def _draw_among(self, n_people: int, members: Array) -> None:
+        """Draw from a larger cohort, in which the people of this fit have these places."""
+        self._among = n_people, members
+
+    def _job(self, shared: list[Replicator], finals: list[Replicator]) -> Job:
+        n_people, members = self._among or (len(self.people_), None)
+        return Job(shared, finals, self.seed_, n_people, members)
 
     def _check(self) -> None:
         check_positive("n_resamples", self.n_resamples, whole=True)
@@ -278,7 +288,7 @@ class Bootstrap(BaseEstimator):
     def _resample(
         self, shared: list[Replicator], finals: list[Replicator], n_jobs: int | None, progress: bool | None
     ) -> list[list[ReplicateResult]]:
-        job = Job(shared, finals, self.seed_, len(self.people_))
+        job = self._job(shared, finals)
         tasks = range(self.n_resamples)
         began = perf_counter()
         threads = self.path_ == "fast"

@@ -36,8 +36,13 @@ class Job:
     finals: list[Replicator]
     entropy: int
     n_people: int
+    members: Array | None  # the places of this fit's people, if they are a part of those who are drawn
+
+    def counts(self, replicate: int) -> Array:
+        counts = draw_counts(self.entropy, replicate, self.n_people)
+        return counts if self.members is None else counts[self.members]
 
     def __call__(self, replicate: int) -> list[ReplicateResult]:
-        counts = draw_counts(self.entropy, replicate, self.n_people)
+        counts = self.counts(replicate)
         weights = _attempt(self.shared, counts, ReplicateResult(None, None, []))
         return [_attempt([final], counts, weights) for final in self.finals]

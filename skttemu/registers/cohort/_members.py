@@ -12,9 +12,9 @@ from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, day_of, shifted, time_keys
+from skttemu.registers.cohort._linkage.linkage import Linkage
 
 from ._dated import FURTHEST_DAYS, Dated
-from ._linkage import Linkage
 from .records import Records
 
 # Without a stated first day, a register is taken to begin when it has this many records and no earlier ones.

@@ -16,11 +16,11 @@ from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year
 from skttemu._table.frames import constant_column, take_rows
+from skttemu.registers.cohort._linkage.linkage import Linkage
 
 from ._dated import naming
 from ._endings import DEATH, EMIGRATION, Endings, named_outcomes
 from ._follow_up import Exposure, Rows
-from ._linkage import Linkage
 from ._members import Cohort, Coverage
 from .covariates import Count, Flag, FromParents, Latest, Recent, varies
 from .eligibility import Attrition, Eligibility

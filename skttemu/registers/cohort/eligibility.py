@@ -12,8 +12,8 @@ from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, completed_years, day_of
+from skttemu.registers.cohort._linkage.linkage import ENROLMENT, Linkage
 
-from ._linkage import ENROLMENT, Linkage
 from ._members import Cohort, Coverage
 from .records import Records
 

@@ -12,8 +12,8 @@ from skttemu._common.limits import MOST_YEARS
 from skttemu._common.runs import Runs
 from skttemu._table.dates import YEAR, as_dates, shifted
 from skttemu._table.frames import take_rows
+from skttemu.registers.cohort._linkage.linkage import Linkage
 
-from ._linkage import Linkage
 from .eligibility import date_window
 
 

@@ -7,9 +7,11 @@ import pandas as pd
 
 from skttemu._estimator.steps import find_step
 from skttemu._estimator.summary import PROBABILITIES, is_contrast, is_ratio, key_columns
+from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report._text import short_names, value_texts
 
 from ._axes import axes, colour, literal, log_axis, need_step, result_table, rows_of, title
+from .subgroups import subgroup_forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +21,9 @@ def _choices(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[list[str]]:
     """For each key column that differs between rows, the rows' values as text."""
     text = {name: value_texts(rows[name]) for name in key_columns(rows) if name not in leave_out}
     varying = [name for name in text if len(set(text[name])) > 1] or ["term"]
-    prefixes = ["" if name in ("term", "outcome") else f"{short}=" for name, short in short_names(varying).items()]
+    prefixes = [
+        "" if name in ("term", "outcome", "by") else f"{short}=" for name, short in short_names(varying).items()
+    ]
     return [[prefix + value for value in text[name]] for name, prefix in zip(varying, prefixes, strict=True)]
 
 
@@ -99,6 +103,7 @@ def plot_forest(result: Any, *, measure: str | None = None, sort: bool = False, 
     Parameters
     ----------
     result : anything with a ``summary()``, or that table
+        A :class:`SubgroupAnalysis` gets its counts, estimates and tests of heterogeneity beside the plot.
     measure : str, optional
         By default, the first ratio in the table.
     sort : bool
@@ -112,6 +117,8 @@ def plot_forest(result: Any, *, measure: str | None = None, sort: bool = False, 
     """
     rows, measure = _chosen_rows(result, measure)
     rows = rows.sort_values("estimate") if sort else rows
+    if isinstance(result, SubgroupAnalysis):
+        return subgroup_forest(rows, result.counts_, result.heterogeneity(), ax)
     labels = _labels(rows, ("measure",))
     ax = axes(ax, 1.3 + 0.3 * len(rows), 5 + 0.075 * max(map(len, labels)))
     place = np.arange(len(rows))

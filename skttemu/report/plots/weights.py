@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import check_choice
+from skttemu._estimator.steps import find_balance
+from skttemu.inference.subgroups import SubgroupAnalysis
 
-from ._axes import axes, colour, diagnostic_table, literal, log_axis
+from ._axes import axes, colour, diagnostic_table, literal, log_axis, need_step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +20,7 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
 
     Parameters
     ----------
-    result : fitted IPCWeighter, Pipeline or Bootstrap, or a table from :meth:`IPCWeighter.balance`
+    result : fitted weighter, Pipeline, Bootstrap or SubgroupAnalysis, or a table from :meth:`IPCWeighter.balance`
     threshold : float
         Where to draw the guide lines.
     ax : matplotlib Axes, optional
@@ -28,7 +30,15 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     matplotlib Axes
         Those of the plot.
     """
+    if isinstance(result, SubgroupAnalysis):
+        result = result.balance_
+    elif not isinstance(result, pd.DataFrame):
+        result = find_balance(result) or result
     table = diagnostic_table(result, "balance_", "IPCWeighter", "smd_before")
+    if "subgroup" in table.columns:
+        table = table.assign(
+            covariate=[f"{by}={level}: {name}" for by, level, name in table[["by", "subgroup", "covariate"]].to_numpy()]
+        )
     names = pd.Index(table["smd_before"].abs().groupby(table["covariate"]).max().sort_values().index)
     ax = axes(ax, 1.6 + 0.22 * len(names))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -51,7 +61,7 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
 
     Parameters
     ----------
-    result : fitted IPCWeighter, Pipeline or Bootstrap, or its ``weight_summary_``
+    result : fitted weighter, Pipeline or Bootstrap, or its ``weight_summary_``
     show : {"weights", "size"}
         The mean and largest weight; or their sum and the effective sample size.
     ax : matplotlib Axes, optional
@@ -66,8 +76,9 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
     ax = axes(ax)
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
+        styles = "-:" if len(rows) > 1 else "o^"  # a line needs two points
         for name, dash in zip(
-            ["mean", "largest"] if show == "weights" else ["sum", "effective_size"], "-:", strict=True
+            ["mean", "largest"] if show == "weights" else ["sum", "effective_size"], styles, strict=True
         ):
             ax.plot(
                 rows["time"], rows[name], dash, color=colour(number), label=f"{literal(arm)}, {name.replace('_', ' ')}"
@@ -76,4 +87,36 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
     log_axis(ax.yaxis)
     if len(table):
         ax.legend(frameon=False)
+    return ax
+
+
+def plot_overlap(result: Any, *, arm: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """Plot how the probability of a treatment is spread in each arm.
+
+    Where one arm has people and another has none, weights cannot make them alike.
+
+    Parameters
+    ----------
+    result : fitted PropensityWeighter, Pipeline or Bootstrap
+    arm : label, optional
+        The treatment whose probability is shown. The default is the first after the reference.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+        Those of the plot.
+    """
+    step = need_step(result, "propensity_", "PropensityWeighter")
+    arm = step.arms_[1] if arm is None else arm
+    check_choice("arm", arm, step.arms_)
+    probability = step.propensity_.iloc[:, step.arms_.index(arm)]
+    edges = np.linspace(0, min(1.05 * probability.max(), 1), 41)
+    ax = axes(ax)
+    for number, (name, own) in enumerate(probability.groupby(level="arm", observed=True)):
+        percent = 100 * np.histogram(own, edges)[0] / len(own)
+        ax.stairs(percent, edges, color=colour(number), fill=True, alpha=0.25)
+        ax.stairs(percent, edges, color=colour(number), label=f"Arm {literal(name)}")
+    ax.set(xlabel=f"Probability of treatment {literal(arm)}", ylabel="Percent of the arm", xlim=edges[[0, -1]])
+    ax.legend(frameon=False)
     return ax

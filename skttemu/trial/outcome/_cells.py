@@ -142,7 +142,7 @@ class HazardCells:
                 )
             if by_period[-1] == 0:
                 end = (np.flatnonzero(by_period)[-1] + 1) * self.columns.grid.length
-                how = "carried forward" if self.columns.spline is None else "extrapolated"
+                how = "carried forward" if self.columns.is_categorical else "extrapolated"
                 warn(
                     f"Arm {name!r} is emptied: nobody is at risk after time {end:g}, and its later risks are "
                     f"{how}. Set a horizon of {end:g} or less.",
@@ -245,6 +245,6 @@ class HazardCells:
         # The axes are the two totals, the arm and the period.
         by_arm = np.stack([self.by_arm(events), self.by_arm(at_risk)])
         over_arms = () if interact else (1,)
-        over_periods = () if self.columns.spline is None else (2,)
+        over_periods = () if self.columns.is_categorical else (2,)
         died, total = np.broadcast_to(by_arm.sum(axis=over_arms + over_periods, keepdims=True), by_arm.shape)
         return np.where(died == 0, 0.0, np.where(died >= total * (1 - 1e-12), 1.0, np.nan))

@@ -44,7 +44,7 @@ class BaselineCovariates:
     def _by_arm(self, table: Table, first_row: Array) -> Array:
         names = self.formula.columns(table)
         baseline = [name for name in names if name != self.arm_col]
-        for name in baseline:
+        for name in [] if table.has_trials else baseline:
             values = table.labels(name)[0]
             table.reject(
                 values != values[first_row][table.timeline], name, "a value that differs from the person's first",

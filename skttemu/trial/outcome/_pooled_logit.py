@@ -18,7 +18,7 @@ from skttemu._estimator.resampling import Resampling, kept_work
 from skttemu._estimator.summary import chosen_times
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.clones import read_arms, recode
-from skttemu._table.columns import TIME_FACTOR_COL
+from skttemu._table.columns import DATED_COL, RULE_COL, TIME_FACTOR_COL
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid
 from skttemu._table.periods import read_periods
 from skttemu._table.table import Table
@@ -30,7 +30,7 @@ from ._design import ArmTimeColumns
 from ._errors import Sandwich
 from ._fits import HazardFit, predict_hazards
 from ._problem import HazardProblem, HazardRefit, OutcomeResult, all_estimates
-from ._rows import OutcomeRows, cut_into_periods, grid_for_times
+from ._rows import OutcomeRows, cut_dated_rows, cut_into_periods, grid_for_times
 from ._tables import coefficient_tables, totals_by_outcome
 
 
@@ -68,13 +68,16 @@ class PooledLogitHazard(CountWeightedModel):
     covariates : str or list of str, optional
         Baseline covariates to adjust for and standardise over. With a structured ``y``, the default is
         every feature. Terms may hold the arm, as ``arm:age`` does. The hazard ratio is then the geometric mean of
-        the people's own.
+        the people's own. In sequential trials they are read at each trial's start.
     time_basis : {"spline", "categorical"}
         A natural spline of time, or a level per period, which gives the weighted Kaplan-Meier curve.
     df : int
         The spline's degrees of freedom. Its knots are quantiles of the rows at risk.
     knots : list of float, optional
         Interior knots, in the unit of the start column, in place of ``df``.
+    time_formula : str, optional
+        In place of ``time_basis``, the terms of time in the model of the curves, such as
+        ``"start + I(start**2) + arm:start"``. The hazard ratio's model leaves out those that hold the arm.
     cause : label, list or dict, optional
         The outcome: one cause, or any of a list. A dict such as ``{"all": None, "external": [...]}`` fits
         several outcomes on one set of weights, and adds an ``outcome`` column or level to the results.
@@ -82,9 +85,9 @@ class PooledLogitHazard(CountWeightedModel):
         Other causes censor follow-up; or they stay present, which gives the cumulative incidence and the
         subdistribution hazard ratio.
     period_length : float, optional
-        Only for data without a start column, such as a structured ``y``, which are cut into periods of this
-        length. The default is the times' common divisor if that gives at most 100 periods, else 1/20 of
-        the longest time.
+        For a row per person, a structured ``y`` or dated rows that were not cloned, which are cut into periods of this
+        length. Without a start column, the default is the times' common divisor if that gives at most 100 periods, else
+        1/20 of the longest time.
     arm_col : str
         The arms. The first category, or the lowest value, is the reference.
     id_col, start_col, stop_col, event_col, cause_col, weight_col : str
@@ -137,6 +140,7 @@ class PooledLogitHazard(CountWeightedModel):
         time_basis: str = "spline",
         df: int = 3,
         knots: Sequence[float] | None = None,
+        time_formula: str | None = None,
         cause: Any = None,
         competing: str = "censor",
         period_length: float | None = None,
@@ -152,6 +156,7 @@ class PooledLogitHazard(CountWeightedModel):
         self.time_basis = time_basis
         self.df = df
         self.knots = knots
+        self.time_formula = time_formula
         self.cause = cause
         self.competing = competing
         self.period_length = period_length
@@ -311,11 +316,9 @@ class PooledLogitHazard(CountWeightedModel):
         return all_estimates(self._results, self._reader(times), self._columns.arms, self._has_many)
 
     def _refit(self, table: Table, resampling: Resampling) -> Refit | None:
-        if self._is_unsplit(table):
-            return None
         problem = (kept_work() or {}).pop(id(self), None) or self._problem(self._read(table, None))
         problem.cells.prepare_replicates()
-        position = resampling.positions(table.people)[problem.person]
+        position = resampling.positions(problem.people)[problem.person]
         return HazardRefit(problem, self._results, position, self._reader(resampling.times), self._has_many)
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
@@ -328,7 +331,8 @@ class PooledLogitHazard(CountWeightedModel):
         rows = self._read(table, sample_weight)
         arms = self._arm_levels.tolist()
         self._columns = self._learn(
-            "columns", lambda: ArmTimeColumns.choose(rows, arms, self.time_basis, self.df, self.knots)
+            "columns",
+            lambda: ArmTimeColumns.choose(rows, arms, self.time_basis, self.df, self.knots, self.time_formula),
         )
         self._ends = self._learn("ends", rows.period_ends)
         self._lived = self._learn("lived", rows.share_lived_by_the_dead)
@@ -352,6 +356,8 @@ class PooledLogitHazard(CountWeightedModel):
     def _check_settings(self, table: Table) -> None:
         check_choice("time_basis", self.time_basis, ["spline", "categorical"])
         check_choice("competing", self.competing, ["censor", "total"])
+        if self.time_formula is not None and (self.time_basis != "spline" or self.knots is not None):
+            raise ValueError("time_formula takes the place of time_basis and knots. Give one or the other.")
         if not self._causes:
             raise ValueError("cause is an empty dict. Name at least one outcome.")
         if self.competing == "total":
@@ -374,24 +380,35 @@ class PooledLogitHazard(CountWeightedModel):
         """Whether the table has each person's last time, and no periods."""
         return self.stop_col is not None and table.optional(self.start_col, "start") is None
 
+    def _is_uncut(self, table: Table) -> bool:
+        """Whether the rows have a start and a stop that cloning has not put on a grid."""
+        return self.stop_col is not None and not {RULE_COL, DATED_COL} & set(table.frame.columns)
+
     def _choose_grid(self, table: Table) -> Grid:
         if self._is_unsplit(table):
             return grid_for_times(table.numbers(self.stop_col), self.period_length)
+        if self.period_length is not None and self._is_uncut(table):
+            check_positive("period_length", self.period_length)
+            return Grid(float(self.period_length), dated=True)
         grid = find_grid(table, self.start_col, self.stop_col)
         if self.period_length is not None and not (grid.dated and self.period_length == grid.length):
-            raise ValueError("period_length is for data without a start column. Put PeriodSplitter first.")
+            raise ValueError("period_length is for rows that are not cut into periods, and these are. Leave it out.")
         return grid
 
     def _read(self, table: Table, sample_weight: Any) -> OutcomeRows:
         weights = table.weights(self.weight_col, sample_weight)
         start_col = self.start_col
+        source = None
         if self.stop_col is not None and self._is_unsplit(table):
             start_col = "(start)"
             table, source = cut_into_periods(table, self._grid, self.stop_col, self.event_col, start_col)
+        elif start_col and self.stop_col and self._grid.dated and self.period_length and self._is_uncut(table):
+            table, source = cut_dated_rows(table, self._grid, start_col, self.stop_col, self.event_col)
+        if source is not None:
             weights = weights[source]
         arm = self._arms(table)
         periods = read_periods(table, start_col, self.stop_col, self.event_col, self._grid, arm)
-        return OutcomeRows(table, periods, periods.sort(arm), periods.sort(weights))
+        return OutcomeRows(table, periods, periods.sort(arm), periods.sort(weights), source)
 
     def _arms(self, table: Table) -> Array:
         return recode(table, self.arm_col, *read_arms(table, self.arm_col), self._arm_levels)
@@ -456,7 +473,7 @@ class PooledLogitHazard(CountWeightedModel):
 
     def _hazard(self, table: Table, rows: Array, period: Array, fit: HazardFit) -> Array:
         n_fitted = self._columns.n_periods
-        if self._columns.spline is None:
+        if self._columns.is_categorical:
             remedy = "Set a horizon, or use time_basis='spline'."
             table.reject(period >= n_fitted, self.start_col, "a period after the fitted ones", remedy, rows)
         n_periods = max(int(period.max()) + 1, n_fitted)

@@ -7,7 +7,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.refitting import DatedWeights, Weights, row_weights
+from skttemu._estimator.refitting import BaselineWeights, DatedWeights, Weights, row_weights
 from skttemu._numerics.glm import mean_positive_weight
 
 from ._cells import HazardCells
@@ -63,9 +63,13 @@ class HazardProblem:
         self.time_factor = time_factor  # for each event row: the weight of its time over that of its event
         self.weights = rows.weights
         self.typical_weight = mean_positive_weight(rows.weights)
+        # Each sorted row's place in the user's table.
         self.order = None if periods.in_order else periods.rows
+        if rows.source is not None:
+            self.order = rows.source[periods.rows]
         self.first_rows = periods.rows[periods.runs.first]
         self.clone_timeline = rows.clone_timeline
+        self.people = rows.table.people
         # By timeline.
         self.pattern = pattern
         self.population = rows.population()
@@ -78,7 +82,7 @@ class HazardProblem:
         cells = self.cells
         totals = self.totals(counts, weights)
         cells.check_arms(totals)
-        share = self.shares(counts)
+        share = self.shares(counts, weights)
         results = {}
         for outcome, chosen in self.outcomes.items():
             fit = cells.fit(totals, chosen, self.typical_weight, None if near is None else near[outcome].fit)
@@ -88,6 +92,8 @@ class HazardProblem:
         return results
 
     def totals(self, counts: Array, weights: Weights = None) -> Totals:
+        if isinstance(weights, BaselineWeights):  # a factor for a whole timeline acts as its count does
+            return self.totals(counts * weights.factor, weights.others)
         per_clone = counts[self.clone_timeline]
         if isinstance(weights, DatedWeights) and np.array_equal(weights.first_rows, self.first_rows):
             return self.cells.totals_of_periods(weights.period_time, weights.at_event, per_clone)
@@ -98,10 +104,12 @@ class HazardProblem:
             given = given[self.order]
         return self.cells.totals(given, self.time_factor, per_clone)
 
-    def shares(self, counts: Array) -> Array:
+    def shares(self, counts: Array, weights: Weights = None) -> Array:
         """Each covariate pattern's weight in the population."""
         n_patterns = len(self.cells.covariates)
-        return np.ones(1) if n_patterns == 1 else np.bincount(self.pattern, self.population * counts, n_patterns)
+        refitted = weights.population if isinstance(weights, BaselineWeights) else None
+        population = self.population if refitted is None else refitted
+        return np.ones(1) if n_patterns == 1 else np.bincount(self.pattern, population * counts, n_patterns)
 
     def arm_contrasts(self, share: Array) -> Array:
         """For each arm but the reference, what the ratio model's coefficients are multiplied by for its log ratio.

@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import check_positive
+from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import check_rows
 from skttemu._common.types import Array
+from skttemu._estimator.pitfalls import lone_long_follow_up
 from skttemu._table.clones import is_cloned
-from skttemu._table.columns import INCOMING_COL
+from skttemu._table.columns import INCOMING_COL, POPULATION_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.grid import Grid
 from skttemu._table.outcomes import events_of
 from skttemu._table.periods import Periods
 from skttemu._table.table import Table
+from skttemu._table.timelines import read_timelines_from_zero
 from skttemu.timeline.periods import PeriodSplitter
+from skttemu.trial._dated_rows import cut_at_period_ends
 
 _MOST_NATURAL_PERIODS = 100
 _DEFAULT_PERIODS = 20
@@ -31,6 +35,7 @@ class OutcomeRows:
     periods: Periods
     arm: Array
     weights: Array
+    source: Array | None = None  # if the user's rows were cut, the one that each of the table's comes from
 
     @cached_property
     def clone_timeline(self) -> Array:
@@ -46,6 +51,8 @@ class OutcomeRows:
     def population(self) -> Array:
         """Each timeline's weight in the population that risks are standardised over."""
         table = self.table
+        if POPULATION_COL in table.frame.columns:
+            return table.numbers(POPULATION_COL)[self.first_row]
         if is_cloned(table):
             # A clone that is censored at once has no weight, yet belongs to the population at time zero.
             given = table.optional(INCOMING_COL, INCOMING_COL)
@@ -104,3 +111,19 @@ def cut_into_periods(table: Table, grid: Grid, stop_col: str, event_col: str, st
     for name, standard in {id_col: "id", start_col: "start", stop_col: "stop", event_col: "event"}.items():
         frame[name] = pieces[standard]
     return Table(frame, id_col), source
+
+
+def cut_dated_rows(table: Table, grid: Grid, start_col: str, stop_col: str, event_col: str) -> tuple[Table, Array]:
+    """The table with each row within one period, and the row that each comes from."""
+    lines = read_timelines_from_zero(table, start_col, stop_col, event_col)
+    if problem := lone_long_follow_up(lines.stop[lines.runs.last], stop_col):
+        warn(problem.replace("set horizon=", "end follow-up at "), DataWarning)
+    pieces = cut_at_period_ends(table, lines, grid, np.inf)
+    frame = take_rows(table.frame, pieces.rows)
+    frame[start_col] = pieces.start
+    frame[stop_col] = pieces.stop
+    frame[event_col] = pieces.event
+    id_col = table.id_col or "(id)"
+    if table.id_col is None:
+        frame[id_col] = pieces.rows
+    return Table(frame, id_col), pieces.rows

@@ -8,7 +8,7 @@ from skttemu._common.arguments import plain
 from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
 from skttemu._common.messages import CountedMessage, PeopleCount, Revealing
 from skttemu._common.types import Array
-from skttemu._table.columns import DEADLINE, UNIFORM
+from skttemu._table.columns import DEADLINE, TREATMENT_WEIGHT_COL, UNIFORM
 
 from ._clones import Clones
 from ._dated_clones import DatedClones
@@ -126,3 +126,10 @@ def check_sums(clones: Clones, inverse: Array, arms: list[Any]) -> None:
 def check_truncation(truncate: Any) -> None:
     if truncate is not None and not (isinstance(truncate, (int, float)) and 0.5 < truncate <= 1):
         raise ValueError(f"truncate is a quantile above 0.5, such as 0.995; got {truncate!r}.")
+
+
+def check_has_periods(clones: Clones) -> None:
+    """Loss acts on the next period's weight, so a table with one row per person would not be weighted at all."""
+    is_unsplit = not clones.periods.grid.dated and not clones.period.any() and (clones.periods.lived < 1).any()
+    if is_unsplit and TREATMENT_WEIGHT_COL in clones.table.frame.columns:
+        raise ValueError("Loss to follow-up is modelled over time. Give PropensityWeighter a period_length.")

@@ -10,7 +10,7 @@ from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._table import columns
 from skttemu._table.clones import read_arms
-from skttemu._table.columns import DEADLINE, MISSED, STARTED, WAITING
+from skttemu._table.columns import DEADLINE, MISSED, STARTED, TIME_ZERO, WAITING
 from skttemu._table.grid import Grid
 from skttemu._table.periods import read_periods
 from skttemu._table.table import Table
@@ -32,7 +32,8 @@ class Clones:
         self._read_rules(needed=loss_col is None or "rule" in table.frame.columns)
         self.event_first = event_first
         # Only under event_first does a deviating row keep its weight.
-        self.fit_weight = self.weight if self.event_first else self._weight_before_censoring()
+        keeps_weight = self.event_first and TIME_ZERO not in self.rules
+        self.fit_weight = self.weight if keeps_weight else self._weight_before_censoring()
         self.lost = np.zeros(len(table), bool) if loss_col is None else self._read_losses(loss_col)
 
     def _read_rules(self, needed: bool) -> None:
@@ -48,7 +49,8 @@ class Clones:
             return
         if not {columns.ARM_COL, columns.RULE_COL, columns.DEVIATED_COL} <= set(table.frame.columns):
             raise ValueError(
-                "Columns 'arm', 'rule' and 'deviated' are needed. Put CloneCensorTransformer before this step."
+                "Columns 'arm', 'rule' and 'deviated' are needed. Put CloneCensorTransformer before this step, or "
+                "set loss_col to weight for loss to follow-up alone."
             )
         self.deviated = self.periods.sort(table.flags("deviated"))
         self.rules = pd.Index(dict.fromkeys(["", *encode(table.column("rule"))[1]]), dtype=object)
@@ -151,6 +153,8 @@ class Clones:
             rules = self.rules_in(arm)
             if pooled and (self.timing[self.in_arm(arm)] == columns.UNIFORM).any():
                 raise ValueError("timing='uniform' has its own model of starting. Use it with risk_set='at_risk'.")
+            if pooled and TIME_ZERO in rules:
+                raise ValueError("grace_period=0 has its own model of time zero. Use it with risk_set='at_risk'.")
             is_pooled = pooled and (len(rules) > 1 or DEADLINE in rules)
             found += self._pooled_mechanisms(arm) if is_pooled else self._rule_mechanisms(arm, rules)
             if loss:
@@ -188,7 +192,8 @@ class Clones:
     def at_risk(self, mechanism: Mechanism) -> RiskRows:
         at = np.flatnonzero(self._concerns(mechanism) & self.in_arm(mechanism.arm))
         nowhere = len(self.arm)
-        if self.event_first or mechanism.rule == LOSS:  # checked as the period ends, so the next row gains
+        # Where a check comes as the period ends, the next row gains.
+        if (self.event_first and mechanism.rule != TIME_ZERO) or mechanism.rule == LOSS:
             target = np.where(self.runs.is_last[at], nowhere, at + 1)
         else:
             target = np.where(self.deviated[at], nowhere, at)
@@ -205,7 +210,7 @@ class Clones:
         """The rows, of any arm, on which a clone could be censored in this way."""
         listed = np.isin(self.period, mechanism.periods) if mechanism.periods else False
         if mechanism.rule == LOSS:
-            could_be_lost = ~self.periods.event & (self.event_first | ~self.deviated)
+            could_be_lost = ~self.periods.event & ((self.event_first & ~self.under(TIME_ZERO)) | ~self.deviated)
             return could_be_lost & listed if mechanism.numerator else could_be_lost
         if mechanism.rule == POOLED:
             in_listed_period = listed & self.checked

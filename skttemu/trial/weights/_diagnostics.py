@@ -9,7 +9,7 @@ import pandas as pd
 from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Factor
-from skttemu._table.columns import DEADLINE
+from skttemu._table.columns import DEADLINE, TIME_ZERO
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.table import Table
 
@@ -91,9 +91,12 @@ def _rarest(values: Array) -> int:
 
 
 def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:
-    first = clones.runs.first[np.unique(clones.periods.timeline[clones.runs.first], return_index=True)[1]]
+    return describe_rows(clones.table, names, clones.time_zero_row)
+
+
+def describe_rows(table: Table, names: list[Factor], rows: Array) -> pd.DataFrame:
     records = []
-    for name, values in numeric_columns(clones.table, names, clones.periods.rows[first]):
+    for name, values in numeric_columns(table, names, rows):
         count = values.sum() if ((values == 0) | (values == 1)).all() else np.nan
         spread = values.std(ddof=1) if len(values) > 1 else np.nan
         records.append((name, count, values.mean(), spread, _rarest(values)))
@@ -126,8 +129,10 @@ def _survivors(clones: Clones, weight: Array, period: int) -> tuple[Array, Array
         at = going_on if len(going_on) else at
         following = at + ~is_last[at]
     else:
-        at = np.flatnonzero((clones.period == period) & ~(clones.event_first & is_last))
-        following = at + clones.event_first  # under event_first, a period's check shows in the next row's weight
+        # Under event_first a period's check shows in the next row's weight, unless it was made at time zero.
+        shows_later = clones.event_first and not (period == 0 and clones.under(TIME_ZERO).any())
+        at = np.flatnonzero((clones.period == period) & ~(shows_later & is_last))
+        following = at + shows_later
     return at, clones.weight[following], weight[following]
 
 

@@ -53,7 +53,7 @@ class WeightFormulas:
                     f"Column {name!r} is decided in the period being modelled, so it cannot predict censoring. "
                     "Use its value in the previous period."
                 )
-        for name in self.stabilised_on(table):
+        for name in [] if table.has_trials else self.stabilised_on(table):
             values = clones.periods.sort(table.labels(name)[0])
             table.reject(
                 values != clones.runs.spread(values[clones.runs.first]), name, "a value that differs from baseline",

@@ -1,13 +1,13 @@
 """Censoring weights for a bootstrap replicate, from person counts."""
 
 import threading
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skttemu._common.types import Array
-from skttemu._estimator.refitting import Weights
+from skttemu._estimator.refitting import BaselineWeights, Weights
 from skttemu._estimator.resampling import Resampling
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities, factored_rates
@@ -146,3 +146,20 @@ class WeightReplicator:
             if (own := counts[refit.person]).any():
                 refit.add_to(factors, own, per_clone)
         return factors
+
+
+@dataclass
+class AfterPropensity:
+    """Loss weights times those of treatment. `fixed` holds the latter, if no earlier step refits them."""
+
+    loss: WeightReplicator
+    fixed: BaselineWeights | None
+
+    def __call__(self, counts: Array, weights: Weights) -> Any:
+        own = self.loss(counts, None)
+        weights = self.fixed or weights
+        if not isinstance(weights, BaselineWeights):
+            raise ValueError(
+                "A step between PropensityWeighter and IPCWeighter changes the weights. Set path='general'."
+            )
+        return replace(weights, others=own)

@@ -12,10 +12,11 @@ from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import collect_warnings
 from skttemu._common.types import Columns
 from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.refitting import BaselineWeights
 from skttemu._estimator.resampling import Replicator, Resampling, kept_work
 from skttemu._table.clones import checks_at_period_end
-from skttemu._table.columns import STABILISED_COL, TIME_FACTOR_COL
-from skttemu._table.frames import constant_column
+from skttemu._table.columns import STABILISED_COL, TIME_FACTOR_COL, TREATMENT_WEIGHT_COL
+from skttemu._table.frames import constant_column, names_in
 from skttemu._table.grid import find_grid, time_step
 from skttemu._table.table import Table
 from skttemu.models.cox import StratifiedCox
@@ -33,12 +34,15 @@ from ._formulas import WeightFormulas
 from ._mechanisms import CensoringModel, Mechanism, RiskRows
 from ._models import CensoringModels
 from ._products import RowWeights
+from ._replicates import AfterPropensity
 
 
 class IPCWeighter(TableTransformer):
     r"""Weight clones by one over their probability of staying uncensored.
 
-    It multiplies ``sample_weight`` by that inverse probability, and keeps the rows and their order.
+    It multiplies ``sample_weight`` by that inverse probability, and keeps the rows and their order. After
+    :class:`PropensityWeighter` it weights for loss to follow-up alone, with models that are fitted without the weights
+    of treatment.
 
     In a period table the weight is :math:`1 / \prod_k p_k`, where :math:`p_k` is the fitted probability of keeping
     the rule of period :math:`k`. The product includes the row's own period under ``"deviation_first"`` and stops
@@ -177,7 +181,8 @@ class IPCWeighter(TableTransformer):
         if period > clones.period.max():
             raise ValueError(f"time={time:g} is after everyone's follow-up. Choose an earlier period's end.")
         names = self._formulas.described(clones.table, covariates)
-        return diagnostics.balance(clones, self._models.predict(clones).at_start, names, period, threshold)
+        weights = _with_treatment_weights(clones, self._models.predict(clones))
+        return diagnostics.balance(clones, weights.at_start, names, period, threshold)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Give the censoring models' log likelihood.
@@ -214,10 +219,14 @@ class IPCWeighter(TableTransformer):
         callable or None
             A function from counts to weights; None with a ``model`` or ``cv``.
         """
-        if not self._works_from_counts or resampling.reweighted:
+        follows_propensity = TREATMENT_WEIGHT_COL in self.feature_names_in_
+        if not self._works_from_counts or (resampling.reweighted and not follows_propensity):
             return None
         replicator = (kept_work() or {}).pop(id(self), None) or self._models.replicator(self._fitted_clones(X))
-        return replicator.finish(resampling, self._models.cap_floor)
+        replicator.finish(resampling, self._models.cap_floor)
+        if not follows_propensity:
+            return replicator
+        return AfterPropensity(replicator, None if resampling.reweighted else _fixed_factor(Table(X, self.id_col)))
 
     @property
     def _works_from_counts(self) -> bool:
@@ -239,8 +248,9 @@ class IPCWeighter(TableTransformer):
         self._grid = self._learn("grid", lambda: find_grid(table, self.start_col, self.stop_col))
         clones = self._clones(table)
         self._formulas.check(clones, self.loss_col)
+        checks.check_has_periods(clones)
         with collect_warnings(reissue=True) as raised:
-            weights = self._fit_weights(clones)
+            weights = _with_treatment_weights(clones, self._fit_weights(clones))
         self.warnings_ = [str(message) for _, message in raised]
         self._publish(clones, weights)
         weights = replace(weights, at_start=weights.row, at_stop=weights.row)  # frees their memory
@@ -248,10 +258,14 @@ class IPCWeighter(TableTransformer):
 
     def _transform(self, table: Table) -> pd.DataFrame:
         clones = self._clones(table)
-        return self._weighted(clones, self._models.predict(clones))
+        return self._weighted(clones, _with_treatment_weights(clones, self._models.predict(clones)))
 
     def _clones(self, table: Table) -> Clones:
         table = Table(self._grid.standardised(table, self._column_names()))
+        if TREATMENT_WEIGHT_COL in table.frame.columns:
+            factor = table.numbers(TREATMENT_WEIGHT_COL)
+            others = np.divide(table.weights("sample_weight"), factor, out=np.zeros(len(table)), where=factor > 0)
+            table.frame["sample_weight"] = others
         if self._grid.dated:
             step = self._learn("time step", lambda: time_step(self._grid, table.numbers("stop")))
             return DatedClones(table, self._grid, self.loss_col, step)
@@ -317,6 +331,22 @@ class IPCWeighter(TableTransformer):
             factor[clones.periods.rows[clones.periods.event]] = weights.time_factor
             frame[TIME_FACTOR_COL] = factor
         if names := self._formulas.stabilised_on(clones.table):
-            clones.table.standardised({}, adds=[STABILISED_COL])
+            if TREATMENT_WEIGHT_COL in frame.columns and STABILISED_COL in frame.columns:
+                names = list(dict.fromkeys([*(names_in(frame[STABILISED_COL]) or []), *names]))
+            else:
+                clones.table.standardised({}, adds=[STABILISED_COL])
             frame[STABILISED_COL] = constant_column(names, len(frame))
         return frame
+
+
+def _with_treatment_weights(clones: Clones, weights: RowWeights) -> RowWeights:
+    if TREATMENT_WEIGHT_COL not in clones.table.frame.columns:
+        return weights
+    factor = clones.periods.sort(clones.table.numbers(TREATMENT_WEIGHT_COL))
+    return RowWeights(weights.row * factor, weights.at_start * factor, weights.at_stop * factor, weights.time_factor)
+
+
+def _fixed_factor(table: Table) -> BaselineWeights:
+    factor = np.empty(table.n_timelines)
+    factor[table.timeline] = table.numbers(TREATMENT_WEIGHT_COL)
+    return BaselineWeights(None, factor, table.timeline, None)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import has_fit_parameter
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
+from skttemu._table.table import Table
 from skttemu.trial.weights._mechanisms import RiskRows
 
 # A classifier that takes no weights learns a rate from the people at risk at this many moments of each period.
@@ -77,6 +78,15 @@ def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) 
     return model.fit(features, y, **arguments)
 
 
+def feature_table(formula: Formula, table: Table, rows: Array) -> pd.DataFrame:
+    matrix, names = formula.matrix(table, rows)
+    # Boosting libraries refuse brackets and colons in names.
+    names = [name if name in table.frame.columns else re.sub(r"\W+", "_", name).strip("_") for name in names]
+    return pd.DataFrame(
+        matrix, columns=[name if names.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(names)]
+    )
+
+
 class ClassifierStay:
     """The classes are 1 for staying and 0 for being censored.
 
@@ -89,7 +99,7 @@ class ClassifierStay:
 
     def fit_predict(self, risk: RiskRows) -> Array:
         # Constant columns stay, since the user's model may pick columns by name.
-        features = self._features(risk)
+        features = feature_table(self.formula, risk.table, risk.rows)
         if risk.exposure is None:
             self.fitted = fit_copy(self.model, features, risk.stay.astype(int), risk.weight, risk.group)
         else:
@@ -101,7 +111,7 @@ class ClassifierStay:
         return self._respond(features, risk)
 
     def predict(self, risk: RiskRows) -> Array:
-        return self._respond(self._features(risk), risk)
+        return self._respond(feature_table(self.formula, risk.table, risk.rows), risk)
 
     def _events_and_time(self, risk: RiskRows) -> tuple[Array, Array, Array]:
         """The rows, classes and weights of the training set. Sets `time_unit`, the time that a weight of 1 is."""
@@ -128,11 +138,3 @@ class ClassifierStay:
             return stay
         with np.errstate(divide="ignore"):
             return (1 - stay) / stay / self.time_unit
-
-    def _features(self, risk: RiskRows) -> pd.DataFrame:
-        matrix, names = self.formula.matrix(risk.table, risk.rows)
-        # Boosting libraries refuse brackets and colons in names.
-        names = [name if name in risk.table.frame.columns else re.sub(r"\W+", "_", name).strip("_") for name in names]
-        return pd.DataFrame(
-            matrix, columns=[name if names.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(names)]
-        )

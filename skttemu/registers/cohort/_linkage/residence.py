@@ -9,9 +9,8 @@ from skttemu._common.runs import Runs, latest_before
 from skttemu._common.types import Array
 from skttemu._table.dates import days
 from skttemu._table.table import Table
-
-from ._dated import Dated
-from .records import has_type
+from skttemu.registers.cohort._dated import Dated
+from skttemu.registers.cohort.records import has_type
 
 
 @dataclass

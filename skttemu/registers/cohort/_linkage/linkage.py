@@ -15,11 +15,11 @@ from skttemu._table.dates import OPEN_END, days
 from skttemu._table.frames import as_frame, stack, take_rows
 from skttemu._table.table import Table
 from skttemu.registers.codes import CodeCells, CodeList, classify_codes, code_lists, first_match
+from skttemu.registers.cohort._dated import Dated, naming
+from skttemu.registers.cohort.records import Records, has_type
 
-from ._contradictions import Contradictions
-from ._dated import Dated, naming
-from ._residence import Stays, stays_from_enrolment, stays_from_moves
-from .records import Records, has_type
+from .contradictions import Contradictions
+from .residence import Stays, stays_from_enrolment, stays_from_moves
 
 ENROLMENT = "enrolment"
 _EVENTS_OF_LIFE = ["death", "cause", "immigration", "emigration"]

@@ -1,0 +1,1 @@
+"""Linking the registers to the people file."""
