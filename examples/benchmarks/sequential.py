@@ -5,6 +5,7 @@ python examples/benchmarks/sequential.py [--people N] [--only peer large]
 
 import argparse
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,8 @@ def ours(n_people, standardised):
     from sklearn.pipeline import make_pipeline
 
     import skttemu as st
+
+    warnings.simplefilter("ignore", st.PositivityWarning)  # nobody is cut off, so a few late weights are large
 
     trial = make_pipeline(
         st.SequentialTrials(start_col="period", stop_col=None),

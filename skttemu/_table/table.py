@@ -185,7 +185,15 @@ class Table:
         names = names_in(self.frame[TIMELINES_COL]) if TIMELINES_COL in self.frame.columns else None
         if not names or self.id_col is None:
             return self.person, len(self.people)
-        return self.groups([self.id_col, *names])
+        # Each run of rows is read once, and steps leave the rows of a timeline together.
+        changes = self.person[1:] != self.person[:-1]
+        for name in names:
+            values = self.complete(name).to_numpy()
+            changes |= values[1:] != values[:-1]
+        first = np.append(0, np.flatnonzero(changes) + 1)
+        keys = take_rows(self.frame[names], first).set_axis(range(len(names)), axis=1).assign(id=self.person[first])
+        codes, size = Table(keys).groups(["id", *range(len(names))])
+        return np.repeat(codes, np.diff(first, append=len(self))), size
 
     @property
     def timeline(self) -> Array:
@@ -203,11 +211,13 @@ class Table:
 
     def person_of(self, timeline: Array) -> Array:
         """Whose each of these timelines is."""
-        if self.n_timelines == len(self.people):
-            return timeline
+        return timeline if self.n_timelines == len(self.people) else self._owners[timeline]
+
+    @cached_property
+    def _owners(self) -> Array:
         owner = np.empty(self.n_timelines, np.int32)
         owner[self.timeline] = self.person
-        return owner[timeline]
+        return owner
 
     def weights(self, name: str | None, sample_weight: Any = None) -> Array:
         """The weight column times a `sample_weight` argument; ones if there is neither."""

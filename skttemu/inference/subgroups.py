@@ -19,11 +19,10 @@ from skttemu._estimator.steps import find_balance, fresh_copy, steps_of, summary
 from skttemu._estimator.summary import label_column
 from skttemu._table.frames import stack
 from skttemu._table.table import Table
-from skttemu.inference.bootstrap import Draws, own_id_col
 
 from . import _interactions as interactions
 from ._interactions import Effects
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, Draws, own_id_col
 
 _MOST_LEVELS = 100
 Key = tuple[Any, Any]  # a column and one of its levels

@@ -1,7 +1,7 @@
 """One strategy applied to everyone's history: the rows that each clone keeps, and the rule that each can break."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -59,9 +59,17 @@ class Adherence:
         return Adherence(*(getattr(self, field.name).take(rows) for field in fields(self)))
 
     def until_deviation(self, runs: Runs, within: Array | bool = True) -> "Adherence":
-        deviations = np.append(np.flatnonzero(self.deviated), len(self.kept))
-        last = deviations[np.searchsorted(deviations, runs.first)]
-        return self.take(np.flatnonzero(within & (self.kept <= runs.spread(last))))
+        return self.take(_until_deviation(self.deviated, runs, within))
+
+
+def _until_deviation(deviated: Array, runs: Runs, within: Array | bool) -> Array:
+    """Each run's rows up to and including its first deviation."""
+    deviations = np.append(np.flatnonzero(deviated), len(deviated))
+    last = np.minimum(deviations[np.searchsorted(deviations, runs.first)], runs.last)
+    sizes = last - runs.first + 1
+    rows = np.repeat(runs.first - (np.cumsum(sizes) - sizes), sizes)
+    rows += np.arange(len(rows))
+    return rows if np.all(within) else rows[np.broadcast_to(within, len(deviated))[rows]]
 
 
 def checked_rules(rules: Sequence[Rule], size: int, arm: Any) -> list[Rule]:
@@ -126,18 +134,25 @@ def follow_periods(rules: list[Rule], names: list[str], periods: Periods, within
     """For a period table. `checked` marks the rows on which adherence is judged."""
     grid = periods.grid
     size = len(periods.rows)
-    result = Adherence.blank(periods.period * grid.length, (periods.period + 1) * grid.length)
     spread_out = [rule for rule in rules if (rule.uniform_over or 1) > 1]
     others = [rule for rule in rules if (rule.uniform_over or 1) == 1]
-    result.rule, result.deviated = _first_to_apply(others, names, size, checked)
+    number, deviated = _first_to_apply(others, names, size, checked)
+    if not spread_out:  # nobody waits, so only the rows that are kept need describing
+        kept = _until_deviation(deviated, periods.runs, within)
+        start = periods.period[kept] * grid.length
+        return replace(
+            Adherence.blank(start, start + grid.length), kept=kept, rule=number[kept], deviated=deviated[kept]
+        )
+    result = Adherence.blank(periods.period * grid.length, (periods.period + 1) * grid.length)
+    result.rule = number
+    result.deviated = deviated
     for deadline in spread_out:
         _mark_waiting(result, deadline, deadline.applies & checked, periods)
-    if spread_out:
-        _end_waiting(result, result.deviated)
-        missed = (result.status == WAITING) & (result.stop > result.due - grid.slack)
-        result.status[missed] = MISSED
-        result.deviated |= missed
-        result.rule[(result.status > 0) & (result.rule == 0)] = names.index(DEADLINE)
+    _end_waiting(result, result.deviated)
+    missed = (result.status == WAITING) & (result.stop > result.due - grid.slack)
+    result.status[missed] = MISSED
+    result.deviated |= missed
+    result.rule[(result.status > 0) & (result.rule == 0)] = names.index(DEADLINE)
     return result.until_deviation(periods.runs, within)
 
 

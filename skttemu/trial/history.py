@@ -82,7 +82,7 @@ class History:
     @property
     def at_time_zero(self) -> Array:
         """Each person's first row, as it starts. Name a rule that applies there alone ``"time zero"``."""
-        return ~self.before(np.ones(len(self.period), bool))
+        return self._runs.is_first
 
     @property
     def _has_no_grace(self) -> bool:
@@ -256,6 +256,11 @@ class DatedHistory(History):
     def column(self, name: str) -> Array:
         times = self._times()
         return times[name] if name in times else super().column(name)
+
+    @property
+    def at_time_zero(self) -> Array:
+        self.looked_back = True
+        return self._runs.is_first & (not self.under_way)
 
     def before(self, condition: Any) -> Array:
         self.looked_back = True

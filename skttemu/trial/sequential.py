@@ -18,7 +18,7 @@ from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._table.columns import STANDARD, SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.frames import constant_column, take_rows
 from skttemu._table.grid import GRID_TOLERANCE, Grid
-from skttemu._table.pieces import end_columns, keep_at_end, like
+from skttemu._table.pieces import end_columns, keep_at_end
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines, read_timelines
 from skttemu._table.treatment import read_treatment
@@ -233,22 +233,28 @@ class SequentialTrials(TableTransformer):
         first_rows = np.cumsum(sizes) - sizes
         line = np.repeat(starts.row - first_rows, sizes)
         line += np.arange(len(line))
-        origin = np.repeat(starts.time, sizes)
-        start = _rounded(np.maximum(lines.start[line] - origin, 0))
-        stop = _rounded(lines.stop[line] - origin)
-        passes_horizon = stop > horizon + slack
-        stop[passes_horizon] = horizon
 
-        frame = _narrowed(table.frame[self._kept_columns(table)])
-        source = lines.rows[line]
-        result = take_rows(frame, source)
-        result["start"] = like(start, frame["stop"], compact=True)
-        result["stop"] = like(stop, frame["stop"], compact=True)
+        frame = _narrowed(take_rows(table.frame[self._kept_columns(table)], lines.rows))
+        # Whole times stay integers of four bytes.
+        times = np.concatenate([lines.start, lines.stop, starts.time, [self.horizon or 0]])
+        is_whole = frame["stop"].dtype.kind in "iu" and are_whole(times) and np.abs(times).max() < 2**30
+        kind = np.int32 if is_whole else float
+        frame = frame.assign(start=lines.start.astype(kind), stop=lines.stop.astype(kind))
+        trial = np.repeat(starts.time.astype(kind), sizes)
+        columns = {name: _repeated(frame[name], line) for name in frame.columns}
+        for name in ("start", "stop"):
+            columns[name] -= trial
+            if not is_whole:  # 0.3 - 0.1 must be the same time as 0.2
+                columns[name] = columns[name].round(9)
+        columns["start"][first_rows] = 0
+        passes_horizon = columns["stop"] > horizon + slack
+        columns["stop"][passes_horizon] = self.horizon or 0
+        # Pandas warns on adding to a frame of over 100 separate blocks, and a copy merges them.
+        result = pd.DataFrame(columns | {TRIAL_COL: trial}, copy=len(columns) > 80)
         if passes_horizon.any():
-            keep_at_end(result, frame, end_columns(table, frame, None), source, ~passes_horizon)
-        result[TRIAL_COL] = np.repeat(like(starts.time, frame["stop"], compact=True), sizes)
+            keep_at_end(result, frame, end_columns(table, frame, None), line, ~passes_horizon)
         for name in as_list(self.at_start):
-            result[f"{name}{AT_START_SUFFIX}"] = frame[name].array.take(lines.rows[starts.row]).repeat(sizes)
+            result[f"{name}{AT_START_SUFFIX}"] = frame[name].array.take(starts.row).repeat(sizes)
         result[TIMELINES_COL] = constant_column([TRIAL_COL], len(result))
         return result, first_rows
 
@@ -287,9 +293,8 @@ def _ends(lines: Timelines, starts: _Starts, horizon: float) -> Array:
     return np.searchsorted(keys, person[starts.row] + np.searchsorted(times, starts.time + horizon))
 
 
-def _rounded(times: Array) -> Array:
-    """Without the rounding error of a subtraction, which would put 0.3 - 0.1 and 0.2 apart."""
-    return times if are_whole(times) else times.round(9)
+def _repeated(values: pd.Series, rows: Array) -> Any:
+    return values.to_numpy().take(rows) if isinstance(values.dtype, np.dtype) else values.array.take(rows)
 
 
 def _narrowed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -205,9 +205,9 @@ class Initiate(Strategy):
                 raise ValueError(f"window={self.window!r} must end after it begins.")
         period = history.period
         starts = history.starts_with(self.drugs)
-        waiting = ~history.before(starts) & (period >= opens) & (period < closes)
         if closes == 0:
             return [Rule(TIME_ZERO, history.at_time_zero, ~starts), *self._staying_on(history, closes)]
+        waiting = ~history.before(starts) & (period >= opens) & (period < closes)
         if self.timing == "uniform":
             rules = [Rule(DEADLINE, waiting, ~starts, uniform_over=closes - opens)]
         else:

@@ -205,3 +205,35 @@ def test_the_unweighted_model_equals_trial_emulations(case, covariates, time, or
     close(model.curve_log_likelihood_, fit["loglik"])
     risks = fit["risk_all_trials"]
     close(model.risk_.iloc[: len(risks["arm0"])].T, [risks["arm0"], risks["arm1"]])
+
+
+@pytest.mark.parametrize("formula", ["age + sick", "age + start", "sick_at_start"])
+def test_weight_models_equal_statsmodels_on_every_copy_with_errors_by_person(formula):
+    first = st.SequentialTrials(horizon=120, at_start="sick")
+    clones = make_pipeline(first, st.CloneCensorTransformer(grace_period=0)).fit_transform(DATA)
+    ours = st.IPCWeighter(formula).fit(clones).coefficients_.query("rule == 'start'")
+    rows = clones.query("rule == 'start'").assign(stays=lambda rows: 1 - rows["deviated"])
+    by_person = {"cov_type": "cluster", "cov_kwds": {"groups": rows["id"], "use_correction": False}}
+    peer = smf.glm(f"stays ~ {formula}", rows, family=sm.families.Binomial()).fit(tol=1e-13, **by_person)
+    close(ours[["estimate", "std_error"]].T, [peer.params, peer.bse])
+
+
+def test_the_model_of_treatment_has_errors_by_person():
+    ours = make_pipeline(st.SequentialTrials(), st.PropensityWeighter("age + sick")).fit(DATA)[-1].coefficients_
+    rows = DATA.query("eligible == 1")
+    by_person = {"cov_type": "cluster", "cov_kwds": {"groups": rows["id"], "use_correction": False}}
+    peer = smf.glm("treatment ~ age + sick", rows, family=sm.families.Binomial()).fit(tol=1e-13, **by_person)
+    close(ours[["estimate", "std_error"]].T, [peer.params, peer.bse])
+
+
+@pytest.mark.parametrize("stabilize", [True, "age", "sick"])
+def test_sharing_rows_among_trials_changes_no_weight(stabilize):
+    clones = make_pipeline(st.SequentialTrials(horizon=120), st.CloneCensorTransformer(grace_period=0)).fit_transform(
+        DATA
+    )
+    step = st.IPCWeighter(FORMULA, stabilize=stabilize)
+    frozen = clones.groupby(["id", "trial"])["sick"].transform("first")
+    apart = clones.assign(id=clones["id"] * 1000 + clones["trial"], first_sick=frozen).drop(columns="timelines_by")
+    weights = step.fit_transform(clones)["sample_weight"]
+    step.set_params(stabilize="first_sick" if stabilize == "sick" else stabilize)
+    close(weights, step.fit_transform(apart)["sample_weight"])

@@ -10,7 +10,8 @@ from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.summary import steps_taken
 
-from ._fits import OutcomeFit, predict_hazards
+from ._fits import HazardFit, OutcomeFit, log_odds, predict_hazards
+from ._kernels import mean_risk
 
 _BLOCK = 4096
 
@@ -33,8 +34,15 @@ def _blocks(covariates: Array, share: Array) -> Iterator[tuple[Array, Array]]:
 
 def standardised_risk(matrix: Array, fit: OutcomeFit, covariates: Array, share: Array) -> Array:
     """By arm and period, averaged over the covariate patterns."""
-    parts = [np.tensordot(part, risks(matrix, fit, block)[0], 1) for block, part in _blocks(covariates, share)]
-    return np.minimum(np.sum(parts, axis=0), 1.0)
+
+    def odds_against(model: HazardFit | None) -> tuple[Array, Array]:
+        if model is None:
+            return np.zeros((0, 0)), np.zeros((0, 0))
+        by_cell, by_pattern = log_odds(matrix, model, covariates)
+        with np.errstate(over="ignore"):
+            return np.exp(-by_cell), np.exp(-np.clip(by_pattern, -300, 300))
+
+    return np.minimum(mean_risk(*odds_against(fit.curve), *odds_against(fit.competing), share), 1.0)
 
 
 def risk_covariance(

@@ -54,9 +54,15 @@ class OutcomeFit:
     competing: HazardFit | None
 
 
-def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
+def log_odds(matrix: Array, fit: HazardFit, covariates: Array) -> tuple[Array, Array]:
+    """The two parts that add up to them: by arm and period, and by pattern and arm."""
     coef = fit.solution.coef
     width = matrix.shape[1]
     by_cell = (matrix @ coef[:width]).reshape(fit.fixed.shape) + fit.offset
     by_cell = np.where(np.isnan(fit.fixed), by_cell, np.where(fit.fixed == 1, np.inf, -np.inf))
-    return expit(by_cell + (covariates @ coef[width:])[:, :, None])
+    return by_cell, covariates @ coef[width:]
+
+
+def predict_hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
+    by_cell, by_pattern = log_odds(matrix, fit, covariates)
+    return expit(by_cell + by_pattern[:, :, None])

@@ -51,3 +51,29 @@ def small_logistic(matrix: Array, y: Array, weights: Array, start: Array, tolera
         if decrement < tolerance and largest < 1e-4:
             return coef, True
     return coef, False
+
+
+@kernel
+def mean_risk(cell_odds: Array, own_odds: Array, other_cell_odds: Array, other_own_odds: Array, share: Array) -> Array:
+    """By arm and period. A hazard's odds against are those of its arm and period times those of its pattern and arm.
+
+    The `other` pair is for competing causes, and is empty if there are none.
+    """
+    n_arms, n_periods = cell_odds.shape
+    total = np.zeros((n_arms, n_periods))
+    hazard = np.empty(n_periods)
+    for pattern in np.flatnonzero(share):
+        for arm in range(n_arms):
+            odds = own_odds[pattern, min(arm, own_odds.shape[1] - 1)]
+            for k in range(n_periods):
+                hazard[k] = 1 / (1 + odds * cell_odds[arm, k])
+            alive = share[pattern]
+            for k in range(n_periods):
+                total[arm, k] += alive * hazard[k]
+                alive *= 1 - hazard[k]
+                if len(other_own_odds):
+                    other_odds = other_own_odds[pattern, min(arm, own_odds.shape[1] - 1)] * other_cell_odds[arm, k]
+                    alive *= 1 - 1 / (1 + other_odds)
+    for arm in range(n_arms):
+        total[arm] = np.cumsum(total[arm])
+    return total / share.sum()

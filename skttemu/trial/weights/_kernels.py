@@ -161,3 +161,9 @@ def cap_and_scale(values: Array, weights: Array, bounds: Array, clones: Array, c
     for clone in clones:
         for i in range(np.uint64(bounds[clone]), np.uint64(bounds[clone + 1])):
             values[i] = min(values[i], cap) * weights[i] if weights[i] > 0 else 0.0
+
+
+@kernel
+def multiply_copies(values: Array, target: Array, factor: Array, of_copy: Array) -> None:
+    for i in range(len(target)):
+        values[target[i]] *= factor[of_copy[i]]

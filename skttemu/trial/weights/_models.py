@@ -47,17 +47,21 @@ class CensoringModels:
             if mechanism.follows_adherence and can_reweight:
                 risk = replace(given, weight=given.weight * weights.so_far(given.at))
             model = self.fitted[mechanism] = model_for(mechanism, risk)
-            design = None
+            design = shared = None
             if isinstance(model, Regression):
-                design = model.design(risk)
-                weights.enter(mechanism, risk, model.fit_predict(risk, design))
+                shared = model.shared_rows(risk)
+                distinct = risk if shared is None else shared.risk
+                design = model.design(distinct)
+                fitted = model.fit_predict(distinct, design)
+                weights.enter(mechanism, risk, fitted if shared is None else fitted[shared.of_copy])
+                del distinct, fitted
             else:
                 weights.enter(mechanism, risk, model.fit_predict(risk))
             if replicator is not None:
-                replicator.add_model(mechanism, model, given, design)
+                replicator.add_model(mechanism, model, given, design, shared)
             if not mechanism.numerator:
                 self.counts[mechanism] = len(risk.rows), int((~risk.stay).sum())
-            del given, risk, design  # before the next model's are made
+            del given, risk, design, shared  # before the next model's are made
         return weights
 
     def choose_cap(self, weights: "GatheredFactors") -> None:

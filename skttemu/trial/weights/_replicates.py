@@ -14,8 +14,10 @@ from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabi
 from skttemu._numerics.refits import CheckRefitter, LogisticRefitter, RateRefitter
 from skttemu._table.columns import UNIFORM
 from skttemu.trial.weights._learners.regression import Regression
+from skttemu.trial.weights._learners.shared_rows import SharedRows
 
 from ._clones import Clones
+from ._kernels import multiply_copies
 from ._mechanisms import CensoringModel, Kind, Mechanism, RiskRows, WeightFactors, start_check_factor, start_rate_factor
 from ._products import DatedProduct, PeriodProduct
 
@@ -54,6 +56,25 @@ class _ProbabilityRefit:
         apply_probabilities(*self.refitter.arrays, coef, people, own_row, False, probability)
         with np.errstate(all="ignore"):  # in the rows of those who were not drawn
             factors.jump[self.target] *= start_check_factor(self.stay, self.chance, probability)
+
+
+class _SharedRefit(_ProbabilityRefit):
+    """A logistic model of rows that several of a person's trials share."""
+
+    def __init__(
+        self, model: Regression, design: BlockDesign, risk: RiskRows, shared: SharedRows, product: PeriodProduct
+    ) -> None:
+        super().__init__(model, design, shared.risk, product)
+        self.own_row = np.arange(len(self.stay), dtype=np.uint32)
+        self.of_copy = np.argsort(self.refitter.rows).astype(np.uint32)[shared.of_copy]
+        self.target = product.slots(risk.target)
+
+    def add_to(self, factors: WeightFactors, counts: Array, per_clone: Array) -> None:
+        coef = self.refitter.refit(self.stay, self.weight, counts, self.near, self.typical_weight)
+        factor = np.ones(len(self.stay))
+        drawn = np.flatnonzero(counts > 0)
+        apply_probabilities(*self.refitter.arrays, coef, drawn, self.own_row, not self.mechanism.numerator, factor)
+        multiply_copies(factors.jump, self.target, factor, self.of_copy)
 
 
 class _RateRefit:
@@ -113,15 +134,24 @@ class WeightReplicator:
         return self
 
     def add_model(
-        self, mechanism: Mechanism, model: CensoringModel, risk: RiskRows, design: BlockDesign | None = None
+        self,
+        mechanism: Mechanism,
+        model: CensoringModel,
+        risk: RiskRows,
+        design: BlockDesign | None = None,
+        shared: SharedRows | None = None,
     ) -> None:
         if not isinstance(model, Regression):  # then it is a constant
             if mechanism.is_start and len(risk.rows):
                 # With nothing to fit, a model of starting still moves weight, and alike in every replicate.
                 self.constants.append((mechanism, replace(risk, table=None), model.predict(risk)))  # type: ignore[arg-type]
             return
-        design = design or model.design(risk)
-        if isinstance(self.product, DatedProduct) and mechanism.is_rate:
+        if design is None:
+            shared = model.shared_rows(risk)
+            design = model.design(risk if shared is None else shared.risk)
+        if shared is not None:
+            self.refits.append(_SharedRefit(model, design, risk, shared, self.product))
+        elif isinstance(self.product, DatedProduct) and mechanism.is_rate:
             self.refits.append(_RateRefit(model, design, risk, self.product))
         else:
             self.refits.append(_ProbabilityRefit(model, design, risk, self.product))

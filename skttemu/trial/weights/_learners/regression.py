@@ -15,6 +15,8 @@ from skttemu._table.columns import ARM_COL
 from skttemu._table.table import Table
 from skttemu.trial.weights._mechanisms import Mechanism, RiskRows
 
+from .shared_rows import SharedRows
+
 PERIOD_TERM = "(period)"
 
 
@@ -38,6 +40,13 @@ class Regression:
         self.formula = formula
         self.mechanism = mechanism
 
+    def shared_rows(self, risk: RiskRows) -> SharedRows | None:
+        if not risk.table.has_trials:
+            return None
+        return SharedRows.find(
+            risk, self.mechanism, [name for name in self.formula.columns(risk.table) if name != PERIOD_TERM]
+        )
+
     def design(self, risk: RiskRows) -> BlockDesign:
         if self.mechanism.numerator:
             covariates = [name for name in self.formula.columns(risk.table) if name != PERIOD_TERM]
@@ -60,9 +69,11 @@ class Regression:
         self.solution.warn(design.names, str(self.mechanism))
         fitted = self._respond(design.dot(self.solution.coef))
         covariance = self.solution.covariance
-        if self.mechanism.follows_adherence:  # its weights are not frequencies
+        # Weights of adherence are not frequencies, and a person's trials are not independent.
+        if self.mechanism.follows_adherence or (risk.table.has_trials and not self.mechanism.numerator):
             person = risk.person[risk.runs.first]
-            scores = design.sums_by(risk.weight * (risk.stay - fitted), person, person.max() + 1)
+            residual = risk.stay - fitted if risk.exposure is None else ~risk.stay - fitted * risk.exposure
+            scores = design.sums_by(risk.weight * residual, person, person.max() + 1)
             covariance = covariance @ (scores.T @ scores) @ covariance
         uncentre = design.uncentring()
         self.coef = uncentre @ self.solution.coef

@@ -103,7 +103,12 @@ class LogisticScores:
         uncentre = np.kron(np.eye(n_others), design.uncentring())
         known = np.where(self.solution.kept, 1.0, np.nan)
         self.coef = uncentre @ self.solution.coef
-        error = np.sqrt(np.abs(np.diag(uncentre @ self.solution.covariance @ uncentre.T)))
+        covariance = self.solution.covariance
+        if entries.table.has_trials:  # a person's trials are not independent
+            residuals = (likelihood.is_in_arm - likelihood.probabilities(self.solution.coef))[1:] * entries.weight
+            scores = np.hstack([design.sums_by(own, entries.person, entries.person.max() + 1) for own in residuals])
+            covariance = covariance @ (scores.T @ scores) @ covariance
+        error = np.sqrt(np.abs(np.diag(uncentre @ covariance @ uncentre.T)))
         self.coefficients = pd.DataFrame(
             {
                 "arm": entries.arms[1:].repeat(len(design.names)),
