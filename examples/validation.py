@@ -55,6 +55,24 @@ def dated_trial(seed, effect, resamples):
     ]
 
 
+def sequential_trials(seed, effect, resamples):
+    """Six trials a person, with loss to follow-up that depends on health."""
+    world = datasets.make_sequential_cohort(3000, effect=0.5 if effect else 1, loss=0.01, random_state=seed)
+    formula = "age + frail + sick"
+    designs = {
+        "intention_to_treat": [st.PropensityWeighter(formula), st.IPCWeighter("frail + sick", loss_col="lost")],
+        "per_protocol": [st.CloneCensorTransformer(grace_period=0), st.IPCWeighter(formula, loss_col="lost")],
+    }
+    rows = []
+    for name, weighting in designs.items():
+        steps = make_pipeline(st.SequentialTrials(horizon=180), *weighting, st.PooledLogitHazard())
+        table = st.Bootstrap(steps, n_resamples=resamples, times=[180], random_state=seed).fit(world.data).summary()
+        risk = world[name].loc[180]
+        rows += [judged(table, risk.loc[arm], f"{name}, {arm}", measure="risk", term=arm) for arm in risk.index]
+        rows.append(judged(table, risk.iloc[1] / risk.iloc[0], name, measure="risk_ratio"))
+    return rows
+
+
 def within_person_cox(seed, effect, resamples):
     world = datasets.make_recurrent_events(1000, effect=0.7 if effect else 1, random_state=seed)
     rows = st.EpisodeSplitter().fit_transform(world.data)
@@ -103,6 +121,7 @@ def life_years_lost_larger(seed, effect, resamples):
 DESIGNS = [
     trial,
     dated_trial,
+    sequential_trials,
     within_person_cox,
     case_crossover,
     case_crossover_long_spells,

@@ -47,6 +47,14 @@ CASES = {
             *cloned(None, st.StratifiedCox("arm", cluster="id"), {"order": "event_first"})[1],
         ],
     ),
+    "sequential": (
+        PERIODS,
+        [
+            st.SequentialTrials(None, washout=60, between=(0, 60), horizon=120),
+            st.PropensityWeighter("I(age * age) + I(frail + sick)", population="overlap"),
+            st.PooledLogitHazard("frail", time_formula="start"),
+        ],
+    ),
     "cox": (EPISODES, [st.StratifiedCox("treatment + I(age**2)", ties="breslow")]),
     "cox, within": (EPISODES, [st.EpisodeSplitter(), st.StratifiedCox("treatment", strata="id")]),
     "kaplan-meier": (EPISODES, [st.ExtendedKaplanMeier(cluster="id")]),
@@ -66,7 +74,7 @@ CASES = {
     "rate ratio": (LIVES, [st.MortalityRateRatio(age_breaks=[0, 70], duration_breaks=[5])]),
 }
 # These wrap the others, and are checked through them. The scan takes two tables, and has tests of its own.
-WRAPPERS = {st.Bootstrap, st.SensitivityAnalysis, st.DisorderScan}
+WRAPPERS = {st.Bootstrap, st.SensitivityAnalysis, st.SubgroupAnalysis, st.DisorderScan}
 PUBLIC = {kind for kind in vars(st).values() if isinstance(kind, type) and issubclass(kind, BaseEstimator)}
 NUMBERS = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 

@@ -29,7 +29,14 @@ MODELS = [
     st.PooledLogitHazard(arm_col=None, df=1),
 ]
 PUBLIC = [kind for kind in vars(st).values() if isinstance(kind, type) and issubclass(kind, BaseEstimator)]
-REQUIRED = {"estimator": st.PooledLogitHazard(), "param_grid": {}, "formula": "age", "length": 30, "breaks": {}}
+REQUIRED = {
+    "estimator": st.PooledLogitHazard(),
+    "param_grid": {},
+    "formula": "age",
+    "length": 30,
+    "breaks": {},
+    "by": "sex",
+}
 
 
 def people(X):

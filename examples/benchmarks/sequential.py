@@ -58,14 +58,15 @@ def ours(n_people, standardised):
 
 
 def peer(n_people):
-    os.environ["POLARS_MAX_THREADS"] = "1"
+    os.environ.update(POLARS_MAX_THREADS="1", TQDM_DISABLE="1")
     import polars as pl
     from pySEQTarget import SEQopts, SEQuential
 
     data = pl.from_pandas(simulate(n_people).rename(columns={"period": "time"}))
 
     def analyse(n_resamples):
-        options = SEQopts(weighted=True, km_curves=True, glm_package="glum", bootstrap_nboot=n_resamples, ncores=1)
+        resampling = {"bootstrap_nboot": n_resamples, "bootstrap_sample": 1.0}
+        options = SEQopts(weighted=True, km_curves=True, glm_package="glum", ncores=1, **resampling)
         columns = ["id", "time", "eligible", "treatment", "event", ["severity"], ["male", "age"]]
         study = SEQuential(data, *columns, method="censoring", parameters=options)
         study.expand()
@@ -76,7 +77,8 @@ def peer(n_people):
 
     seconds = timed(analyse, 0)[0]
     peak = peak_gb()
-    return seconds, peak, (timed(analyse, 3)[0] - seconds) / 3
+    seconds = min(seconds, timed(analyse, 0)[0])  # the first run also loads its libraries
+    return seconds, peak, (timed(analyse, RESAMPLES)[0] - seconds) / RESAMPLES
 
 
 def main():
