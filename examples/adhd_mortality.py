@@ -111,18 +111,18 @@ grid = st.SensitivityAnalysis(one_outcome, GRID).fit(registers)
 save(st.plot_specifications(grid), "adhd_specifications")
 
 # Each person who died is their own control: medication on the day of death against twelve earlier months.
-# Everyone begins untreated, and that rise in use would bias the odds ratios up, so the first year is left out.
+# Everyone begins untreated, and that rise in use would bias the odds ratios up, so time controls divide it out.
 spells = clone(trial["cohort"]).set_params(horizon=1800, covariates={"admitted": ADMITTED}).fit_transform(registers)
 spells["treatment"] = spells["treatment"].notna().astype(int)
 # From the first dispensing on, the comparison is that of being on treatment with having stopped.
 spells = spells[spells.groupby("id")["treatment"].cummax() == 1]
-spells = spells.query("stop > 360").assign(start=lambda rows: rows["start"].clip(lower=360))
-crossover = make_pipeline(st.CaseCrossoverSampler(), st.CaseCrossoverCLR("treatment + admitted"))
+sampler = st.CaseCrossoverSampler(time_controls=10, match_on="sex", random_state=0)
+crossover = make_pipeline(sampler, st.CaseCrossoverCLR("treatment + admitted", cluster="id"))
 RATE_RATIOS = {"natural": 1.0, "suicide": 0.7 / 4, "accidental poisoning": 0.4 / 4}
 odds = st.SensitivityAnalysis(crossover, {"casecrossoversampler__cause": list(RATE_RATIOS)}).fit(spells).summary()
 odds = odds.rename(columns={"casecrossoversampler__cause": "cause"}).query("term == 'treatment'")
 odds["truth"] = odds["cause"].map(RATE_RATIOS).where(odds["measure"] == "odds_ratio")
-show("Case-crossover, adjusted and crude", odds)
+show("Case-time-control, adjusted and crude", odds)
 
 report = st.TrialReport(
     main,

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
@@ -73,6 +74,55 @@ def sequential_trials(seed, effect, resamples):
     return rows
 
 
+def doubly_robust(seed, effect, resamples):
+    """The young and the old are at risk, which the boosted models must find for themselves."""
+    world = datasets.make_trial_cohort(
+        5000, effect=0.5 if effect else 1, n_periods=6, nonlinear=True, random_state=seed
+    )
+    formula = "age + frail + sick + treated_before"
+    boosting = {"max_iter": 30, "max_depth": 2, "learning_rate": 0.2, "min_samples_leaf": 50, "early_stopping": False}
+    weighter = st.IPCWeighter(formula, model=HistGradientBoostingClassifier(**boosting))
+    final = st.DoublyRobustRisk(formula, weighter=weighter, model=HistGradientBoostingRegressor(**boosting), cv=3)
+    table = make_pipeline(st.CloneCensorTransformer(grace_period=90), final).fit(world.data)[-1].summary()
+    keys = [("risk", "never"), ("risk", "initiate"), ("risk_ratio", "initiate")]
+    return [
+        judged(table, world.truth[measure, arm], f"influence, {arm}", measure=measure, term=arm)
+        for measure, arm in keys
+    ]
+
+
+def case_series(seed, effect, resamples):
+    """Each person has a rate of their own, and one exposure with a window of 42 days."""
+    rng = np.random.default_rng(seed)
+    truth = 3 if effect else 1
+    exposed = rng.integers(1, 366, 300)[:, None]
+    days = np.arange(1, 366)
+    rate = (
+        rng.gamma(2, 0.002, (300, 1))
+        * np.where(days > 180, 0.5, 1)
+        * np.where((days >= exposed) & (days < exposed + 42), truth, 1)
+    )
+    person, day = np.nonzero(rng.random(rate.shape) < rate)
+    events = pd.DataFrame({"id": person, "stop": 365, "exposed": exposed[person, 0], "day": day + 1})
+    study = make_pipeline(
+        st.ExposureWindowSplitter({"risk": (0, 41)}, exposure_col="exposed", event_day_col="day"),
+        st.LexisSplitter({"band": [0, 180]}),
+        st.SelfControlledCaseSeries("window + C(band)"),
+    )
+    return [judged(study.fit(events)[-1].summary(), truth, "model", measure="rate_ratio", term="window[T.risk]")]
+
+
+def case_time_control(seed, effect, resamples):
+    """Use rises over follow-up, and comes in spells of 60 days."""
+    world = datasets.make_case_crossover(5000, effect=2 if effect else 1, spell=60, rising=True, random_state=seed)
+    rows = []
+    for name, n_each, kubota in (("plain", 0, False), ("time controls", 4, False), ("and Kubota's weights", 4, True)):
+        sampler = st.CaseCrossoverSampler(time_controls=n_each, random_state=seed)
+        study = make_pipeline(sampler, st.CaseCrossoverCLR("treatment", cluster="id", kubota=kubota)).fit(world.data)
+        rows.append(judged(study[-1].summary(), world.truth, name, measure="odds_ratio", term="treatment"))
+    return rows
+
+
 def within_person_cox(seed, effect, resamples):
     world = datasets.make_recurrent_events(1000, effect=0.7 if effect else 1, random_state=seed)
     rows = st.EpisodeSplitter().fit_transform(world.data)
@@ -122,6 +172,9 @@ DESIGNS = [
     trial,
     dated_trial,
     sequential_trials,
+    doubly_robust,
+    case_series,
+    case_time_control,
     within_person_cox,
     case_crossover,
     case_crossover_long_spells,

@@ -24,7 +24,7 @@ from .inference.subgroups import SubgroupAnalysis
 from .models.cox import StratifiedCox
 from .models.kaplan_meier import ExtendedKaplanMeier
 from .models.rates import AverageRateRatio, PoissonRateRatio, rate_table
-from .models.self_controlled import CaseCrossoverCLR
+from .models.self_controlled import CaseCrossoverCLR, SelfControlledCaseSeries
 from .mortality.disorder_profile import DisorderProfile
 from .mortality.life_table import LifeTable
 from .mortality.life_years_lost import LifeYearsLost
@@ -39,6 +39,7 @@ from .report.plots.windows import plot_average_rate_ratio
 from .report.trial import TrialReport
 from .timeline.case_crossover import CaseCrossoverSampler
 from .timeline.episodes import EpisodeSplitter
+from .timeline.exposure_windows import ExposureWindowSplitter
 from .timeline.lexis import LexisSplitter
 from .timeline.periods import PeriodSplitter
 from .timeline.windows import RiskWindowSplitter
@@ -48,7 +49,7 @@ from .trial.history import History
 from .trial.outcome import PooledLogitHazard
 from .trial.sequential import SequentialTrials
 from .trial.strategies import Defer, Initiate, Never, Rule, Strategy
-from .trial.weights import IPCWeighter, PropensityWeighter
+from .trial.weights import DoublyRobustRisk, IPCWeighter, PropensityWeighter
 
 _keep_old_paths()
 
@@ -66,9 +67,11 @@ __all__ = [
     "Defer",
     "DisorderProfile",
     "DisorderScan",
+    "DoublyRobustRisk",
     "EmptyArmError",
     "EmptyArmWarning",
     "EpisodeSplitter",
+    "ExposureWindowSplitter",
     "ExtendedKaplanMeier",
     "FailedFitWarning",
     "History",
@@ -87,6 +90,7 @@ __all__ = [
     "Resampling",
     "RiskWindowSplitter",
     "Rule",
+    "SelfControlledCaseSeries",
     "SensitivityAnalysis",
     "SeparationWarning",
     "SequentialTrials",

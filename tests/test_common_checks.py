@@ -55,6 +55,17 @@ CASES = {
             st.PooledLogitHazard("frail", time_formula="start"),
         ],
     ),
+    "doubly robust": (
+        PERIODS,
+        [
+            st.CloneCensorTransformer(grace_period=60, horizon=120),
+            st.DoublyRobustRisk("I(age * age)", weighter=st.IPCWeighter("I(frail + sick)")),
+        ],
+    ),
+    "case series": (
+        WINDOWS,
+        [st.ExposureWindowSplitter({"early": (0, 27), "on": (28, "end")}), st.SelfControlledCaseSeries("window")],
+    ),
     "cox": (EPISODES, [st.StratifiedCox("treatment + I(age**2)", ties="breslow")]),
     "cox, within": (EPISODES, [st.EpisodeSplitter(), st.StratifiedCox("treatment", strata="id")]),
     "kaplan-meier": (EPISODES, [st.ExtendedKaplanMeier(cluster="id")]),
@@ -193,8 +204,9 @@ def test_predictions_agree_with_the_fit(case):
     predicted = model.predict(rows)
     close(model.predict(rows[-3:]), predicted[-3:])
     if isinstance(model, st.PooledLogitHazard):
-        people = rows.drop_duplicates("id")
-        close([model.predict(people.assign(arm=arm)).mean() for arm in model.risk_], model.risk_.iloc[-1])
+        people = rows.drop_duplicates([name for name in ("id", "trial") if name in rows])
+        risks = [model.predict(people.assign(arm=arm)) for arm in model.risk_]
+        close(np.average(risks, axis=1, weights=people.get("part_in_population")), model.risk_.iloc[-1])
     elif isinstance(model, st.PoissonRateRatio):
         # The fitted events add up to the observed ones, also among the treated.
         surplus = predicted * (rows["stop"] - rows["start"]) - rows["event"]

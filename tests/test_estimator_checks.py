@@ -36,6 +36,7 @@ REQUIRED = {
     "length": 30,
     "breaks": {},
     "by": "sex",
+    "windows": {},
 }
 
 

@@ -1,6 +1,7 @@
 """Time the clone-censor-weight bootstrap beside glum, scikit-learn and R, on simulated data.
 
-python examples/benchmarks/trial.py [--people N] [--resamples N] [--only peers r variants tenfold dated dated-tenfold]
+python examples/benchmarks/trial.py [--people N] [--resamples N]
+    [--only peers r robust variants tenfold dated dated-tenfold]
 """
 
 import argparse
@@ -53,6 +54,25 @@ def ours(path, n_resamples, n_jobs=1, n_continuous=0, cause=None, cloning=None):
     result["total"], _ = timed(boot.fit, data)
     assert (boot.path_, boot.n_failed_) == ("fast", 0)
     return result | {"replicate": boot.resampling_seconds_ / n_resamples, "boot_peak": peak_gb()}
+
+
+def doubly_robust(path):
+    """Seconds for an ordinary fit, and for the doubly robust risks at the horizon."""
+    from sklearn.pipeline import make_pipeline
+
+    import skttemu as st
+
+    warnings.simplefilter("ignore", st.SkttemuWarning)
+    data = pd.read_pickle(path)
+    cloning = st.CloneCensorTransformer(grace_period=90)
+    weighter = st.IPCWeighter(trial_data.formula(), truncate=0.995)
+    covariates = trial_data.formula().replace("ns(start, df=3)", "1")
+    trials = [
+        make_pipeline(cloning, weighter, st.PooledLogitHazard()),
+        make_pipeline(cloning, st.DoublyRobustRisk(covariates, weighter=weighter)),
+    ]
+    trials[0].fit(data[data["id"] < 5000])  # loads the compiled kernels
+    return [timed(lambda trial=trial: trial.fit(data)[-1].summary())[0] for trial in trials], peak_gb()
 
 
 def peers(path):
@@ -108,7 +128,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=148_578)
     parser.add_argument("--resamples", type=int, default=500)
-    parser.add_argument("--only", nargs="*", default=["peers", "r", "variants", "tenfold", "dated", "dated-tenfold"])
+    parser.add_argument(
+        "--only", nargs="*", default=["peers", "r", "robust", "variants", "tenfold", "dated", "dated-tenfold"]
+    )
     args = parser.parse_args()
     show_machine()
     with tempfile.TemporaryDirectory() as folder:
@@ -139,6 +161,9 @@ def main():
             ratios = {"fit": "first fit", "replicate": "replicate", "peak": "memory"}
             show(label, ", ".join(f"{name} {other[key] / one[key]:.2f}x" for key, name in ratios.items()))
 
+        if "robust" in args.only:
+            (ordinary, robust), peak = alone(doubly_robust, path)
+            show("doubly robust risks at the horizon", f"{robust:.1f} s = {robust / ordinary:.1f} fits, {peak:.1f} GB")
         if "variants" in args.only:
             compare("six outcomes", alone(ours, path, few * 2, 1, 0, SIX_OUTCOMES))
             alone(write, path, args.people, 24, 5)

@@ -121,6 +121,8 @@ def fingerprint(step: Any) -> Any:
 def find_step(result: Any, attribute: str) -> Any:
     """The last fitted step that has the attribute, looking inside a Bootstrap or Pipeline; else None."""
     steps = steps_of(getattr(result, "estimator_", result))
+    # A doubly robust model fits its weighter itself.
+    steps = [each for step in steps for each in (getattr(step, "weighter_", None), step)]
     return next((step for step in reversed(steps) if hasattr(step, attribute)), None)
 
 

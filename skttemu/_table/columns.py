@@ -27,6 +27,13 @@ SWITCH_SEPARATOR = " > "
 WINDOW_COL = "window"
 WINDOW_LIMITS_COL = "window_limits"
 
+# ExposureWindowSplitter: the label of the days that are in no window.
+BASELINE_WINDOW = "baseline"
+
+# CaseCrossoverSampler: each date's set and, with time controls, 1 in the sets of cases and 0 in theirs.
+SET_COL = "case_set"
+OF_CASE_COL = "set_of_case"
+
 # CloneCensorTransformer. A table that has all three of the first is one of clones.
 ARM_COL = "arm"
 RULE_COL = "rule"

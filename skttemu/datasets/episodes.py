@@ -99,7 +99,7 @@ def make_recurrent_events(n_people: int = 5000, *, effect: float = 0.7, random_s
 
 
 def make_case_crossover(
-    n_people: int = 20_000, *, effect: float = 2.0, spell: float = 5, random_state: Any = None
+    n_people: int = 20_000, *, effect: float = 2.0, spell: float = 5, rising: bool = False, random_state: Any = None
 ) -> Bunch:
     """Simulate a passing exposure that triggers death, in days. The frail are exposed more and die more.
 
@@ -113,6 +113,8 @@ def make_case_crossover(
         The rate ratio while exposed.
     spell : float
         The mean length of an exposure. Long spells make a person's dates dependent.
+    rising : bool
+        Let people take up the exposure at times that are spread over follow-up, so that its use rises.
     random_state : int, optional
         The seed.
 
@@ -134,6 +136,8 @@ def make_case_crossover(
     frail = rng.random(n_people) < 0.3
     gap = spell * np.where(frail, 2, 8)
     spells = alternate(rng, rng.random(n_people) < spell / (spell + gap), spell, gap, 420)
+    if rising:
+        spells["treatment"] *= spells["stop"] > rng.uniform(0, 420, n_people)[spells["id"]]
     early = spells.query("start < 360")
     late = spells.query("stop > 360")
     chance = np.where(frail[late["id"]], 3e-3, 7e-4) * effect ** late["treatment"]

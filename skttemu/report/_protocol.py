@@ -9,6 +9,7 @@ import pandas as pd
 from skttemu._estimator.steps import is_own
 from skttemu.trial.outcome import PooledLogitHazard
 from skttemu.trial.strategies import Defer, Initiate, Never
+from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
 
 from ._fitted_trial import FittedTrial
 from ._text import changed_parameters, value_text
@@ -84,6 +85,10 @@ def _weights(step: Any, dated: bool) -> str:
 
 
 def _model(model: Any, is_weighted: bool) -> str:
+    if isinstance(model, DoublyRobustRisk):
+        learner = "Logistic regression" if model.model is None else value_text(model.model)
+        text = f"{learner} of the later risk on {value_text(model.formula)}, working back from each time"
+        return f"{text}, with the weighted residuals added." if is_weighted else f"{text}: the g-formula."
     if not isinstance(model, PooledLogitHazard):
         return value_text(model)
     time = "a natural spline of time" if model.time_basis == "spline" else "a level for each period"
@@ -109,6 +114,10 @@ def intervals(trial: FittedTrial) -> str:
         return (
             f"95% {boot.ci} intervals from {boot.n_resamples:,} bootstrap samples of {drawn}, with every step refitted."
         )
+    if isinstance(model, DoublyRobustRisk):
+        if model.weighter is None:
+            return "missing, since the g-formula needs a bootstrap."
+        return "95% Wald intervals from the influence function, clustered by person."
     errors = "are clustered by person"
     if not isinstance(model, PooledLogitHazard) and not getattr(model, "by_cause", False):
         errors = f"take {'clones' if trial.cloning else 'rows'} for independent people"

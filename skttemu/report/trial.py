@@ -19,6 +19,7 @@ from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report.plots.flow import plot_flow
 from skttemu.report.plots.results import plot_curves, plot_forest, plot_specifications
 from skttemu.report.plots.weights import plot_balance, plot_overlap, plot_weights
+from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
 
 from ._disclosure import SmallCountMask
 from ._document import Listing, Part, Picture, Text, page, write_csv
@@ -155,7 +156,7 @@ def _opening(trial: FittedTrial) -> list[Part]:
     method = "cloning, censoring and weighting" if trial.cloning else "comparing the treatments at time zero"
     design = "a trial" if trial.sequential is None else "a sequence of trials"
     parts: list[Part] = [Text(f"An observational study that emulates {design} by {method}.")]
-    if trial.cloning is not None and trial.weighter is None:
+    if trial.cloning is not None and trial.weighter is None and not isinstance(trial.model, DoublyRobustRisk):
         parts.append(
             Text(
                 "The clones are not weighted, so whatever predicts both deviating and the outcome biases the "

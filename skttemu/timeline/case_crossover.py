@@ -9,13 +9,18 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.limits import check_rows
 from skttemu._common.runs import expand, latest_before
+from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._estimator.resampling import seed_entropy
+from skttemu._table.columns import OF_CASE_COL, SET_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.outcomes import check_causes, events_of
 from skttemu._table.pieces import keep_at_end, like
 from skttemu._table.table import Table
-from skttemu._table.timelines import read_timelines
+from skttemu._table.timelines import Timelines, read_timelines
+
+from ._time_controls import draw_time_controls
 
 
 class CaseCrossoverSampler(TableTransformer):
@@ -39,18 +44,29 @@ class CaseCrossoverSampler(TableTransformer):
         Extra time before the first control date: date k lies ``washout + k * spacing`` before the event.
     cause : label or list, optional
         Take only these causes as cases.
+    time_controls : int
+        For each case, draw this many people who are followed at the time of the event and have not had it, and take
+        their dates in the same way. :class:`CaseCrossoverCLR` then divides out their trend in exposure. ``set_of_case``
+        is 0 in their sets, ``event`` marks their index date, and ``matched_to`` is their case's set.
+    match_on : str or list of str, optional
+        Columns in which a time control must equal the case at that time, such as sex and year of entry.
+    random_state : int, optional
+        The seed of that draw.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns. A set takes the weight of its case.
 
     Attributes
     ----------
     counts_ : Series
-        Cases, control dates kept, control dates outside follow-up, and cases left without any.
+        Cases, control dates kept, control dates outside follow-up, and cases left without any; and the time controls,
+        with the cases that got fewer than were asked for.
 
     References
     ----------
     Maclure M. The case-crossover design: a method for studying transient effects on the risk of acute events. Am J
     Epidemiol 1991;133:144-153.
+
+    Suissa S. The case-time-control design. Epidemiology 1995;6:248-253.
 
     Examples
     --------
@@ -64,8 +80,6 @@ class CaseCrossoverSampler(TableTransformer):
     2    40    2      0          1
     """
 
-    per_person = True
-
     def __init__(
         self,
         n_controls: int = 12,
@@ -73,6 +87,9 @@ class CaseCrossoverSampler(TableTransformer):
         spacing: float = 30,
         washout: float = 0,
         cause: Any = None,
+        time_controls: int = 0,
+        match_on: Columns | None = None,
+        random_state: Any = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
         stop_col: str | None = "stop",
@@ -85,6 +102,9 @@ class CaseCrossoverSampler(TableTransformer):
         self.spacing = spacing
         self.washout = washout
         self.cause = cause
+        self.time_controls = time_controls
+        self.match_on = match_on
+        self.random_state = random_state
         self.id_col = id_col
         self.start_col = start_col
         self.stop_col = stop_col
@@ -93,7 +113,13 @@ class CaseCrossoverSampler(TableTransformer):
         self.cause_col = cause_col
         self.weight_col = weight_col
 
+    @property
+    def per_person(self) -> bool:
+        """Whether a person's result depends on their own rows alone. A bootstrap must draw time controls anew."""
+        return not self.time_controls
+
     def _fit_transform(self, table: Table) -> pd.DataFrame:
+        self._seed = seed_entropy(self.random_state) if self.time_controls else 0
         if self.cause is not None:
             self._check_once(check_causes, table, self.cause_col, table.flags(self.event_col), as_list(self.cause))
         result, self.counts_ = self._sample(table)
@@ -113,15 +139,20 @@ class CaseCrossoverSampler(TableTransformer):
         timeline = table.timeline[lines.rows]
         if not len(cases):
             raise ValueError(f"There are no cases: column {self.event_col!r} marks no event to sample.")
-        check_rows(f"n_controls={self.n_controls}", np.full(len(cases), self.n_controls + 1.0))
-        number, lag = expand(np.full(len(cases), self.n_controls + 1))
-        case = cases[number]
-        date = lines.stop[case] - (lag > 0) * (self.washout + lag * self.spacing)
+        # Each set has an index row of its own person, and the time of its case.
+        matched, controls = self._time_controls(table, lines, wanted[lines.rows])
+        matched = np.append(np.arange(len(cases)), matched)
+        index_rows = np.append(cases, controls)
+        check_rows(f"n_controls={self.n_controls}", np.full(len(index_rows), self.n_controls + 1.0))
+        number, lag = expand(np.full(len(index_rows), self.n_controls + 1))
+        case = index_rows[number]
+        index_date = lines.stop[cases[matched]][number]
+        date = index_date - (lag > 0) * (self.washout + lag * self.spacing)
         # A date that rounding puts just past a boundary belongs to the row that ends there.
         earlier = (
             date
             - 1e-9 * self.spacing
-            - max(2 * table.precision(self.start_col, self.stop_col), 1e-14) * np.abs(lines.stop[case])
+            - max(2 * table.precision(self.start_col, self.stop_col), 1e-14) * np.abs(index_date)
         )
         line = np.where(lag == 0, case, latest_before(timeline, lines.start, timeline[case], earlier))
         inside = (line >= 0) & (earlier <= lines.stop[line])
@@ -131,16 +162,23 @@ class CaseCrossoverSampler(TableTransformer):
         line = line[inside]
         case = case[inside]
 
-        frame = table.standardised(self._column_names(), ["lag", "case_set"])
+        frame = table.standardised(
+            self._column_names(), ["lag", SET_COL, *[OF_CASE_COL, "matched_to"] * bool(self.time_controls)]
+        )
         result = take_rows(frame, lines.rows[line])
         result["stop"] = like(date, frame["stop"])
-        keep_at_end(result, frame, ["event"], lines.rows[line], lag == 0)
+        of_case = number < len(cases)
+        keep_at_end(result, frame, ["event"], lines.rows[line], (lag == 0) & of_case)
         result["lag"] = lag
-        result["case_set"] = number
+        result[SET_COL] = number
+        if self.time_controls:
+            result["event"] = (lag == 0).astype(np.int8)
+            result[OF_CASE_COL] = of_case.astype(np.int8)
+            result["matched_to"] = matched[number]
         if "sample_weight" in frame.columns:
             result["sample_weight"] = table.weights(self.weight_col)[lines.rows[case]]
         outside = int((~inside).sum())
-        alone = int((np.bincount(number) == 1).sum())
+        alone = int((np.bincount(number)[: len(cases)] == 1).sum())
         if outside:
             warn(
                 f"{outside} control dates fall outside follow-up and are left out; {alone} of {len(cases)} cases "
@@ -148,4 +186,26 @@ class CaseCrossoverSampler(TableTransformer):
                 DataWarning,
             )
         names = ["cases", "control dates", "control dates outside follow-up", "cases without control dates"]
-        return result, pd.Series([len(cases), len(lag) - len(cases), outside, alone], names, name="count")
+        counts = pd.Series([len(cases), len(lag) - len(index_rows), outside, alone], names, name="count")
+        if self.time_controls:
+            counts["time controls"] = len(controls)
+            counts["cases short of time controls"] = short = int((np.bincount(matched) <= self.time_controls).sum())
+            if short:
+                warn(
+                    f"{short} of {len(cases)} cases get fewer than {self.time_controls} time controls, since too few "
+                    "like them are followed then. Their trend counts for less; match on fewer columns.",
+                    DataWarning,
+                )
+        return result, counts
+
+    def _time_controls(self, table: Table, lines: Timelines, is_case: Array) -> tuple[Array, Array]:
+        check_positive("time_controls", self.time_controls, whole=True, zero=True)
+        if not self.time_controls:
+            if self.match_on is not None:
+                raise ValueError("match_on is for time controls. Set time_controls, such as 4.")
+            return np.zeros(0, np.intp), np.zeros(0, np.intp)
+        if np.ptp(table.weights(self.weight_col)):
+            raise ValueError("Time controls are drawn with equal chances, so the people cannot have unequal weights.")
+        check_rows(f"time_controls={self.time_controls}", np.full(is_case.sum(), float(self.time_controls)))
+        group = table.groups(as_list(self.match_on))[0][lines.rows]
+        return draw_time_controls(lines, is_case, group, self.time_controls, np.random.default_rng(self._seed))

@@ -64,7 +64,7 @@ def test_subgroups_in_the_forest_plot_and_the_report():
     robust = data.query("frail == 0")
     assert [text.get_text() for text in ax.texts[:4]] == [
         f"{p_value:.2g}",
-        f"{row['estimate']:.3g} ({row['ci_lower']:.3g}, {row['ci_upper']:.3g})",
+        f"{row['estimate']:#.3g} ({row['ci_lower']:#.3g}, {row['ci_upper']:#.3g})",
         f"{robust['id'].nunique():,}",
         str(robust["event"].sum()),
     ]

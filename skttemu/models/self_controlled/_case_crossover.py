@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.arguments import as_list
-from skttemu._common.runs import Runs, lies_within
+from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
 from skttemu._numerics.newton import Solution
+from skttemu._table.columns import OF_CASE_COL, SET_COL
 from skttemu._table.table import Table
 
 from ._matched_sets import MatchedSets
+from ._strata import drawn_col, named_columns
 
 
 class CaseCrossoverCLR(RegressionModel):
@@ -35,6 +37,15 @@ class CaseCrossoverCLR(RegressionModel):
     no time trend, so :meth:`summary` gives it too. It is :math:`\sum (ad / n) / \sum (bc / n)` over the sets'
     two-by-two tables.
 
+    With ``kubota``, each term of the likelihood is multiplied by :math:`1 / m_0` for an unexposed date and
+    :math:`\pi / m_1` for an exposed one. Here :math:`m_0` and :math:`m_1` count the set's unexposed and exposed dates,
+    and :math:`\pi` is the mean :math:`m_1` of sets whose case date is unexposed over the mean :math:`m_0` of the
+    others.
+
+    With time controls, the exposure's log odds ratio is :math:`\gamma` in their sets and :math:`\gamma + \beta` in the
+    cases'. The exposure's term gives :math:`\beta`, and a term that ends in ``(trend)`` gives :math:`\gamma`. The
+    Mantel-Haenszel odds ratio is likewise that of the cases over that of the time controls.
+
     Parameters
     ----------
     formula : str or list of str
@@ -44,6 +55,12 @@ class CaseCrossoverCLR(RegressionModel):
         and ``cluster="id"``.
     cluster : str or list of str, optional
         Make ``covariance_`` robust to dependence within these groups of sets.
+    kubota : bool
+        Use the weights for an exposure that lasts. Sets whose exposure never changes then count for nothing. The
+        standard errors take the weights as known; :class:`Bootstrap` refits them.
+    case_col : str, optional
+        A column that is 1 in the sets of cases and 0 in those of time controls, as the sampler writes it. ``event``
+        then marks the index date of both.
     id_col, event_col, weight_col : str
         The table's own names for the standard columns. A weight must be the same throughout its set.
 
@@ -61,6 +78,11 @@ class CaseCrossoverCLR(RegressionModel):
     ----------
     Maclure M. The case-crossover design: a method for studying transient effects on the risk of acute events. Am J
     Epidemiol 1991;133:144-153.
+
+    Suissa S. The case-time-control design. Epidemiology 1995;6:248-253.
+
+    Kubota K, Kelly TL, Sato T, Pratt N, Roughead E, Yamaguchi T. A novel weighting method to remove bias from
+    within-subject exposure dependency in case-crossover studies. BMC Med Res Methodol 2021;21:214.
 
     Vines SK, Farrington CP. Within-subject exposure dependency in case-crossover studies. Stat Med 2001;20:3039-3049.
 
@@ -84,6 +106,8 @@ class CaseCrossoverCLR(RegressionModel):
         *,
         strata: Columns = "id",
         cluster: Columns | None = None,
+        kubota: bool = False,
+        case_col: str | None = OF_CASE_COL,
         id_col: str | None = "id",
         event_col: str = "event",
         weight_col: str | None = "sample_weight",
@@ -91,6 +115,8 @@ class CaseCrossoverCLR(RegressionModel):
         self.formula = formula
         self.strata = strata
         self.cluster = cluster
+        self.kubota = kubota
+        self.case_col = case_col
         self.id_col = id_col
         self.event_col = event_col
         self.weight_col = weight_col
@@ -149,22 +175,18 @@ class CaseCrossoverCLR(RegressionModel):
         position = row_positions(table, self._drawn_col(table.frame), resampling)
         return RefitFromRows(sets.replicate, position[sets.rows[sets.runs.first]], sets.weights)
 
-    def _named(self, names: Columns | None, table: Table) -> list[Any]:
-        """In a table without such a column, "id" stands for `id_col`."""
-        is_alias = table.id_col is not None and "id" not in table.frame.columns
-        return [table.id_col if name == "id" and is_alias else name for name in as_list(names)]
+    def _strata(self, table: Table) -> list[Any]:
+        """A time control may be drawn for several cases, and be a case later, so each draw is a set."""
+        is_sampled = {OF_CASE_COL, SET_COL} <= set(table.frame.columns)
+        return named_columns(self.strata, table) + [SET_COL] * is_sampled
 
     def _drawn_col(self, X: pd.DataFrame) -> str | None:
-        """What the bootstrap draws: people if each set is one person's, else whole sets or their clusters."""
         table = Table(X, self.id_col)
-        names = self._named(self.strata, table)
-        if table.id_col is not None and lies_within(table.groups(names)[0], table.person):
-            return table.id_col
-        return (self._named(self.cluster, table) + names)[0]
+        return drawn_col(table, self._strata(table), named_columns(self.cluster, table))
 
     def _read(self, table: Table, sample_weight: Any, owner_col: str | None = None) -> MatchedSets:
         """Rows with different values of `owner_col` are in different sets."""
-        stratum = table.groups(list(dict.fromkeys(self._named(self.strata, table) + as_list(owner_col))))[0]
+        stratum = table.groups(list(dict.fromkeys(self._strata(table) + as_list(owner_col))))[0]
         rows = np.argsort(stratum, kind="stable")
         runs = Runs(stratum[rows])
         weights = table.weights(self.weight_col, sample_weight)[rows]
@@ -181,12 +203,25 @@ class CaseCrossoverCLR(RegressionModel):
         exposed = X[:, exposure.argmax()].copy() if is_binary else None
         X -= runs.spread(X[runs.first])
         case = table.flags(self.event_col)[rows]
-        return MatchedSets(rows, runs, names, X, case, weights[runs.first], exposure, exposed)
+        sets = MatchedSets(rows, runs, names, X, case, weights[runs.first], exposure, exposed, self.kubota)
+        if self.kubota and (exposed is None or np.add.reduceat(case * 1, runs.first).max() > 1):
+            raise ValueError("kubota=True needs a 0/1 exposure, and one case date in each set.")
+        if (case_col := table.optional(self.case_col, OF_CASE_COL)) is None:
+            return sets
+        of_case = table.flags(case_col)[rows]
+        table.reject(
+            of_case != runs.spread(of_case[runs.first]), case_col, "a value unlike that of the rest of its set",
+            "It is 1 on all of a case's dates, and 0 on all of a time control's.", rows,
+        )  # fmt: skip
+        if of_case.all() or not of_case.any():
+            raise ValueError(f"Column {case_col!r} must be 1 for some sets, the cases', and 0 for time controls'.")
+        return sets.with_time_controls(of_case[runs.first])
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         if not as_list(self.strata):
             raise ValueError("strata must name the column of matched sets.")
-        self._formula = self._choose_formula(*as_list(self.strata))
+        check_choice("kubota", self.kubota, [False, True])
+        self._formula = self._choose_formula(*as_list(self.strata), self.case_col)
         self._check_once(self._check_clusters, table)
         # What is drawn holds whole sets, so this splits none of the user's. In a resample, it keeps copies apart.
         sets = self._read(table, sample_weight, self._learn("drawn column", lambda: self._drawn_col(table.frame)))
@@ -204,8 +239,8 @@ class CaseCrossoverCLR(RegressionModel):
 
     def _check_clusters(self, table: Table) -> None:
         if self.cluster is not None:
-            stratum = table.groups(self._named(self.strata, table))[0]
-            cluster = table.groups(self._named(self.cluster, table))[0]
+            stratum = table.groups(self._strata(table))[0]
+            cluster = table.groups(named_columns(self.cluster, table))[0]
             first_row = np.unique(stratum, return_index=True)[1]
             table.reject(
                 cluster != cluster[first_row][stratum], self.cluster, "a cluster unlike that of the rest of its set",
@@ -216,7 +251,7 @@ class CaseCrossoverCLR(RegressionModel):
         ratios = self._ratios
         cluster = None
         if self.cluster is not None:
-            cluster = table.groups(self._named(self.cluster, table))[0][sets.rows[sets.runs.first]]
+            cluster = table.groups(named_columns(self.cluster, table))[0][sets.rows[sets.runs.first]]
 
         def covariance(solution: Solution, columns: Array) -> Array:
             if cluster is None:

@@ -1,4 +1,4 @@
-"""The exact conditional logistic likelihood."""
+"""The exact conditional logistic and conditional Poisson likelihoods."""
 
 import numpy as np
 
@@ -61,4 +61,49 @@ def conditional_logit(X: Array, case: Array, bounds: Array, weights: Array, coef
             scores[s, a] -= weights[s] * mean[chosen, a]
             for b in range(p):
                 information[a, b] += weights[s] * spread[chosen, a, b]
+    return value, scores, information
+
+
+@kernel
+def conditional_poisson(
+    X: Array, length: Array, events: Array, bounds: Array, weights: Array, coef: Array
+) -> tuple[float, Array, Array]:
+    """The log likelihood, each person's weighted score, and the information."""
+    p = len(coef)
+    value = 0.0
+    scores = np.zeros((len(weights), p))
+    information = np.zeros((p, p))
+    share = np.empty(np.max(bounds[1:] - bounds[:-1]))
+    mean = np.empty(p)
+    for s in np.flatnonzero(weights):
+        first = bounds[s]
+        size = bounds[s + 1] - first
+        for k in range(size):
+            share[k] = 0.0
+            for a in range(p):
+                share[k] += X[first + k, a] * coef[a]
+        highest = share[:size].max()
+        n_events = 0.0
+        for k in range(size):
+            count = weights[s] * events[first + k]
+            if count > 0:
+                n_events += count
+                value += count * (share[k] - highest + np.log(length[first + k]))
+                for a in range(p):
+                    scores[s, a] += count * X[first + k, a]
+            share[k] = length[first + k] * np.exp(share[k] - highest)
+        total = share[:size].sum()
+        value -= n_events * np.log(total)
+        mean[:] = 0.0
+        for k in range(size):
+            for a in range(p):
+                part = share[k] / total * X[first + k, a]
+                if part != 0:  # most columns are flags, and zero
+                    mean[a] += part
+                    for b in range(p):
+                        information[a, b] += n_events * part * X[first + k, b]
+        for a in range(p):
+            scores[s, a] -= n_events * mean[a]
+            for b in range(p):
+                information[a, b] -= n_events * mean[a] * mean[b]
     return value, scores, information

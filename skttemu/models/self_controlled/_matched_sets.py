@@ -1,6 +1,7 @@
 """Matched sets of cases and controls, and the odds ratios that they give under any weights."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class OddsRatios:
         if self.pooled is not None:
             pooled = np.array([self.pooled])
             found.append(
-                Estimate("mantel_haenszel_odds_ratio", self.exposure_names, pooled, std_error=self.pooled_error)
+                Estimate("mantel_haenszel_odds_ratio", self.exposure_names[:1], pooled, std_error=self.pooled_error)
             )
         return found
 
@@ -53,23 +54,66 @@ class MatchedSets:
     weights: Array  # by set
     exposure: Array  # which columns make up the exposure
     exposed: Array | None  # by row, if the exposure is one 0/1 column
+    kubota: bool
+    of_case: Array | None = None  # by set, if some are those of time controls
+
+    def with_time_controls(self, of_case: Array) -> "MatchedSets":
+        """The exposure's columns act in the cases' sets alone, and a copy of them in all sets takes the trend."""
+        trend = self.X[:, self.exposure]
+        X = np.hstack([self.X, trend])
+        X[:, np.flatnonzero(self.exposure)] *= self.runs.spread(of_case)[:, None]
+        names = self.names + [f"{name} (trend)" for name in self.exposure_names]
+        exposure = np.append(self.exposure, np.ones(trend.shape[1], bool))
+        return replace(self, X=X, names=names, exposure=exposure, of_case=of_case)
+
+    @property
+    def exposure_names(self) -> list[str]:
+        return [name for name, chosen in zip(self.names, self.exposure, strict=True) if chosen]
 
     def evaluate(self, coef: Array, weights: Array) -> tuple[float, Array, Array]:
         """The log likelihood, each set's score, and the information."""
-        return conditional_logit(self.X, self.case, self.runs.bounds, weights, coef)
+        return self._likelihood(self.X, weights)(coef)
+
+    def _likelihood(self, X: Array, weights: Array) -> Callable[[Array], tuple[float, Array, Array]]:
+        if not self.kubota:
+            return lambda coef: conditional_logit(X, self.case, self.runs.bounds, weights, coef)
+        offset, weights = self._kubota_offsets(weights)
+        with_offset = np.column_stack([X, offset])
+
+        def evaluate(coef: Array) -> tuple[float, Array, Array]:
+            value, scores, information = conditional_logit(
+                with_offset, self.case, self.runs.bounds, weights, np.append(coef, 1.0)
+            )
+            return value, scores[:, :-1], information[:-1, :-1]
+
+        return evaluate
+
+    def _kubota_offsets(self, weights: Array) -> tuple[Array, Array]:
+        """The logarithm of each date's weight, and the sets' weights with zero where exposure never changes."""
+        a, b, c, d = self.two_by_two()
+        n_exposed = a + c
+        n_unexposed = b + d
+        weights = weights * (n_exposed > 0) * (n_unexposed > 0) * (a + b)
+        with np.errstate(all="ignore"):
+            ratio = (weights @ (b * n_exposed) / (weights @ b)) / (weights @ (a * n_unexposed) / (weights @ a))
+        # With one kind of discordant set only, the odds ratio is 0 or infinite under any weights.
+        ratio = ratio if np.isfinite(ratio) else 1.0
+        alike = np.where(self.exposed == 1, self.runs.spread(n_exposed) / ratio, self.runs.spread(n_unexposed))
+        return -np.log(alike), weights
 
     def solve(self, weights: Array) -> OddsRatios:
         crude = None if self.exposure.all() else self._maximise(np.ascontiguousarray(self.X[:, self.exposure]), weights)
         pooled = None if self.exposed is None else self._mantel_haenszel(weights)
-        exposure_names = [name for name, chosen in zip(self.names, self.exposure, strict=True) if chosen]
-        return OddsRatios(self.names, exposure_names, self._maximise(self.X, weights), crude, pooled)
+        return OddsRatios(self.names, self.exposure_names, self._maximise(self.X, weights), crude, pooled)
 
     def replicate(self, weights: Array, copies: Array) -> list[Estimate]:
         return self.solve(weights).estimates()
 
     def _maximise(self, X: Array, weights: Array) -> Solution:
+        likelihood = self._likelihood(X, weights)
+
         def objective(coef: Array) -> tuple[float, Array, Array]:
-            value, scores, information = conditional_logit(X, self.case, self.runs.bounds, weights, coef)
+            value, scores, information = likelihood(coef)
             return value, scores.sum(axis=0), information
 
         start = np.zeros(X.shape[1])
@@ -84,7 +128,14 @@ class MatchedSets:
     def _mantel_haenszel(self, weights: Array) -> float:
         a, b, c, d = self.two_by_two()
         with np.errstate(all="ignore"):
-            return (weights @ (a * d / self.runs.sizes)) / (weights @ (b * c / self.runs.sizes))
+            ratios = [
+                (own @ (a * d / self.runs.sizes)) / (own @ (b * c / self.runs.sizes)) for own in self._by_kind(weights)
+            ]
+            return ratios[0] if self.of_case is None else ratios[0] / ratios[1]
+
+    def _by_kind(self, weights: Array) -> list[Array]:
+        """The weights of the cases' sets, and those of the time controls' if there are any."""
+        return [weights] if self.of_case is None else [weights * self.of_case, weights * ~self.of_case]
 
     def mantel_haenszel_error(self, cluster: Array | None) -> float:
         """The standard error of the log odds ratio. `cluster` has a code for each set."""
@@ -100,9 +151,14 @@ class MatchedSets:
         below = weights @ s
         with np.errstate(all="ignore"):
             influence = r / above - s / below
+            if self.of_case is not None:
+                of_cases, of_controls = (r / (own @ r) - s / (own @ s) for own in self._by_kind(weights))
+                influence = np.where(self.of_case, of_cases, -of_controls)
             if cluster is not None:
                 variance = (np.bincount(cluster, weights * influence) ** 2).sum()
-            elif (a + b).max() == 1:  # from the spread between sets, as a person's dates may be dependent
+            elif (
+                (a + b).max() == 1 or self.of_case is not None
+            ):  # from the spread between sets, as a person's dates may be dependent
                 variance = weights @ influence**2
             else:  # their formula, which also suits a few large sets
                 variance = (p @ r / above**2 + (p @ s + q @ r) / (above * below) + q @ s / below**2) / 2
@@ -112,8 +168,12 @@ class MatchedSets:
         """How many sets there are, and how many of them can tell anything."""
         varies = np.logical_or.reduceat(self.X.any(axis=1), self.runs.first)
         counts = {"sets": len(self.runs), "cases": self.case.sum(), "informative": (self.is_mixed() & varies).sum()}
+        of_case = np.ones(len(self.runs), bool) if self.of_case is None else self.of_case
+        if self.of_case is not None:
+            counts["cases"] = self.case[self.runs.spread(of_case)].sum()
+            counts["time controls"] = (~of_case).sum()
         if self.exposed is not None:
-            a, b, c, d = self.two_by_two()
+            a, b, c, d = self.two_by_two()[:, of_case]
             counts["discordant, case exposed"] = (a * d > 0).sum()
             counts["discordant, case unexposed"] = (b * c > 0).sum()
         return pd.Series(counts, name="count")

@@ -34,7 +34,7 @@ def subgroup_forest(rows: pd.DataFrame, counts: pd.DataFrame, tests: pd.DataFram
             labels.append(literal(row["subgroup"]))
             ax.hlines(line, row["ci_lower"], row["ci_upper"], color=colour(0))
             ax.plot(row["estimate"], line, "s", color=colour(0), ms=5)
-            _write(ax, line, "{estimate:.3g} ({ci_lower:.3g}, {ci_upper:.3g})".format_map(row), _ESTIMATE_AT)
+            _write(ax, line, "{estimate:#.3g} ({ci_lower:#.3g}, {ci_upper:#.3g})".format_map(row), _ESTIMATE_AT)
             if size := sizes.get((row["by"], row["subgroup"])):
                 _write(ax, line, _count_text(size["people"]), _PEOPLE_AT)
                 _write(ax, line, _count_text(size["events"]), _EVENTS_AT)

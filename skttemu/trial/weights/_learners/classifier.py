@@ -78,13 +78,15 @@ def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) 
     return model.fit(features, y, **arguments)
 
 
+def feature_names(names: list[str], table: Table) -> list[str]:
+    """Boosting libraries refuse brackets and colons in names."""
+    names = [name if name in table.frame.columns else re.sub(r"\W+", "_", name).strip("_") for name in names]
+    return [name if names.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(names)]
+
+
 def feature_table(formula: Formula, table: Table, rows: Array) -> pd.DataFrame:
     matrix, names = formula.matrix(table, rows)
-    # Boosting libraries refuse brackets and colons in names.
-    names = [name if name in table.frame.columns else re.sub(r"\W+", "_", name).strip("_") for name in names]
-    return pd.DataFrame(
-        matrix, columns=[name if names.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(names)]
-    )
+    return pd.DataFrame(matrix, columns=feature_names(names, table))
 
 
 class ClassifierStay:
