@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import Raised, collect_warnings
 from skttemu._common.types import Array
-from skttemu._table.columns import DESCRIPTIVE, STANDARD
+from skttemu._table.columns import DESCRIPTIVE, POPULATION_COL, STANDARD, TREATMENT_WEIGHT_COL
 from skttemu._table.outcomes import check_causes, feature_frame, with_outcome
 from skttemu._table.table import Table
 
@@ -244,7 +244,7 @@ class TableModel(Estimator):
 
     def _features(self, *reserved: Any) -> list[str]:
         """The columns of a feature matrix that have no other role."""
-        taken = {*self._column_names().values(), *DESCRIPTIVE, *reserved}
+        taken = {*self._column_names().values(), *DESCRIPTIVE, TREATMENT_WEIGHT_COL, POPULATION_COL, *reserved}
         return [name for name in self.feature_names_in_ if name not in taken]
 
     def _check_cause(self, table: Table, cause: Any, event_col: str) -> None:

@@ -13,7 +13,7 @@ from skttemu._common.messages import CountedMessage, PeopleCount
 from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array
 from skttemu._table.clones import is_cloned
-from skttemu._table.columns import STABILISED_COL
+from skttemu._table.columns import ARM_COL, STABILISED_COL
 from skttemu._table.frames import names_in
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.table import Table
@@ -170,6 +170,18 @@ def check_treatment_is_exact(table: Table) -> None:
         f"counts as treated, and nobody can have the event in it. {remedy}",
         BiasWarning,
     )
+
+
+def check_arms_are_compared(table: Table) -> None:
+    """Called where a model reads the treatment. In a trial's table that is the current one, and not the arm."""
+    if is_cloned(table) and ARM_COL in table.frame.columns:
+        arm = table.labels(ARM_COL)[0]
+        if not lies_within(arm, encode(table.column("treatment"))[0]):
+            warn(
+                "This table has arms, but the model reads 'treatment', which is what each person takes at the time. "
+                "That is not the trial's contrast, and the weights do not adjust it. Name 'arm' in its place.",
+                BiasWarning,
+            )
 
 
 def _spill_over_grid(start: Array, stop: Array) -> bool:

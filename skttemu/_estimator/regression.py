@@ -17,20 +17,20 @@ from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
 from .estimates import Estimate
-from .pitfalls import check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
+from .pitfalls import check_arms_are_compared, check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .refitting import CountWeightedModel
 
 
 def needs_cluster(table: Table, weights: Array) -> bool:
-    """Whether the rows are clones, or have weights that cannot be frequencies."""
-    return is_cloned(table) or not are_whole(weights)
+    """Whether the rows are clones or a person's several trials, or have weights that cannot be frequencies."""
+    return is_cloned(table) or table.n_timelines > len(table.people) or not are_whole(weights)
 
 
 def advise_cluster(needed: bool, remedy: str = "Set cluster='id', or use Bootstrap.") -> None:
     if needed:
         warn(
             "These standard errors take each row as independent and each weight as a count, which does not suit "
-            f"clones or probability weights. {remedy}",
+            f"clones, repeated trials or probability weights. {remedy}",
             VarianceWarning,
         )
 
@@ -71,6 +71,7 @@ class RegressionModel(CountWeightedModel):
         used = self._formula.columns(table)
         if "treatment" in used:
             self._check_once(check_treatment_is_exact, table)
+            self._check_once(check_arms_are_compared, table)
         check_numerator_is_adjusted(table, [*used, *strata])
 
     def _check_rows(self, table: Table) -> None:

@@ -28,9 +28,10 @@ class Effects:
         chosen = table["measure"].map(is_contrast).to_numpy(dtype=bool)
         return cls(level, table[chosen].reset_index(drop=True), None if draws is None else draws[:, chosen])
 
-    @property
-    def terms(self) -> set[tuple[Any, ...]]:
-        return set(row_keys(self.table, ["measure", "term"]))
+    def without(self, factors: list[str]) -> "Effects":
+        """Less the terms that hold a level of any of these categorical factors."""
+        kept = [not any(f"{factor}[" in str(term) for factor in factors) for term in self.table["term"]]
+        return self.at([key for key, chosen in zip(row_keys(self.table), kept, strict=True) if chosen])
 
     def at(self, keys: list[tuple[Any, ...]]) -> "Effects":
         own = {key: row for row, key in enumerate(row_keys(self.table))}

@@ -13,12 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import BiasWarning, FailedFitWarning, Raised, collect_warnings, describe, warn
 from skttemu._common.types import Array, Columns, Times
+from skttemu._estimator.base import TableModel
 from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.resampling import seed_entropy
-from skttemu._estimator.steps import find_balance, fresh_copy, steps_of, summary_of
+from skttemu._estimator.steps import find_balance, find_step, fresh_copy, steps_of, summary_of
 from skttemu._estimator.summary import label_column
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.clones import is_cloned
 from skttemu._table.frames import stack
+from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
+from skttemu.trial.weights.weighter import IPCWeighter
 
 from . import _interactions as interactions
 from ._interactions import Effects
@@ -55,7 +60,8 @@ class SubgroupAnalysis(BaseEstimator):
     failures_ : dict
         The errors of those that did.
     counts_ : DataFrame
-        For each ``by`` and ``subgroup``: the ``people``, and their ``events`` of any cause in the table given.
+        For each ``by`` and ``subgroup``: the ``people`` who are analysed, and their ``events`` up to any horizon. With
+        several outcomes those are of any cause. Both are missing for a subgroup that failed.
     balance_ : DataFrame
         The weighter's ``balance_`` within each subgroup. It is empty if there is no weighter.
     warnings_ : dict
@@ -120,7 +126,7 @@ class SubgroupAnalysis(BaseEstimator):
         tasks = range(len(rows))
         done = dict(run_tasks(job, tasks, n_jobs=self.n_jobs or 1, threads=False, progress=False, task_name="subgroup"))
         self._keep({key: done[number] for number, key in enumerate(rows)})
-        self.counts_ = stack([_labelled(_count(table, own, inner, y), key) for key, own in rows.items()])
+        self.counts_ = stack([_labelled(done[number].counts, key) for number, key in enumerate(rows)])
         balances = {key: find_balance(fitted) for key, fitted in self.estimators_.items()}
         found = [_labelled(step.balance_, key) for key, step in balances.items() if step is not None]
         self.balance_ = stack(found) if found else pd.DataFrame(columns=["by", "subgroup"])
@@ -179,7 +185,7 @@ class SubgroupAnalysis(BaseEstimator):
             table.reject(
                 codes != codes[first_row][table.person], name, "a value that differs from the person's first",
                 "A subgroup must be known at time zero: choosing people by what happens later biases the effect. "
-                "Make a column of the value at baseline.",
+                "Make a column of the value at baseline; for sequential trials, at the person's first entry.",
             )  # fmt: skip
             if not 1 < len(levels) <= _MOST_LEVELS:
                 raise ValueError(
@@ -221,18 +227,27 @@ class SubgroupAnalysis(BaseEstimator):
         return tables
 
     def _comparable(self, tables: dict[Key, pd.DataFrame]) -> Iterator[tuple[Any, list[Effects]]]:
-        """For each column, the effects in those of its levels that have every arm."""
+        """For each column, the effects that its levels measure against one and the same reference."""
         for column in as_list(self.by):
             own = {key: table for key, table in tables.items() if key[0] == column}
-            groups = [Effects.of(key[1], table, self._draws(key, table)) for key, table in own.items()]
-            terms = set().union(*(group.terms for group in groups))
-            if lacking := [group.level for group in groups if group.terms != terms]:
+            arms = {key: _arms(self.estimators_[key], table) for key, table in own.items()}
+            reference = max(arms.values(), key=len, default=[])[:1]
+            if others := [key for key in own if arms[key][:1] != reference]:
                 warn(
-                    f"The subgroups {listing(lacking)} of {column!r} lack an arm or a level that others have, so their "
-                    "reference may differ. They are not compared with the others.",
+                    f"The subgroups {listing([level for _, level in others])} of {column!r} lack the reference arm "
+                    f"{listing(reference)}, and are not compared with the others.",
                     BiasWarning,
                 )
-            if len(groups := [group for group in groups if group.terms == terms]) > 1:
+            keys = [key for key in own if key not in others]
+            first_levels = pd.DataFrame([_first_levels(self.estimators_[key]) for key in keys], dtype=object)
+            if unlike := [factor for factor, levels in first_levels.items() if levels.nunique() > 1]:
+                warn(
+                    f"The subgroups of {column!r} lack the reference level of {listing(unlike)} in part, so its terms "
+                    "are not compared between them.",
+                    BiasWarning,
+                )
+            if len(keys) > 1:
+                groups = [Effects.of(key[1], own[key], self._draws(key, own[key])).without(unlike) for key in keys]
                 yield column, interactions.aligned(groups)
 
     def _draws(self, key: Key, table: pd.DataFrame) -> Array | None:
@@ -247,6 +262,7 @@ class _Fit:
     estimator: Any
     error: str | None
     warnings: list[Raised]
+    counts: pd.DataFrame
 
 
 @dataclass
@@ -270,9 +286,23 @@ class _SubgroupFits:
                 estimator.fit(self.frame.take(rows), y)
                 with collect_warnings():
                     summary_of(estimator)
+                    counts = _count(estimator, self.frame.take(rows), y)
             except Exception as error:
-                return _Fit(None, describe(error), [])
-        return _Fit(estimator, None, raised)
+                return _Fit(None, describe(error), [], pd.DataFrame({"people": [np.nan], "events": np.nan}))
+        return _Fit(estimator, None, raised, counts)
+
+
+def _arms(fitted: Any, table: pd.DataFrame) -> list[Any]:
+    """The groups that have curves, reference first."""
+    if (step := find_step(fitted, "propensity_")) is not None:
+        return step.arms_
+    return table.loc[table["measure"].isin(["risk", "survival"]), "term"].unique().tolist()
+
+
+def _first_levels(fitted: Any) -> dict[str, Any]:
+    """The reference of each categorical factor in a regression."""
+    formula = getattr(find_step(fitted, "_formula"), "_formula", None)
+    return formula.first_levels() if isinstance(formula, Formula) else {}
 
 
 def _build_cohort(template: Any, registers: Mapping[str, Any]) -> tuple[Any, pd.DataFrame]:
@@ -284,14 +314,25 @@ def _build_cohort(template: Any, registers: Mapping[str, Any]) -> tuple[Any, pd.
     )
 
 
-def _count(table: Table, rows: Array, estimator: Any, y: Any) -> pd.DataFrame:
-    event_col = next((step.event_col for step in steps_of(estimator) if hasattr(step, "event_col")), "event")
-    events = np.nan
-    if names := getattr(getattr(y, "dtype", None), "names", None):
-        events = int(y[names[0]][rows].sum())
-    elif event_col in table.frame.columns and table.frame[event_col].dtype.kind in "biuf":
-        events = int(table.frame[event_col].take(rows).sum())
-    return pd.DataFrame({"people": [len(np.unique(table.person[rows]))], "events": events})
+def _count(fitted: Any, frame: pd.DataFrame, y: Any) -> pd.DataFrame:
+    """The people who reach the last step, and their events. Copies in several arms or trials count once."""
+    if y is not None:
+        names = getattr(getattr(y, "dtype", None), "names", None)
+        return pd.DataFrame({"people": [len(frame)], "events": y[names[0]].sum() if names else np.nan})
+    *steps, final = steps_of(getattr(fitted, "estimator_", fitted))
+    for step in steps:
+        if not isinstance(step, IPCWeighter):  # which is slow, and changes no row
+            frame = step.transform(frame)
+    event_col = getattr(final, "event_col", None)
+    if not isinstance(final, TableModel) or event_col not in frame.columns:
+        return pd.DataFrame({"people": [np.nan], "events": np.nan})
+    table = Table(frame, final.id_col)
+    events = table.numbers(event_col)
+    if (cause := getattr(final, "cause", None)) is not None and not isinstance(cause, Mapping):
+        events *= events_of(table, final._column_names()["cause_col"], events > 0, cause)
+    if is_cloned(table) or table.has_trials:
+        events = np.bincount(table.person, events) > 0
+    return pd.DataFrame({"people": [len(table.people)], "events": int(events.sum())})
 
 
 def _labelled(table: pd.DataFrame, key: Key) -> pd.DataFrame:

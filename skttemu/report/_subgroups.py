@@ -43,7 +43,7 @@ def subgroup_section(analysis: SubgroupAnalysis, disclosure: SmallCountMask) -> 
         parts.append(Picture("Effects within subgroups", forest))
     tests = disclosure.hide(tests, ["statistic", "p_value"], tests["by"].isin(thin).to_numpy())
     parts += [
-        Listing("subgroup_counts", "People and their events of any cause", counts),
+        Listing("subgroup_counts", "People, and their events: of any cause, if there are several outcomes", counts),
         Listing("heterogeneity", "Tests that an effect is the same in all levels", tests),
         Listing("subgroups", "Contrasts within and between subgroups", disclosure.hide(table, VALUES, hidden), True),
     ]

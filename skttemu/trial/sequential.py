@@ -17,7 +17,7 @@ from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._table.columns import STANDARD, SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.frames import constant_column, take_rows
-from skttemu._table.grid import GRID_TOLERANCE, Grid
+from skttemu._table.grid import GRID_TOLERANCE, Grid, snap_to_grid
 from skttemu._table.pieces import end_columns, keep_at_end
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines, read_timelines
@@ -70,6 +70,8 @@ class SequentialTrials(TableTransformer):
         the table is wide. The default is all.
     at_start : list of str, optional
         Covariates that also get a column ``<name>_at_start``, for weight models and other outcome models.
+    end_cols : list of str, optional
+        As in :class:`PeriodSplitter`: flags of how follow-up ends, which a row that the horizon cuts short loses.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
         The table's own names for the standard columns. With ``stop_col=None``, ``start_col`` counts periods, and
         ``trial`` and ``between`` are in its numbers.
@@ -123,6 +125,7 @@ class SequentialTrials(TableTransformer):
         period_length: float | None = None,
         keep: Columns | None = None,
         at_start: Columns | None = None,
+        end_cols: Sequence[str] | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
         stop_col: str | None = "stop",
@@ -138,6 +141,7 @@ class SequentialTrials(TableTransformer):
         self.period_length = period_length
         self.keep = keep
         self.at_start = at_start
+        self.end_cols = end_cols
         self.id_col = id_col
         self.start_col = start_col
         self.stop_col = stop_col
@@ -167,7 +171,10 @@ class SequentialTrials(TableTransformer):
         added = [TRIAL_COL, TIMELINES_COL, *(f"{name}{AT_START_SUFFIX}" for name in as_list(self.at_start))]
         table = Table(table.standardised(self._column_names(), added, first_period=0))
         table.column("start")
-        return table, read_timelines(table, "start", "stop", "event", terminal=True, gaps=False)
+        lines = read_timelines(table, "start", "stop", "event", terminal=True, gaps=False)
+        if self.period_length is not None:
+            snap_to_grid(lines, self.period_length)
+        return table, lines
 
     def _choose_grid(self, lines: Timelines) -> Grid:
         if self.period_length is not None:
@@ -175,7 +182,11 @@ class SequentialTrials(TableTransformer):
         # A person's last row may end early.
         is_whole = ~lines.runs.is_last if len(lines.runs) < len(lines.rows) else slice(None)
         lengths = (lines.stop - lines.start)[is_whole]
-        return Grid(float(np.sort(lengths)[len(lengths) // 2]), first=float(lines.start.min()))
+        usual = np.sort(lengths)[len(lengths) // 2]
+        # The mean is free of the error with which a calendar year such as 2005.0833 is stored.
+        return Grid(
+            float(lengths[np.isclose(lengths, usual, rtol=1e-9, atol=0)].mean()), first=float(lines.start.min())
+        )
 
     def _period_starts(self, table: Table, lines: Timelines) -> _Starts:
         """Every start of a period at which someone is followed."""
@@ -244,22 +255,22 @@ class SequentialTrials(TableTransformer):
         columns = {name: _repeated(frame[name], line) for name in frame.columns}
         for name in ("start", "stop"):
             columns[name] -= trial
-            if not is_whole:  # 0.3 - 0.1 must be the same time as 0.2
-                columns[name] = columns[name].round(9)
+            if not is_whole:
+                columns[name] = _without_rounding_errors(columns[name], self._grid)
         columns["start"][first_rows] = 0
         passes_horizon = columns["stop"] > horizon + slack
         columns["stop"][passes_horizon] = self.horizon or 0
         # Pandas warns on adding to a frame of over 100 separate blocks, and a copy merges them.
         result = pd.DataFrame(columns | {TRIAL_COL: trial}, copy=len(columns) > 80)
         if passes_horizon.any():
-            keep_at_end(result, frame, end_columns(table, frame, None), line, ~passes_horizon)
+            keep_at_end(result, frame, end_columns(table, frame, self.end_cols), line, ~passes_horizon)
         for name in as_list(self.at_start):
             result[f"{name}{AT_START_SUFFIX}"] = frame[name].array.take(starts.row).repeat(sizes)
         result[TIMELINES_COL] = constant_column([TRIAL_COL], len(result))
         return result, first_rows
 
     def _kept_columns(self, table: Table) -> list[Any]:
-        named = [*as_list(self.keep), *as_list(self.at_start)]
+        named = [*as_list(self.keep), *as_list(self.at_start), *as_list(self.end_cols)]
         for name in named:
             table.column(name)
         needed = {*STANDARD.values(), SWITCH_COL, "lost", *named}
@@ -291,6 +302,12 @@ def _ends(lines: Timelines, starts: _Starts, horizon: float) -> Array:
     person = lines.runs.spread(np.arange(len(lines.runs))) * np.int64(len(times) + 1)
     keys = person + np.searchsorted(times, lines.start)
     return np.searchsorted(keys, person[starts.row] + np.searchsorted(times, starts.time + horizon))
+
+
+def _without_rounding_errors(times: Array, grid: Grid) -> Array:
+    """After a subtraction, 0.3 - 0.1 must be the same time as 0.2."""
+    nearest = np.round(times / grid.length) * grid.length
+    return np.where(np.abs(times - nearest) <= grid.slack, nearest, times.round(9))
 
 
 def _repeated(values: pd.Series, rows: Array) -> Any:

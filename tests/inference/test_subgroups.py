@@ -25,7 +25,8 @@ def test_each_level_is_a_fit_of_its_own_and_contrasts_are_altman_and_blands():
     for level, fit in fits.items():
         close(rows_of(table, level).iloc[:, 3:8], fit[-1].summary().iloc[:, 3:])
         close(rows_of(analysis.balance_, level)["smd_after"], fit[1].balance_["smd_after"])
-    close(analysis.counts_[["people", "events"]][:3], DATA.groupby("band").agg({"id": "nunique", "event": "sum"}))
+    people = clone(TRIAL[0]).fit_transform(DATA).groupby(["band", "id"])["event"].max()
+    close(analysis.counts_[["people", "events"]][:3], people.groupby("band").agg(["size", "sum"]))
     tests = analysis.heterogeneity().query("by == 'band'")
     for measure, scale, back in (("risk_ratio", np.log, np.exp), ("risk_difference", float, np.array)):
         effect = np.array([scale(value(fit[-1], measure)) for fit in fits.values()])
@@ -78,7 +79,7 @@ def test_a_subgroup_that_fails_is_reported_and_the_others_are_kept():
 def test_a_subgroup_with_another_reference_is_not_compared():
     data = DATA.assign(drug=np.maximum(DATA["id"] // 3 % 3, DATA["band"] == "c"))
     analysis = st.SubgroupAnalysis(st.PooledLogitHazard(arm_col="drug", df=1), "band").fit(data)
-    with pytest.warns(st.BiasWarning, match="'c' of 'band' lack an arm"):
+    with pytest.warns(st.BiasWarning, match="'c' of 'band' lack the reference arm"):
         assert analysis.summary()["subgroup"].unique().tolist() == ["a", "b", "c", "b vs a"]
 
 
@@ -114,3 +115,26 @@ def test_from_registers():
         found = st.SubgroupAnalysis(make_pipeline(builder, model), "sex").fit(registers).summary()
         expected = st.SubgroupAnalysis(model, "sex").fit(builder.fit_transform(registers)).summary()
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    "steps", [[st.PropensityWeighter("age"), st.PooledLogitHazard(df=1)], [st.StratifiedCox("treatment + age")]]
+)
+def test_effects_against_different_comparators_are_not_compared(steps):
+    data = DATA.assign(treatment=np.where(DATA["id"] % 2, "C", np.where(DATA["frail"], "A", "B")))
+    with pytest.warns(st.BiasWarning, match="lack the reference"):
+        table = st.SubgroupAnalysis(make_pipeline(*steps), "frail").fit(data).summary()
+    assert set(rows_of(table, "1 vs 0")["term"]) <= {"age"}
+
+
+def test_the_counts_are_of_the_people_and_events_that_are_analysed():
+    data = DATA.assign(eligible=1 * (DATA["id"] < 2000))
+    first = st.SequentialTrials(between=(0, 30), horizon=90)
+    steps = make_pipeline(
+        first, st.PropensityWeighter("sick"), st.PooledLogitHazard(time_formula="start", cause="external")
+    )
+    rows = data.query("eligible == 1 and stop <= 120").assign(event=lambda d: d["cause"] == "external")
+    close(
+        st.SubgroupAnalysis(steps, "frail").fit(data).counts_[["people", "events"]],
+        rows.groupby("frail").agg({"id": "nunique", "event": "sum"}),
+    )

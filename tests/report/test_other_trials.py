@@ -66,7 +66,7 @@ def test_subgroups_in_the_forest_plot_and_the_report():
         f"{p_value:.2g}",
         f"{row['estimate']:#.3g} ({row['ci_lower']:#.3g}, {row['ci_upper']:#.3g})",
         f"{robust['id'].nunique():,}",
-        str(robust["event"].sum()),
+        str(trial()[0].fit_transform(robust).query("event == 1")["id"].nunique()),
     ]
     assert len(st.plot_balance(groups, ax=Figure().subplots()).get_yticklabels()) == 16
 

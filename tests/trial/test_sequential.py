@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
@@ -237,3 +238,34 @@ def test_sharing_rows_among_trials_changes_no_weight(stabilize):
     weights = step.fit_transform(clones)["sample_weight"]
     step.set_params(stabilize="first_sick" if stabilize == "sick" else stabilize)
     close(weights, step.fit_transform(apart)["sample_weight"])
+
+
+@pytest.mark.parametrize(("decimals", "length"), [(4, 1 / 12), (15, None)])
+def test_months_written_as_calendar_years(decimals, length):
+    def fit(data, unit, **options):
+        first = st.SequentialTrials(horizon=120 / unit, washout=math.inf, **options)
+        return make_pipeline(first, st.PropensityWeighter("sick"), st.PooledLogitHazard(df=1)).fit(data)
+
+    years = DATA.assign(**{name: (2005 + DATA[name] / 360).round(decimals) for name in ("start", "stop")})
+    found, expected = fit(years, 360, period_length=length), fit(DATA, 1)
+    close(found[0].trials_, expected[0].trials_)
+    close(value(found[-1].summary([1 / 3]), "risk_ratio"), value(expected[-1], "risk_ratio"))
+
+
+def test_a_loss_after_the_horizon_is_no_loss():
+    data = DATED.assign(gone=DATED["id"].ne(DATED["id"].shift(-1)) * (1 - DATED["event"]))
+    weighting = st.PropensityWeighter("sick", period_length=60), st.IPCWeighter("sick", loss_col="gone")
+    for end_cols in (None, ["gone"]):
+        first = clone(NEW_USERS).set_params(end_cols=end_cols)
+        assert make_pipeline(first, *weighting).fit(data)[-1].censoring_["censored"].sum() == 0
+    assert not first.fit_transform(data)["gone"].any()
+
+
+@pytest.mark.parametrize(
+    "model", [st.StratifiedCox("treatment"), st.PoissonRateRatio("treatment"), st.ExtendedKaplanMeier()]
+)
+def test_other_models_warn_of_copies_and_of_ignoring_the_arms(model):
+    with pytest.warns(st.VarianceWarning, match="repeated trials"):
+        make_pipeline(st.SequentialTrials(), model).fit(DATA)[-1].summary()
+    with pytest.warns(st.BiasWarning, match="Name 'arm' in its place"):
+        make_pipeline(st.SequentialTrials(), st.PropensityWeighter("sick"), model).fit(DATA)

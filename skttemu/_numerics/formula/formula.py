@@ -80,6 +80,11 @@ class Formula:
         """Read this column as categories, with this one first, wherever the formula is evaluated."""
         self.state["reference", name] = level
 
+    def first_levels(self) -> dict[str, Any]:
+        """That of each categorical factor that has met several."""
+        levels = {key[1]: value for key, value in self.state.items() if isinstance(key, tuple) and key[0] == "levels"}
+        return {text: own[0] for text, own in levels.items() if len(own) > 1}
+
     def _check_names(self, table: Table) -> None:
         """A column such as age-group would be read as age without group."""
         bare = without_quoted(self.text)

@@ -12,6 +12,7 @@ from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import (
+    check_arms_are_compared,
     check_causes_have_events,
     check_numerator_is_adjusted,
     check_rows_differ,
@@ -246,6 +247,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         check_rows_differ(table, self.stop_col or self.start_col)
         if self.group == "treatment":
             check_treatment_is_exact(table)
+            check_arms_are_compared(table)
         if self.by_cause:
             check_causes_have_events(table, self.cause_col, self.event_col)
 

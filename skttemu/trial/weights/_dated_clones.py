@@ -44,6 +44,8 @@ class DatedClones(Clones):
             flagged & ~self.runs.is_last & ~np.roll(flagged, -1), loss_col,
             "a loss to follow-up before the person's last row", "Flag the last row alone.", self.periods.rows,
         )  # fmt: skip
+        if self.table.has_trials:  # a row that their horizon cut short may have kept the flag of a later loss
+            flagged &= self.periods.stop < self.periods.stop.max()
         return flagged & self.periods.sort(self.table.flags(columns.FOLLOW_UP_END_COL)) & ~self.periods.event
 
     @cached_property
