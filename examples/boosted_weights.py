@@ -1,5 +1,7 @@
 """Boosted censoring models remove a bias that a linear one leaves, on a simulated non-linear cohort."""
 
+import argparse
+
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.pipeline import make_pipeline
@@ -7,7 +9,10 @@ from sklearn.pipeline import make_pipeline
 import skttemu as st
 from skttemu.datasets import make_trial_cohort
 
-world = make_trial_cohort(100_000, nonlinear=True, random_state=0)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--people", type=int, default=100_000)
+n_people = parser.parse_args().people
+world = make_trial_cohort(n_people, nonlinear=True, random_state=0)
 train, test = (world.data[world.data["id"] % 2 == half] for half in (0, 1))
 boosted = HistGradientBoostingClassifier(max_depth=3, max_iter=60, learning_rate=0.2, random_state=0)
 
@@ -20,7 +25,7 @@ for name, options in {"linear": {}, "boosted": {"model": boosted, "cv": 3}}.item
     results[name] = trial.fit(world.data)[-1].summary().query("measure in ['risk', 'risk_ratio']")
 
 table = pd.concat(results, names=["weights"]).reset_index("weights").join(world.truth, on=["measure", "term"])
-print("\nSimulated data: 100,000 people. The young and the old are both treated sooner and die sooner.")
+print(f"\nSimulated data: {n_people:,} people. The young and the old are both treated sooner and die sooner.")
 print(
     table[["weights", "measure", "term", "estimate", "ci_lower", "ci_upper", "truth"]].round(3).to_string(index=False)
 )

@@ -113,11 +113,18 @@ def case_series(seed, effect, resamples):
 
 
 def case_time_control(seed, effect, resamples):
-    """Use rises over follow-up, and comes in spells of 60 days."""
+    """Use rises over follow-up, and comes in spells of 60 days. The frail have another trend, and die more."""
     world = datasets.make_case_crossover(5000, effect=2 if effect else 1, spell=60, rising=True, random_state=seed)
     rows = []
-    for name, n_each, kubota in (("plain", 0, False), ("time controls", 4, False), ("and Kubota's weights", 4, True)):
-        sampler = st.CaseCrossoverSampler(time_controls=n_each, random_state=seed)
+    matched = {"time_controls": 4, "match_on": "frail"}
+    designs = {
+        "plain": ({}, False),
+        "time controls": ({"time_controls": 4}, False),
+        "matched on frailty": (matched, False),
+        "and Kubota's weights": (matched, True),
+    }
+    for name, (options, kubota) in designs.items():
+        sampler = st.CaseCrossoverSampler(**options, random_state=seed)
         study = make_pipeline(sampler, st.CaseCrossoverCLR("treatment", cluster="id", kubota=kubota)).fit(world.data)
         rows.append(judged(study[-1].summary(), world.truth, name, measure="odds_ratio", term="treatment"))
     return rows

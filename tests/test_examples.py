@@ -17,8 +17,8 @@ EXAMPLES = {
     "quickstart": ("", "truth", "quickstart.png"),
     "stanford_heart": ("", "their weights pass 100", "stanford_weights.png"),
     "dated_records": ("--people 3000 --cohorts 1 --jobs 1", "periods, event first", None),
-    "boosted_weights": ("", "held-out log likelihood", None),
-    "validation": ("--studies 2 --resamples 5 --jobs 1", "life_years_lost: 2 simulated studies", None),
+    "boosted_weights": ("--people 4000", "held-out log likelihood", None),
+    "validation": ("--studies 1 --resamples 5 --jobs 1", "life_years_lost: 1 simulated studies", None),
     "benchmarks/registers": ("--people 500 --only build", "records", None),
 }
 

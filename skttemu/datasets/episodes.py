@@ -114,7 +114,8 @@ def make_case_crossover(
     spell : float
         The mean length of an exposure. Long spells make a person's dates dependent.
     rising : bool
-        Let people take up the exposure at times that are spread over follow-up, so that its use rises.
+        Let people take up the exposure at times that are spread over follow-up, so that its use rises. The trend
+        differs by ``frail``, which is then a column.
     random_state : int, optional
         The seed.
 
@@ -138,6 +139,7 @@ def make_case_crossover(
     spells = alternate(rng, rng.random(n_people) < spell / (spell + gap), spell, gap, 420)
     if rising:
         spells["treatment"] *= spells["stop"] > rng.uniform(0, 420, n_people)[spells["id"]]
+        spells["frail"] = frail[spells["id"]].astype(int)
     early = spells.query("start < 360")
     late = spells.query("stop > 360")
     chance = np.where(frail[late["id"]], 3e-3, 7e-4) * effect ** late["treatment"]

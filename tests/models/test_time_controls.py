@@ -73,12 +73,9 @@ def test_it_equals_a_likelihood_written_out_by_hand(kubota):
 
 def test_a_rise_in_use_is_divided_out():
     data = make_case_crossover(20_000, effect=1, spell=60, rising=True, random_state=0).data
-    plain, corrected = (
-        make_pipeline(
-            st.CaseCrossoverSampler(time_controls=n, random_state=0), st.CaseCrossoverCLR("treatment", cluster="id")
-        ).fit(data)[-1]
-        for n in (0, 4)
-    )
+    samplers = st.CaseCrossoverSampler(), st.CaseCrossoverSampler(time_controls=4, match_on="frail", random_state=0)
+    model = st.CaseCrossoverCLR("treatment", cluster="id")
+    plain, corrected = (model.fit(sampler.fit_transform(data)).summary() for sampler in samplers)
     assert value(plain, "odds_ratio", "treatment", "ci_lower") > 1.5
     assert (
         value(corrected, "odds_ratio", "treatment", "ci_lower")
