@@ -5,6 +5,6 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["files"], *extras["dask"], *extras["test"]]:
+for requirement in [*project["dependencies"], *extras["files"], *extras["tables"], *extras["dask"], *extras["test"]]:
     if ">=" in requirement:
         print(requirement.replace(">=", "=="))

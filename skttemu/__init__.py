@@ -31,11 +31,13 @@ from .mortality.life_years_lost import LifeYearsLost
 from .mortality.mortality_rate_ratio import MortalityRateRatio
 from .mortality.scan import DisorderScan
 from .mortality.smr import StandardisedMortalityRatio
+from .report.labels import set_labels
 from .report.plots.flow import plot_flow
 from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
 from .report.plots.results import plot_curves, plot_forest, plot_specifications
 from .report.plots.weights import plot_balance, plot_overlap, plot_weights
 from .report.plots.windows import plot_average_rate_ratio
+from .report.tables import baseline_table, results_table, save_table
 from .report.trial import TrialReport
 from .timeline.case_crossover import CaseCrossoverSampler
 from .timeline.episodes import EpisodeSplitter
@@ -103,6 +105,7 @@ __all__ = [
     "TrialReport",
     "VarianceWarning",
     "__version__",
+    "baseline_table",
     "e_values",
     "plot_average_rate_ratio",
     "plot_balance",
@@ -116,5 +119,8 @@ __all__ = [
     "plot_specifications",
     "plot_weights",
     "rate_table",
+    "results_table",
+    "save_table",
+    "set_labels",
     "to_xy",
 ]

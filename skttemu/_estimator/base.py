@@ -66,11 +66,11 @@ class Estimator(BaseEstimator):
         """Become a replicate of `fitted`, in which person i is a copy of its person `origin[i]`."""
         self._full_fit = FullFit(getattr(fitted, "_learnt", {}), origin)
 
-    def _fit_inner(self, key: Any, inner: "TableModel", frame: pd.DataFrame, sample_weight: Any) -> None:
+    def _fit_inner(self, key: Any, inner: "TableModel | TableTransformer", frame: pd.DataFrame, **options: Any) -> None:
         """Fit another estimator as a part of this one, so that it too keeps the full data's choices."""
         if self._full_fit is not None:
             inner._full_fit = replace(self._full_fit, choices=self._full_fit.choices[key])
-        inner.fit(frame, sample_weight=sample_weight)
+        inner.fit(frame, **options)
         self._learnt[key] = inner._learnt
 
     def _originals(self, people: pd.Index) -> Array:

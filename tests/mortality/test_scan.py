@@ -15,7 +15,7 @@ from skttemu.mortality.scan._input import Population
 from tests.helpers import ROOT, close, quiet, value
 
 WORLD = make_population(8001, n_disorders=5, random_state=0)
-SAVED = ROOT / "tests" / "inference" / "scan_format_1"
+SAVED = ROOT / "tests" / "mortality" / "scan_format_1"
 
 
 def scan(people=WORLD.people, diagnoses=WORLD.diagnoses, **options):
@@ -125,6 +125,17 @@ def test_it_resumes_after_a_kill(whole, tmp_path):
     resumed = scan(folder=tmp_path)
     assert 3 <= resumed.n_resumed_ < 9
     same(resumed, whole)
+
+
+def test_a_folder_that_is_older_than_a_setting_resumes_under_its_default(tmp_path):
+    options = {"folder": tmp_path, "hierarchy": {}, "codes": "F20"}
+    scan(**options)
+    manifest = json.loads((tmp_path / "scan.json").read_text())
+    del manifest["settings"]["tau"]
+    (tmp_path / "scan.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match="other settings: 'tau'"):
+        scan(**options, tau=90)
+    assert scan(**options, tau=st.DisorderScan().tau).n_resumed_ == 1
 
 
 def test_the_folder_refuses_what_is_not_its_own(tmp_path):

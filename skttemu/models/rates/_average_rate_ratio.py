@@ -238,7 +238,7 @@ class AverageRateRatio(TableModel):
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         self.model_ = PoissonRateRatio(self.formula, cluster=self.cluster, cause=self.cause, **self._column_names())
-        self._fit_inner("model", self.model_, table.frame, sample_weight)
+        self._fit_inner("model", self.model_, table.frame, sample_weight=sample_weight)
         self._read_model(self.model_)
 
     def _read_model(self, model: PoissonRateRatio) -> None:

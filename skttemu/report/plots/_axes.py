@@ -6,6 +6,7 @@ import pandas as pd
 
 from skttemu._common.types import Times
 from skttemu._estimator.steps import find_step, summary_of
+from skttemu.report import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,12 +30,12 @@ def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.8) -> "Axes":
 
 def literal(label: Any) -> str:
     """A user's label as plain text: not read as mathematics, nor hidden from a legend."""
-    text = str(label).replace("$", r"\$")
+    text = labels.label(label).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
 def title(measure: str) -> str:
-    return measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean")
+    return literal(labels.measure_label(measure))
 
 
 def log_axis(axis: Any) -> None:

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.arguments import check_positive
 from skttemu._estimator.steps import find_step
 from skttemu._estimator.summary import PROBABILITIES, is_contrast, is_ratio, key_columns
 from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report._text import short_names, value_texts
+from skttemu.report.labels import label, time_label
 
 from ._axes import axes, colour, literal, log_axis, need_step, result_table, rows_of, title
 from .subgroups import subgroup_forest
@@ -24,7 +26,7 @@ def _choices(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[list[str]]:
     prefixes = [
         "" if name in ("term", "outcome", "by") else f"{short}=" for name, short in short_names(varying).items()
     ]
-    return [[prefix + value for value in text[name]] for name, prefix in zip(varying, prefixes, strict=True)]
+    return [[prefix + label(value) for value in text[name]] for name, prefix in zip(varying, prefixes, strict=True)]
 
 
 def _labels(rows: pd.DataFrame, leave_out: tuple[str, ...]) -> list[str]:
@@ -38,7 +40,13 @@ def _chosen_rows(result: Any, measure: str | None) -> tuple[pd.DataFrame, str]:
 
 
 def plot_curves(
-    result: Any, *, measure: str = "risk", bands: bool = True, at_risk: bool = False, ax: "Axes | None" = None
+    result: Any,
+    *,
+    measure: str = "risk",
+    bands: bool = True,
+    at_risk: bool = False,
+    per: float = 1,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot a measure over time, with pointwise bands.
 
@@ -51,6 +59,8 @@ def plot_curves(
         Shade the intervals.
     at_risk : bool
         Write an :class:`ExtendedKaplanMeier`'s numbers at risk under the plot.
+    per : float
+        Give a probability, or a difference of two, per this many people, such as 100 or 10,000.
     ax : matplotlib Axes, optional
 
     Returns
@@ -59,16 +69,19 @@ def plot_curves(
         Those of the plot.
     """
     rows = rows_of(result_table(result, "all"), measure).dropna(subset="time")
+    check_positive("per", per)
+    if per != 1 and measure not in (*PROBABILITIES, "risk_difference"):
+        raise ValueError(f"per scales probabilities and their differences, not {measure!r}.")
     ax = axes(ax)
     labels = _labels(rows, ("measure", "time"))
     origin = getattr(find_step(result, "origin_"), "origin_", 0.0)
-    for number, (label, curve) in enumerate(rows.groupby(np.array(labels), sort=False)):
+    for number, (name, curve) in enumerate(rows.groupby(np.array(labels), sort=False)):
         values = curve.sort_values("time")[["time", "estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=float)
         stepped = measure in (*PROBABILITIES, "risk_difference", "risk_ratio")
         if stepped and not is_ratio(measure) and values[0, 0] > origin:
             values = np.vstack([[origin, *[float(measure == "survival")] * 3], values])
-        time, estimate, lower, upper = values.T
-        ax.plot(time, estimate, color=colour(number), label=label, drawstyle="steps-post" if stepped else "default")
+        time, estimate, lower, upper = (values * [1, per, per, per]).T
+        ax.plot(time, estimate, color=colour(number), label=name, drawstyle="steps-post" if stepped else "default")
         if bands:
             shade: dict[str, Any] = {"color": colour(number), "alpha": 0.18}
             ax.fill_between(time, lower, upper, step="post" if stepped else None, lw=0, **shade)
@@ -76,7 +89,8 @@ def plot_curves(
                 ax.vlines(time[-1], lower[-1], upper[-1], lw=6, **shade)
     if is_contrast(measure):
         ax.axhline(float(is_ratio(measure)), color="grey", lw=0.8)
-    ax.set(xlabel="Time", ylabel=title(measure))
+    scale = "" if per == 1 else ", %" if per == 100 else f" per {per:,.10g}"
+    ax.set(xlabel=literal(time_label()), ylabel=title(measure) + scale)
     ax.legend(frameon=False)
     if at_risk:
         _write_at_risk(ax, need_step(result, "at_risk", "ExtendedKaplanMeier"))

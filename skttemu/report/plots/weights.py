@@ -8,6 +8,7 @@ import pandas as pd
 from skttemu._common.arguments import check_choice
 from skttemu._estimator.steps import find_balance
 from skttemu.inference.subgroups import SubgroupAnalysis
+from skttemu.report.labels import time_label
 
 from ._axes import axes, colour, diagnostic_table, literal, log_axis, need_step
 
@@ -83,7 +84,7 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
             ax.plot(
                 rows["time"], rows[name], dash, color=colour(number), label=f"{literal(arm)}, {name.replace('_', ' ')}"
             )
-    ax.set(xlabel="Time", ylabel="Weight" if show == "weights" else "People", yscale="log")
+    ax.set(xlabel=literal(time_label()), ylabel="Weight" if show == "weights" else "People", yscale="log")
     log_axis(ax.yaxis)
     if len(table):
         ax.legend(frameon=False)

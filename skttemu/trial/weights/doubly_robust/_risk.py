@@ -1,6 +1,5 @@
 """Doubly robust risks of a cloned trial."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -231,9 +230,7 @@ class DoublyRobustRisk(TableModel):
         weighter = self.weighter_ = clone(self.weighter).set_params(stabilize=False, cv=cv, **standard)
         if weighter.risk_set != "at_risk":
             raise ValueError("The weights must be those of each rule's own model. Use risk_set='at_risk'.")
-        if self._full_fit is not None:
-            weighter._full_fit = replace(self._full_fit, choices=self._full_fit.choices["weighter"])
-        self._learnt["weighter"] = weighter.fit(table.frame)._learnt
+        self._fit_inner("weighter", weighter, table.frame)
         clones = weighter._fitted_clones(table.frame)
         models = weighter._models
         with collect_warnings():  # the fit has given them

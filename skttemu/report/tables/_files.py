@@ -1,0 +1,110 @@
+"""A table in Word, LaTeX or a spreadsheet. Whatever its text holds, it stays text."""
+
+from itertools import groupby
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from skttemu._common.arguments import check_choice
+
+
+def save_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """Write a table for a manuscript. It needs the ``tables`` extra.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from :func:`baseline_table` or :func:`results_table`.
+    path : path
+        It ends in ``.docx``, ``.xlsx`` or ``.tex``. The last needs the LaTeX package booktabs.
+
+    Returns
+    -------
+    None
+        The file is written.
+
+    Examples
+    --------
+    >>> import pandas as pd, tempfile
+    >>> from skttemu import baseline_table, save_table
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_table(baseline_table(pd.DataFrame({"age": [30, 40]}), by=None), f"{folder}/table_1.docx")
+    """
+    path = Path(path)
+    writers = {".docx": _to_word, ".xlsx": _to_spreadsheet, ".tex": _to_latex}
+    check_choice("The file's ending", path.suffix.lower(), list(writers))
+    try:
+        writers[path.suffix.lower()](table, path)
+    except ImportError as error:
+        raise ImportError(f"Writing {path.suffix} files needs a library: pip install 'skttemu[tables]'.") from error
+
+
+def _lines(table: pd.DataFrame) -> list[list[str]]:
+    """The rows of headings, then those of the table, each with its own label first."""
+    headings = [["", *map(str, table.columns.get_level_values(k))] for k in range(table.columns.nlevels)]
+    return headings + [list(map(str, row)) for row in table.itertuples()]
+
+
+def _spans(table: pd.DataFrame) -> list[tuple[int, int]]:
+    """The first and last place of each upper heading that several columns share."""
+    upper = enumerate(table.columns.get_level_values(0), start=1) if table.columns.nlevels > 1 else []
+    places = [[place for place, _ in run] for _, run in groupby(upper, key=lambda pair: pair[1])]
+    return [(run[0], run[-1]) for run in places if len(run) > 1]
+
+
+def _to_word(table: pd.DataFrame, path: Path) -> None:
+    import docx
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Pt
+
+    document = docx.Document()
+    if table.shape[1] > 6:
+        page = document.sections[0]
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
+    lines = _lines(table)
+    for first, last in _spans(table):
+        lines[0][first + 1 : last + 1] = [""] * (last - first)
+    grid = document.add_table(len(lines), len(lines[0]), "Table Grid")
+    for number, (row, line) in enumerate(zip(grid.rows, lines, strict=True)):
+        for cell, text in zip(row.cells, line, strict=True):
+            if text:
+                run = cell.paragraphs[0].add_run(text)
+                run.bold = number < table.columns.nlevels
+                run.font.size = Pt(8)
+    for first, last in _spans(table):
+        grid.cell(0, first).merge(grid.cell(0, last))
+    document.save(str(path))
+
+
+def _to_spreadsheet(table: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook()
+    sheet = book.worksheets[0]
+    lines = _lines(table)
+    for number, line in enumerate(lines, start=1):
+        for place, text in enumerate(line, start=1):
+            cell = sheet.cell(number, place, text)
+            cell.data_type = "s"  # or text that begins with = would be a formula
+            cell.number_format = "@"
+            cell.font = Font(bold=number <= table.columns.nlevels)
+    for place, column in enumerate(zip(*lines, strict=True), start=1):
+        sheet.column_dimensions[get_column_letter(place)].width = max(map(len, column)) + 2
+    for first, last in _spans(table):
+        sheet.merge_cells(start_row=1, end_row=1, start_column=first + 1, end_column=last + 1)
+    book.save(path)
+
+
+def _to_latex(table: pd.DataFrame, path: Path) -> None:
+    # A styler needs distinct labels, and "Missing" may come several times.
+    rows = table.astype(str).reset_index(drop=True)
+    rows.insert(0, ("",) * table.columns.nlevels if table.columns.nlevels > 1 else "", list(map(str, table.index)))
+    styled = rows.style.hide(axis="index").format(escape="latex").format_index(escape="latex", axis="columns")
+    text = styled.to_latex(hrules=True, multicol_align="c", column_format="l" + "r" * table.shape[1])
+    # In LaTeX's default font these two would print as other signs, and spaces at a row's start as nothing.
+    text = text.replace("<", r"\textless{}").replace(">", r"\textgreater{}").replace("\n  ", "\n\\quad ")
+    path.write_text(text, encoding="utf-8")

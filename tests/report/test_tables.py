@@ -1,0 +1,139 @@
+"""Tables for a paper."""
+
+import docx
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from sklearn.pipeline import make_pipeline
+
+import skttemu as st
+from tests.helpers import cohort, quiet, trial
+
+DATA = cohort(1500, n_periods=5)
+PEOPLE = pd.DataFrame(
+    {
+        "treatment": [0, 0, 0, 0, 1, 1, 1, 1],
+        "age": [10, 20, 30, np.nan, 20, 30, 40, 70],
+        "size": pd.Categorical(
+            ["small", "large", "small", "small", "large", "large", None, "small"], ["small", "large"]
+        ),
+    }
+).assign(stop=5, event=0)
+
+
+def test_a_table_worked_by_hand():
+    table = st.baseline_table(PEOPLE, by="treatment", medians="age")
+    assert table.reset_index().to_numpy().tolist() == [
+        ["People", "4", "4", ""],
+        ["age, median (quartiles)", "20.0 (10.0, 30.0)", "35.0 (25.0, 55.0)", "1.39"],
+        ["  Missing", "1 (25.0)", "0 (0.0)", "-0.82"],
+        ["size, n (%)", "", "", ""],
+        ["  small", "3 (75.0)", "1 (33.3)", "-0.92"],
+        ["  large", "1 (25.0)", "2 (66.7)", "0.92"],
+        ["  Missing", "0 (0.0)", "1 (25.0)", "0.82"],
+    ]
+    assert st.baseline_table(PEOPLE, "age", by="treatment").iloc[1].tolist() == ["20.0 (10.0)", "40.0 (21.6)", "1.39"]
+
+
+@pytest.mark.parametrize(
+    ("steps", "time"),
+    [
+        ([st.PropensityWeighter("age + frail")], 0),
+        ([st.CloneCensorTransformer(grace_period=90), st.IPCWeighter("age + frail")], 60),
+    ],
+)
+def test_weighted_columns_agree_with_the_weighters_balance(steps, time):
+    table = st.baseline_table(make_pipeline(*steps).fit_transform(DATA), ["age", "frail"], time=time)
+    balance = steps[-1].balance_
+    for stage, column in (("Before weighting", "smd_before"), ("After weighting", "smd_after")):
+        assert table[stage, "SMD"][1:].tolist() == [f"{smd:z.2f}" for smd in balance[column]]
+    age, frail = table["After weighting"].iloc[1:, 1]
+    assert age.startswith(f"{balance['mean'][0]:.1f} (") and frail.endswith(f"({100 * balance['mean'][1]:.1f})")
+
+
+def test_by_the_treatment_received_within_grace():
+    started = DATA.query("start < 90").groupby("id")["treatment"].max()
+    table = st.baseline_table(DATA.sample(frac=1, random_state=0), "age", by="treatment", time=89)
+    assert table.loc["People"][:2].tolist() == [f"{n:,}" for n in started.value_counts().sort_index()]
+
+
+def test_small_counts_in_the_baseline_table():
+    people = pd.DataFrame({"arm": np.arange(46) % 2, "rare": np.arange(46) < 3, "common": np.arange(46) < 24})
+    table = st.baseline_table(people.assign(most=~people["rare"]), min_count=5)
+    assert table.to_numpy().tolist() == [
+        ["25", "25", ""],
+        ["<5", "<5", "hidden"],
+        ["10 (40.0)", "10 (40.0)", "0.00"],
+        ["hidden", "hidden", "hidden"],
+    ]
+
+
+def text(row, digits, scale=1):
+    return "{:,.{n}f} ({:,.{n}f}, {:,.{n}f})".format(*scale * row[["estimate", "ci_lower", "ci_upper"]], n=digits)
+
+
+def test_a_trial_has_a_row_per_outcome_and_arms_side_by_side():
+    fitted = trial(outcome={"cause": {"all": None, "natural": "natural"}}).fit(DATA)
+    with st.set_labels({"never": "No drug", "all": "Any death"}, time_unit="days"):
+        table = st.results_table(fitted, per=10_000)
+        ax = st.plot_curves(fitted[-1].summary("all").query("outcome == 'all'"), per=100, ax=Figure().subplots())
+    summary = fitted[-1].summary().set_index(["outcome", "measure", "term"])
+    rates = fitted[-1].rate_table(365.25).loc["natural", "never"]
+    assert table.index.tolist() == ["Any death", "natural"]
+    assert table.loc["natural", "No drug"].tolist() == [
+        *(f"{value:,.{digits}f}" for value, digits in zip(rates, [0, 0, 1] * 2, strict=True)),
+        text(summary.loc["natural", "risk", "never"], 1, 10_000),
+    ]
+    assert table.loc["Any death", "initiate vs No drug"].to_dict() == {
+        "Hazard ratio (95% CI)": text(summary.loc["all", "hazard_ratio", "initiate"], 2),
+        "Risk difference at 150 days, per 10,000 (95% CI)": text(
+            summary.loc["all", "risk_difference", "initiate"], 1, 10_000
+        ),
+        "Risk ratio at 150 days (95% CI)": text(summary.loc["all", "risk_ratio", "initiate"], 2),
+    }
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.lines[0].get_label()) == ("Time, days", "Risk, %", "No drug")
+    assert ax.lines[0].get_ydata()[-1] == 100 * summary.loc[("all", "risk", "never"), "estimate"]
+    assert "never" in st.results_table(fitted).columns
+
+
+def test_rates_have_their_reference_level_and_small_counts_are_hidden():
+    totals = pd.DataFrame({"window": ["b", "a", "c"] * 2, "old": [0, 0, 0, 1, 1, 1], "event": [9, 1, 20, 12, 2, 30]})
+    model = st.PoissonRateRatio("window + old", reference="b", person_time_col="years").fit(totals.assign(years=500))
+    table = st.results_table(model)[""]
+    assert table.index.tolist() == ["window: a", "window: b", "window: c", "old"]
+    assert table.loc["window: b"].tolist() == ["21", "1,000", "210.0", "1.00", "1.00"]
+    assert table.loc["window: c", "Rate ratio (95% CI)"].startswith(f"{50 / 21:.2f} (")
+    masked = st.results_table(model, min_count=5)[""]
+    assert masked.loc["window: a"].tolist() == ["<5", "1,000", "hidden", "hidden", "hidden"]
+    with pytest.raises(ValueError, match="does not keep"):
+        st.results_table(st.StratifiedCox("age").fit(DATA), min_count=5)
+
+
+def test_grids_subgroups_and_times_give_rows():
+    with quiet():
+        grid = st.SensitivityAnalysis(trial(), {"ipcweighter__truncate": [None, 0.9]}).fit(DATA)
+        groups = st.SubgroupAnalysis(trial(outcome={"df": 1}), "few").fit(DATA.assign(few=DATA["id"] < 150))
+    table = st.results_table(grid, measures="risk_ratio", times=[90, 150])
+    assert table.index[-1] == "truncate=0.9, time 150"
+    assert table.iloc[:, 0].tolist() == [
+        text(row, 2) for _, row in grid.summary([90, 150]).query("measure == 'risk_ratio'").iterrows()
+    ]
+    assert st.results_table(groups, min_count=10)["initiate vs never"].eq("hidden").all().all()
+
+
+def test_text_stays_text_in_every_format(tmp_path):
+    words = r"=1+1 & 5% \input{x} <b>"
+    with st.set_labels({"age": words, 1: "@a_b"}):
+        table = st.baseline_table(st.PropensityWeighter(None).fit_transform(PEOPLE))
+    for ending in ("xlsx", "docx", "tex"):
+        st.save_table(table, tmp_path / f"table.{ending}")
+    cell = openpyxl.load_workbook(tmp_path / "table.xlsx").active["A4"]
+    assert (cell.value, cell.data_type) == (f"{words}, mean (SD)", "s")
+    rows = [[cell.text for cell in row.cells] for row in docx.Document(tmp_path / "table.docx").tables[0].rows]
+    assert rows[0][1:4] == ["Before weighting"] * 3 and rows[2:] == table.reset_index().to_numpy().tolist()
+    latex = (tmp_path / "table.tex").read_text()
+    assert r"=1+1 \& 5\% \textbackslash input\{x\} \textless{}b" in latex and r"@a\_b" in latex
+    with pytest.raises(ValueError, match="docx"):
+        st.save_table(table, tmp_path / "table.pdf")
