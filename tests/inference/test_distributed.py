@@ -9,9 +9,12 @@ import time
 
 import pytest
 from joblib import parallel_config
+from sklearn.pipeline import make_pipeline
 
+import skttemu as st
 from skttemu import Bootstrap
 from skttemu._estimator.parallel import run_tasks
+from skttemu.registers import read_register
 from tests.helpers import ROOT, close, cohort, trial
 
 distributed = pytest.importorskip("distributed")
@@ -43,6 +46,24 @@ def test_data_reach_each_worker_once(client, tmp_path):
         workers = dict(run_tasks(Job(), range(40), n_jobs=None, threads=True, progress=False, task_name="task"))
     assert os.getpid() not in workers.values()
     assert sorted(map(int, log.read_text().split())) == sorted(client.run(os.getpid).values())
+
+
+def test_sequential_trials_in_subgroups_equal_the_local_ones(client):
+    weights = st.PropensityWeighter("sick"), st.IPCWeighter("sick", loss_col="lost")
+    steps = make_pipeline(st.SequentialTrials(None, washout=60, horizon=90), *weights, st.PooledLogitHazard(df=1))
+    analysis = st.SubgroupAnalysis(Bootstrap(steps, n_resamples=4, random_state=0), "frail")
+    data = cohort(1500, n_periods=6, loss=0.02)
+    local = analysis.fit(data).summary()
+    with parallel_config(backend="dask"):
+        close(analysis.fit(data).summary()["ci_upper"], local["ci_upper"], 1e-10)
+
+
+def test_files_are_read_side_by_side(client, tmp_path):
+    for year in (2007, 2008):
+        (tmp_path / f"{year}.csv").write_text(f"id,date,code\n01,{year}-01-31,F90\n02,{year}-01-31,F90\n")
+    with parallel_config(backend="dask"):
+        rows = read_register(tmp_path, ids=["01"], codes="F9", n_jobs=2)
+    assert (rows["id"].tolist(), rows["date"].dt.year.tolist()) == (["01", "01"], [2007, 2008])
 
 
 @pytest.mark.parametrize("kill", [False, True])
