@@ -177,7 +177,7 @@ class _Layout:
     def _add_levels(self, names: tuple[str, ...], rates: pd.DataFrame) -> dict[str, str]:
         """A row for each level of the exposure. Returns the rows' words by the terms that they may have."""
         name = rates.index.name
-        terms = {}
+        terms: dict[str, str] = {}
         for text, (level, row) in zip(self._level_texts(rates), rates.iterrows(), strict=True):
             self.rows[*names, text] = self._counts("", "", row["events"], row["events"], row["person_time"])
             terms |= dict.fromkeys([f"{name}[T.{level}]", f"C({name})[T.{level}]", *[name] * (level == 1)], text)
