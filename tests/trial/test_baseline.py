@@ -236,3 +236,9 @@ def test_nhefs_as_in_what_if():
     outcome = st.PooledLogitHazard(period_length=1, time_formula="arm * (start + I(start**2))")
     trial = make_pipeline(st.PropensityWeighter(formula, stabilize=True), outcome).fit(data)
     assert (100 - 100 * trial[-1].risk_.loc[120]).round(1).tolist() == [80.5, 80.7]
+
+
+def test_the_outcome_model_reads_covariates_at_time_zero():
+    steps = make_pipeline(st.PropensityWeighter(None), st.PooledLogitHazard("sick", df=1))
+    frozen = PERIODS.assign(sick=PERIODS.groupby("id")["sick"].transform("first"))
+    close(steps.fit(PERIODS.sample(frac=1, random_state=0))[-1].risk_.copy(), steps.fit(frozen)[-1].risk_)

@@ -6,6 +6,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
+from skttemu._table.columns import TREATMENT_WEIGHT_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 
@@ -44,7 +45,9 @@ class BaselineCovariates:
     def _by_arm(self, table: Table, first_row: Array) -> Array:
         names = self.formula.columns(table)
         baseline = [name for name in names if name != self.arm_col]
-        for name in [] if table.has_trials else baseline:
+        # These designs adjust for the values at time zero, so a column that changes later is no mistake.
+        reads_time_zero = table.has_trials or TREATMENT_WEIGHT_COL in table.frame.columns
+        for name in [] if reads_time_zero else baseline:
             values = table.labels(name)[0]
             table.reject(
                 values != values[first_row][table.timeline], name, "a value that differs from the person's first",

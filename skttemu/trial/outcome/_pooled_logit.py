@@ -68,7 +68,7 @@ class PooledLogitHazard(CountWeightedModel):
     covariates : str or list of str, optional
         Baseline covariates to adjust for and standardise over. With a structured ``y``, the default is
         every feature. Terms may hold the arm, as ``arm:age`` does. The hazard ratio is then the geometric mean of
-        the people's own. In sequential trials they are read at each trial's start.
+        the people's own. In sequential trials, and after :class:`PropensityWeighter`, they are read at time zero.
     time_basis : {"spline", "categorical"}
         A natural spline of time, or a level per period, which gives the weighted Kaplan-Meier curve.
     df : int
