@@ -57,7 +57,7 @@ def test_windows_may_be_renamed_merged_and_saved(tmp_path):
     expected = make_pipeline(st.RiskWindowSplitter([28], off=[14, 28]), st.AverageRateRatio()).fit(rows)[-1]
     windows = st.RiskWindowSplitter().fit_transform(rows)
     names = {"on 1-14": "induction", "on 15-28": "induction", "on 29+": "stable", "off 29+": "long off"}
-    windows["window"] = windows["window"].astype(object).replace(names)
+    windows["window"] = [names.get(name, name) for name in windows["window"]]
     found = st.AverageRateRatio().fit(saved(windows, tmp_path, "csv"))
     assert found.ratios_.index.tolist() == ["induction", "stable", "off 1-14", "off 15-28"]
     close(found.summary([10, 100])["estimate"][:2], expected.summary([10, 100])["estimate"][:2])
