@@ -133,3 +133,8 @@ def percentile_p_values(draws: Array, null: Array, wald: Array, level: float) ->
     p_value = np.minimum(2 * np.minimum(highest, 1 - lowest), 1.0)
     bound = np.minimum(1 / ((~np.isnan(draws)).sum(axis=0) + 1), (1 - level) / 2)
     return np.where(p_value < 0, np.fmin(wald, bound), p_value)
+
+
+def arms_in(table: pd.DataFrame) -> list[Any]:
+    """The groups of a result table that have curves, reference first."""
+    return table.loc[table["measure"].isin(["risk", "survival"]), "term"].unique().tolist()

@@ -17,7 +17,7 @@ from skttemu._estimator.base import TableModel
 from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.resampling import seed_entropy
 from skttemu._estimator.steps import find_balance, find_step, fresh_copy, steps_of, summary_of
-from skttemu._estimator.summary import label_column
+from skttemu._estimator.summary import arms_in, label_column
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.clones import is_cloned
 from skttemu._table.frames import stack
@@ -296,7 +296,7 @@ def _arms(fitted: Any, table: pd.DataFrame) -> list[Any]:
     """The groups that have curves, reference first."""
     if (step := find_step(fitted, "propensity_")) is not None:
         return step.arms_
-    return table.loc[table["measure"].isin(["risk", "survival"]), "term"].unique().tolist()
+    return arms_in(table)
 
 
 def _first_levels(fitted: Any) -> dict[str, Any]:

@@ -67,6 +67,14 @@ def _outcomes(model: Any, builder: Any) -> str:
     )
 
 
+def _weight_options(step: Any) -> list[str]:
+    """What the two weighters have in common."""
+    sentences = [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
+    sentences += ["Stabilised."] * bool(step.stabilize)
+    capped = f"Truncated at quantile {value_text(step.truncate)}."
+    return [*sentences, "Not truncated." if step.truncate is None else capped]
+
+
 def _weights(step: Any, dated: bool) -> str:
     regression = "Logistic regression"
     if dated:
@@ -75,10 +83,7 @@ def _weights(step: Any, dated: bool) -> str:
     sentences = [
         f"{model} on {value_text(step._formulas.adherence)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."
     ]
-    sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
-    sentences += ["Stabilised."] * bool(step.stabilize)
-    capped = f"Truncated at quantile {value_text(step.truncate)}."
-    sentences.append("Not truncated." if step.truncate is None else capped)
+    sentences += _weight_options(step)
     loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step._formulas.adherence)}."
     sentences.append("Loss to follow-up is taken as uninformative." if step.loss_col is None else loss)
     return " ".join(sentences)
@@ -133,10 +138,7 @@ def _treatment_weights(step: Any) -> str:
         return "None."
     model = "Logistic regression" if step.model is None else value_text(step.model)
     sentences = [f"{model} of the treatment at time zero on {value_text(step.formula)}."]
-    sentences += [f"Cross-fitted by person, with cv={value_text(step.cv)}."] * (step.cv is not None)
-    sentences += ["Stabilised."] * bool(step.stabilize)
-    capped = f"Truncated at quantile {value_text(step.truncate)}."
-    return " ".join([*sentences, "Not truncated." if step.truncate is None else capped])
+    return " ".join(sentences + _weight_options(step))
 
 
 def _trials(step: Any) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.types import Columns, Times
 from skttemu._estimator.steps import steps_of, summary_of
-from skttemu._estimator.summary import KEYS, is_contrast, key_columns
+from skttemu._estimator.summary import KEYS, arms_in, is_contrast, key_columns
 from skttemu.inference.sensitivity import SensitivityAnalysis
 from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
@@ -145,7 +145,7 @@ class _Layout:
         hidden = np.full(len(table), is_hidden)
         if self.mask.min_count is not None:
             hidden |= _has_small_count(fitted, self.mask) if trial is None else trial.is_hidden(table)
-        arms = table.loc[table["measure"].isin(["risk", "survival"]), "term"].unique().tolist()
+        arms = arms_in(table)
         rates = getattr(_final_step(fitted), "rates_", None)
         terms: dict[str, str] = {} if arms or rates is None else self._add_levels(names, rates)
         others = [name for name in key_columns(table) if name not in KEYS]
