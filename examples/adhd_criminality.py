@@ -1,7 +1,7 @@
 """The analyses of Lichtenstein et al., Medication for ADHD and Criminality, on simulated registers."""
 
 import pandas as pd
-from simulated_files import load, options, save, show
+from simulated_files import OUTPUT, load, options, save, show
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
@@ -9,6 +9,15 @@ from skttemu.registers import CohortBuilder, Eligibility, Records, Treatment, ad
 
 registers, truth = load("adhd", options(__doc__, people=20_000).people)
 drugs = list(adhd.DRUGS.values())
+WORDS = {
+    "treatment": "medication",
+    ("treatment", 0): "Unmedicated",
+    ("treatment", 1): "Medicated",
+    "event": "conviction",
+}
+st.set_labels(
+    WORDS | {"n_prior_events": "earlier convictions", "n_prior_switches": "earlier switches"}, time_unit="days"
+)
 
 episodes = make_pipeline(
     CohortBuilder(
@@ -28,9 +37,9 @@ rows = episodes.fit_transform(registers)
 show("Who enters", episodes[0].attrition_)
 show("Convictions per 100 person-years", st.rate_table(rows, by="treatment", units_per_year=365.25, per=100))
 
-ax = st.plot_curves(st.ExtendedKaplanMeier(cluster="id").fit(rows), measure="survival", at_risk=True)
-ax.set(xlabel="Days since entry or the last conviction", ylabel="Share without a new conviction")
-ax.legend(ax.lines, ["unmedicated", "medicated"], frameon=False)
+curves = st.ExtendedKaplanMeier(cluster="id").fit(rows)
+ax = st.plot_curves(curves, measure="survival", per=100, at_risk=True)
+ax.set(xlabel="Days since entry or the last conviction", ylabel="Without a new conviction, %")
 save(ax, "criminality_curves")
 
 # The number of switches nearly gives away the treatment, which widens the adjusted interval.
@@ -42,6 +51,16 @@ models = {
 }
 tables = {name: model.fit(rows).summary()[:1] for name, model in models.items()}
 print(f"\n{models['within people'].n_informative_strata_:,} people carry information within themselves.")
+
+analyses = {
+    "Within people": make_pipeline(*episodes, models["within people"]),
+    "Between people": models["between people (confounded)"],
+    "Crude curves": curves,
+}
+st.StudyReport(analyses, title="ADHD medication and criminality: simulated data").to_html(
+    OUTPUT / "criminality_report.html"
+)
+print(f"Saved {OUTPUT / 'criminality_report.html'}")
 
 # Registers without days of supply: treated between dispensings at most six months apart. That misreads some days.
 episodes.set_params(cohortbuilder__treatment=Treatment(drugs, supply=None, gap=183, gap_exposed="if_refilled"))

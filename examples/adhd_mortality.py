@@ -1,58 +1,59 @@
 """The analyses of Li et al., ADHD pharmacotherapy and mortality in individuals with ADHD, on simulated registers."""
 
+from functools import partial
+
+import adhd_trial
 import pandas as pd
 from simulated_files import OUTPUT, load, options, save, show
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import make_pipeline
 
 import skttemu as st
 from skttemu.registers import adhd
 
-given = options(__doc__, people=25_000, resamples=100)
+LABELS = {
+    "never": "No medication",
+    "initiate": "Medication",
+    "all": "All causes",
+    "natural": "Natural causes",
+    "unnatural": "Unnatural causes",
+    "suicide": "Suicide",
+    "accidental injury": "Accidental injury",
+    "accidental poisoning": "Accidental poisoning",
+    "age": "Age, years",
+    "sex": "Sex",
+    "drug_use": "Drug use disorder",
+    "depression": "Depression",
+    "antidepressants": "Antidepressants",
+    "psychiatric_outpatient": "Psychiatric outpatient visits",
+    "admitted": "Admitted in the last 30 days",
+}
+
+# The rarest outcome needs this many people: with a quarter of them, its ratio rests on some 50 deaths an arm.
+given = options(__doc__, people=100_000, resamples=100)
 registers, truth = load("adhd", given.people)
 
-# The simulator's confounders, and some that are noise. adhd.covariates() alone gives the study's full list.
-COVARIATES = ["drug_use", "depression", "antidepressants", "psychiatric_outpatient"]
-ADMITTED = adhd.covariates(window=30)["recent_psychiatric_inpatient"]
-covariates = {name: adhd.covariates()[name] for name in COVARIATES} | {"admitted": ADMITTED}
-FORMULA = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(covariates)
-dated_rows = adhd.builder().set_params(period_length=None, eligibility__exclude_types="H", covariates=covariates)
-trial = Pipeline(
-    [
-        ("cohort", dated_rows),
-        ("clone", st.CloneCensorTransformer(grace_period=90, period_length=30)),
-        ("weights", st.IPCWeighter(FORMULA)),
-        ("outcome", st.PooledLogitHazard(cause=adhd.OUTCOMES)),
-    ]
-)
-
-
-def true_risks(outcome="all", strategy="sustained", day=720, reference="never"):
-    """Cumulative incidences. A risk with other causes censored is a few percent higher."""
-    risks = truth.adhd_risk.loc[day].unstack("cause")
-    causes = adhd.OUTCOMES[outcome] or list(risks)
-    return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[[reference, strategy]]
-
-
-def true_ratio(*arguments):
-    never, treated = true_risks(*arguments)
-    return treated / never
-
+trial = adhd_trial.make_trial()
+st.set_labels(LABELS, time_unit="days")
+true_ratio = partial(adhd_trial.true_ratio, truth)
 
 main = st.Bootstrap(trial, n_resamples=given.resamples, n_jobs=-1, random_state=0).fit(registers)
-cohort, _, weights, outcome = (step for _, step in main.estimator_.steps)
+cohort, _, weights, _ = (step for _, step in main.estimator_.steps)
 show("Who enters", cohort.attrition_)
-show("Deaths and rates per 10,000 person-years", outcome.rate_table(365.25), index=True)
+paper_table = st.results_table(main, per=10_000)
+show("The main analysis, as the paper lays it out, here with a column per outcome", paper_table.T, index=True)
 show(
     "Censoring models: log odds of staying, and log rates of deviating or starting",
     weights.coefficients_[~weights.coefficients_["term"].str.startswith("ns(")],
 )
 show("Balance at the end of grace", weights.balance_.drop(columns="rarest"))
 save(st.plot_balance(main), "adhd_balance")
-ax = st.plot_curves(main.summary("all").query("outcome == 'all'"))
+save(st.plot_flow(main), "adhd_flow")
+save(st.plot_forest(main, measure="risk_ratio"), "adhd_outcomes")
+ax = st.plot_curves(main, where={"outcome": "all"}, per=100, at_risk=True)
 true_curves = truth.adhd_risk.loc[:720].T.groupby("strategy").sum().T[["never", "sustained"]]
-ax.plot(true_curves.index, true_curves, "k.", label=["truth", "_"])
-ax.set(xlabel="Days since diagnosis", ylabel="Risk of death")
+ax.plot(true_curves.index, 100 * true_curves, "k.", label=["truth", "_"])
+ax.set(xlabel="Days since diagnosis", ylabel="Risk of death, %")
 ax.legend(frameon=False)
 save(ax, "adhd_curves")
 
@@ -68,7 +69,7 @@ for name, changes in SPECIFICATIONS.items():
     results[name] = clone(main).set_params(**settings).fit(registers).summary()
 both = pd.concat(results, names=["specification"])
 both = both.reset_index("specification").query("measure in ['hazard_ratio', 'risk_difference', 'risk_ratio']")
-truths = {"risk_ratio": true_ratio, "risk_difference": lambda name: true_risks(name).diff().iloc[1]}
+truths = {"risk_ratio": true_ratio, "risk_difference": lambda name: adhd_trial.true_risks(truth, name).diff().iloc[1]}
 both["truth"] = [truths[m](o) if m in truths else None for m, o in zip(both["measure"], both["outcome"], strict=True)]
 for measure, rows in both.groupby("measure", sort=False):
     rows = rows[["outcome", "specification", "estimate", "ci_lower", "ci_upper", "truth"]].astype({"truth": float})
@@ -112,7 +113,11 @@ save(st.plot_specifications(grid), "adhd_specifications")
 
 # Each person who died is their own control: medication on the day of death against twelve earlier months.
 # Everyone begins untreated, and that rise in use would bias the odds ratios up, so time controls divide it out.
-spells = clone(trial["cohort"]).set_params(horizon=1800, covariates={"admitted": ADMITTED}).fit_transform(registers)
+spells = (
+    clone(trial["cohort"])
+    .set_params(horizon=1800, covariates={"admitted": adhd_trial.ADMITTED})
+    .fit_transform(registers)
+)
 spells["treatment"] = spells["treatment"].notna().astype(int)
 # From the first dispensing on, the comparison is that of being on treatment with having stopped.
 spells = spells[spells.groupby("id")["treatment"].cummax() == 1]

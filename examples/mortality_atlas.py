@@ -1,7 +1,7 @@
 """The mortality metrics of Plana-Ripoll et al. for every disorder, on simulated registers."""
 
 import pandas as pd
-from simulated_files import load, options, save, show
+from simulated_files import OUTPUT, load, options, save, show
 
 import skttemu as st
 from skttemu.registers import ICD10_CHAPTERS, follow_population, select_diagnoses
@@ -29,8 +29,8 @@ one = scan.summary("all").query("disorder == 'F20'").drop(columns=["level", "dis
 show("F20", one[one["time"].isna()])
 show("F20 by years since diagnosis", one.query("measure == 'time_since_diagnosis_rate_ratio'"))
 for measure in ("incidence_rate", "mortality_rate", "age_specific_rate_ratio"):
-    ax = st.plot_curves(one.query("estimate > 0").drop(columns="withheld"), measure=measure)
-    ax.set(xlabel="Age", yscale="log", title="F20")
+    ax = st.plot_curves(scan, measure=measure, where={"disorder": "F20"}, log=True)
+    ax.set_title("F20")
     save(ax, f"atlas_{measure}")
 save(st.plot_life_years_by_age(scan, disorder="F20"), "atlas_by_age")
 
@@ -42,6 +42,10 @@ model = st.LifeYearsLost(match_on="sex", ages=(0, 94)).fit(lives)
 for percent in (25, 50, 75):
     age = int(lives["onset"].quantile(percent / 100))
     save(st.plot_life_years_lost(model, age=age)[0], f"atlas_curves_p{percent}")
+
+report = st.StudyReport({"Every disorder": scan, "F20 alone": model}, title="Mortality by disorder: simulated data")
+report.to_html(OUTPUT / "atlas_report.html")
+print(f"Saved {OUTPUT / 'atlas_report.html'}")
 
 # Pollution is measured in the year before follow-up, so that begins a year after birth or immigration.
 exposed = follow_population(registers, residence="1 year", **STUDY)

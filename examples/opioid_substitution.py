@@ -1,6 +1,6 @@
 """Mortality during and after opioid substitution treatment, by treatment window, on simulated registers."""
 
-from simulated_files import load, options, save, show
+from simulated_files import OUTPUT, load, options, save, show
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
@@ -8,7 +8,9 @@ import skttemu as st
 from skttemu.registers import CohortBuilder, Eligibility, Flag, Records, Treatment
 
 registers, truth = load("opioid", options(__doc__, people=20_000).people)
-REFERENCE, ADJUSTMENT = "on 29+", "C(age_band) + sex + C(period) + hepatitis"
+REFERENCE = "on 29+"
+ADJUSTMENT = "C(age_band) + sex + C(period) + hepatitis"
+st.set_labels({"window": "treatment window", "age_band": "age from", "period": "period from"}, time_unit="days")
 
 study = make_pipeline(
     CohortBuilder(
@@ -40,7 +42,7 @@ show("Who enters", study[0].attrition_)
 show("Deaths per 100 person-years", st.rate_table(rows, by="window", units_per_year=365.25, per=100))
 show(f"Rate ratios against {REFERENCE!r}, adjusted and crude", windows(study))
 show("Likelihood ratio tests", study[-1].likelihood_ratio_tests_, index=True)
-save(st.plot_forest(windows(study).drop(columns="truth")), "opioid_windows")
+save(st.plot_forest(study, where={"term": list(true_ratios.index)}), "opioid_windows")
 
 overall = st.PoissonRateRatio(f"treatment + {ADJUSTMENT}", reference=1).fit(rows).summary()
 show("Off treatment against on, overall", overall[overall["term"].str.startswith("treatment")])
@@ -66,6 +68,10 @@ show("Average rate ratio by weeks of treatment", table, index=True)
 even = course.summary(weeks)[-1:].assign(truth=true_course.break_even_)
 show("Weeks until treatment breaks even", even)
 for kind in ("ratio", "probability"):
-    ax = st.plot_average_rate_ratio(course, show=kind)
-    ax.set_xlabel("Weeks of treatment")
-    save(ax, f"opioid_average_{kind}")
+    save(st.plot_average_rate_ratio(course, show=kind), f"opioid_average_{kind}")
+
+analyses = {"Mortality by window": study, "A course of treatment": course}
+st.StudyReport(analyses, title="Opioid substitution and mortality: simulated data").to_html(
+    OUTPUT / "opioid_report.html"
+)
+print(f"Saved {OUTPUT / 'opioid_report.html'}")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
 
-from skttemu import Bootstrap, CloneCensorTransformer, IPCWeighter, PooledLogitHazard, plot_curves
+from skttemu import Bootstrap, CloneCensorTransformer, IPCWeighter, PooledLogitHazard, plot_curves, set_labels
 from skttemu.datasets import make_dated_cohort
 
 cohort = make_dated_cohort(20_000, random_state=0)
@@ -20,9 +20,10 @@ table = table.assign(truth=[never, initiate, initiate - never, initiate / never]
 print("Simulated data: 20,000 people. Start treatment within 90 days and stay on it, or never start.")
 print(table[["measure", "term", "estimate", "ci_lower", "ci_upper", "truth"]].round(3).to_string(index=False))
 
-ax = plot_curves(result)
-ax.plot(risk.index, risk, "k.", label=["truth", "_"])
-ax.set(xlabel="Days", title="Simulated cohort: risk of death with 95% bands")
+set_labels({"never": "Never treat", "initiate": "Start within 90 days"}, time_unit="days")
+ax = plot_curves(result, per=100, at_risk=True)
+ax.plot(risk.index, 100 * risk, "k.", label=["Simulated truth", "_"])
+ax.set(ylabel="Risk of death, %", title="A simulated cohort of 20,000 people, with 95% bands")
 ax.legend(frameon=False)
 Path("output").mkdir(exist_ok=True)
 ax.figure.savefig("output/quickstart.png", dpi=150)

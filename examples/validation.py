@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from adhd_trial import make_trial, true_ratio
 from joblib import Parallel, delayed
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
@@ -53,6 +54,16 @@ def dated_trial(seed, effect, resamples):
     return rows + [
         judged(table, risk[arm] / risk["never"], f"bootstrap, {arm}", measure="risk_ratio", term=arm)
         for arm in ("initiate", "uniform")
+    ]
+
+
+def adhd_example(seed, effect, resamples):
+    """The main analysis of adhd_mortality.py, on a quarter of its people. The drug always has its effects."""
+    world = datasets.make_registers(25_000, samples=["adhd"], random_state=seed)
+    table = make_trial().fit(world.registers)[-1].summary()
+    return [
+        judged(table, true_ratio(world.truth, name), f"weights known, {name}", measure="risk_ratio", outcome=name)
+        for name in table["outcome"].unique()
     ]
 
 
@@ -145,6 +156,17 @@ def within_person_cox(seed, effect, resamples):
     ]
 
 
+def within_person_cox_to_fourth_event(seed, effect, resamples):
+    """Follow-up ends with each person's fourth event, so no last sub-period is censored."""
+    rng = np.random.default_rng(seed)
+    truth = 0.7 if effect else 1
+    treated = rng.integers(0, 2, (1000, 4))
+    gap = rng.exponential(1 / (rng.gamma(2, 0.5, (1000, 1)) * truth**treated))
+    rows = pd.DataFrame({"id": np.arange(4000) // 4, "stop": gap.ravel(), "event": 1, "treatment": treated.ravel()})
+    table = st.StratifiedCox("treatment", strata="id").fit(rows.assign(start=0)).summary()
+    return [judged(table, truth, "model", measure="hazard_ratio")]
+
+
 def case_crossover(seed, effect, resamples, spell=5):
     world = datasets.make_case_crossover(5000, effect=2 if effect else 1, spell=spell, random_state=seed)
     sets = st.CaseCrossoverSampler().fit_transform(world.data)
@@ -158,6 +180,22 @@ def case_crossover(seed, effect, resamples, spell=5):
 
 def case_crossover_long_spells(seed, effect, resamples):
     return case_crossover(seed, effect, resamples, spell=120)
+
+
+def case_crossover_rare_deaths(seed, effect, resamples):
+    """Spells of 120 days again, and so few deaths that they do not deplete the exposed."""
+    rng = np.random.default_rng(seed)
+    truth = 2 if effect else 1
+    # Use at 13 monthly dates. On and off periods last 120 and 480 days on average.
+    kept = np.exp(-30 * (1 / 120 + 1 / 480))
+    used = rng.random((100_000, 13)) < 0.2
+    for month in range(1, 13):
+        used[:, month] = np.where(rng.random(len(used)) < kept, used[:, month - 1], used[:, month])
+    used = used[rng.random(len(used)) < 0.004 * truth ** used[:, -1]]
+    place = np.arange(used.size)
+    sets = pd.DataFrame({"id": place // 13, "event": (place % 13 == 12) * 1, "treatment": used.ravel() * 1})
+    table = st.CaseCrossoverCLR("treatment", cluster="id").fit(sets).summary()
+    return [judged(table, truth, "clustered", measure=name) for name in ("odds_ratio", "mantel_haenszel_odds_ratio")]
 
 
 def life_years_lost(seed, effect, resamples, n_people=20_000):
@@ -178,13 +216,16 @@ def life_years_lost_larger(seed, effect, resamples):
 DESIGNS = [
     trial,
     dated_trial,
+    adhd_example,
     sequential_trials,
     doubly_robust,
     case_series,
     case_time_control,
     within_person_cox,
+    within_person_cox_to_fourth_event,
     case_crossover,
     case_crossover_long_spells,
+    case_crossover_rare_deaths,
     life_years_lost,
     life_years_lost_larger,
 ]
@@ -206,13 +247,14 @@ def main():
     for design in DESIGNS:
         if given.only and design.__name__ not in given.only:
             continue
-        tasks = [(design, 2 * k + effect, effect, given.resamples) for effect in (0, 1) for k in range(given.studies)]
+        effects = [1] if design is adhd_example else [0, 1]
+        tasks = [(design, 2 * k + effect, effect, given.resamples) for effect in effects for k in range(given.studies)]
         rows = pd.DataFrame(
             [row for rows in Parallel(given.jobs)(delayed(study)(*task) for task in tasks) for row in rows]
         )
         table = rows.groupby(["measure", "interval", "effect"], sort=False).agg(
             truth=("truth", "mean"), bias=("error", "mean"), bias_mc=("error", "sem"), sd=("error", "std"),
-            coverage=("covered", "mean"), coverage_mc=("covered", "sem"),
+            lowest=("error", "min"), coverage=("covered", "mean"), coverage_mc=("covered", "sem"),
         )  # fmt: skip
         print(f"\n{design.__name__}: {given.studies} simulated studies each; a ratio's bias is that of its log")
         print(table.round(4).to_string(), flush=True)

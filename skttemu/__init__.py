@@ -32,11 +32,15 @@ from .mortality.mortality_rate_ratio import MortalityRateRatio
 from .mortality.scan import DisorderScan
 from .mortality.smr import StandardisedMortalityRatio
 from .report.labels import set_labels
+from .report.plots.clones import plot_clones
+from .report.plots.curves import plot_curves
 from .report.plots.flow import plot_flow
+from .report.plots.forest import plot_forest
 from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
-from .report.plots.results import plot_curves, plot_forest, plot_specifications
+from .report.plots.specifications import plot_specifications
 from .report.plots.weights import plot_balance, plot_overlap, plot_weights
 from .report.plots.windows import plot_average_rate_ratio
+from .report.study import StudyReport
 from .report.tables import baseline_table, results_table, save_table
 from .report.trial import TrialReport
 from .timeline.case_crossover import CaseCrossoverSampler
@@ -101,6 +105,7 @@ __all__ = [
     "StandardisedMortalityRatio",
     "Strategy",
     "StratifiedCox",
+    "StudyReport",
     "SubgroupAnalysis",
     "TrialReport",
     "VarianceWarning",
@@ -109,6 +114,7 @@ __all__ = [
     "e_values",
     "plot_average_rate_ratio",
     "plot_balance",
+    "plot_clones",
     "plot_curves",
     "plot_disorders",
     "plot_flow",

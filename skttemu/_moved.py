@@ -22,7 +22,8 @@ MOVED = {
     "registers.treatment": "registers.cohort.treatment",
     "report.flow": "report.plots.flow",
     "report.life_years": "report.plots.life_years",
-    "report.results": "report.plots.results",
+    "report.plots.results": "report.plots",
+    "report.results": "report.plots",
     "report.weights": "report.plots.weights",
     "report.windows": "report.plots.windows",
     "trial.diagnostics": "trial.weights._diagnostics",
@@ -33,6 +34,6 @@ def keep_old_paths() -> None:
     """Make each old path a second name of its module."""
     for old, new in MOVED.items():
         module = importlib.import_module(f"skttemu.{new}")
-        folder, name = old.split(".")
+        folder, name = old.rsplit(".", 1)
         sys.modules[f"skttemu.{old}"] = module
         setattr(importlib.import_module(f"skttemu.{folder}"), name, module)

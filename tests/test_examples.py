@@ -24,7 +24,7 @@ EXAMPLES = {
 
 
 def test_every_example_is_listed():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - set(EXAMPLES) == {"simulated_files"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - set(EXAMPLES) == {"simulated_files", "adhd_trial"}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

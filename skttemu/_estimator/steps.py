@@ -118,6 +118,11 @@ def fingerprint(step: Any) -> Any:
     return uuid.uuid4()
 
 
+def final_step(result: Any) -> Any:
+    """The last step, looking inside a Bootstrap or Pipeline."""
+    return steps_of(getattr(result, "estimator_", result))[-1]
+
+
 def find_step(result: Any, attribute: str) -> Any:
     """The last fitted step that has the attribute, looking inside a Bootstrap or Pipeline; else None."""
     steps = steps_of(getattr(result, "estimator_", result))

@@ -138,3 +138,8 @@ def percentile_p_values(draws: Array, null: Array, wald: Array, level: float) ->
 def arms_in(table: pd.DataFrame) -> list[Any]:
     """The groups of a result table that have curves, reference first."""
     return table.loc[table["measure"].isin(["risk", "survival"]), "term"].unique().tolist()
+
+
+def first_ratio(table: pd.DataFrame) -> str:
+    """The first measure of a result table that is a ratio, or else its first of all."""
+    return str(next(filter(is_ratio, table["measure"]), table["measure"].iloc[0]))

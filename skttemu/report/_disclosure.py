@@ -29,6 +29,9 @@ class SmallCountMask:
     def rounded(self, counts: Any) -> Any:
         return counts if self.min_count is None else np.floor(counts / self.min_count + 0.5) * self.min_count
 
+    def shown(self, count: float) -> float | str:
+        return f"<{self.min_count}" if self.is_small(count) else self.rounded(count)
+
     def counts(self, table: pd.DataFrame, names: Any) -> pd.DataFrame:
         """The table with these columns of counts fit to show."""
         if self.min_count is None:
@@ -54,7 +57,4 @@ class SmallCountMask:
         """One of this package's warnings, with its counts treated as those in the tables."""
         if self.min_count is None or not isinstance(message, CountedMessage):
             return str(message)
-        return message.masked(self._count_text)
-
-    def _count_text(self, count: int) -> str:
-        return f"<{self.min_count}" if self.is_small(count) else f"{self.rounded(count):.0f}"
+        return message.masked(lambda count: str(self.shown(count)).removesuffix(".0"))

@@ -3,27 +3,38 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from skttemu._estimator.steps import find_step
+
+UNITS_PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 
 
 @dataclass(frozen=True)
-class _Wording:
+class Wording:
     labels: dict[str, str] = field(default_factory=dict)
     time_unit: str | None = None
 
+    def apply(self) -> AbstractContextManager[Any]:
+        """Use these words from now on, or within a ``with`` statement."""
+        restore = ExitStack()
+        restore.callback(_current.reset, _current.set(self))
+        return restore
 
-_NONE = _Wording()
-_current: ContextVar[_Wording] = ContextVar("skttemu_wording", default=_NONE)
+
+_NONE = Wording()
+_current: ContextVar[Wording] = ContextVar("skttemu_wording", default=_NONE)
 
 
 def set_labels(labels: Mapping[Any, str] | None = None, *, time_unit: str | None = None) -> AbstractContextManager[Any]:
-    """Give the words that plots, :func:`baseline_table` and :func:`results_table` use from now on.
+    """Give the words that plots, tables and reports use from now on.
 
     Parameters
     ----------
     labels : dict, optional
-        The words for any column, arm, level, outcome or measure, by its name.
+        The words for any column, arm, level, outcome or measure, by its name. A key such as ``("sex", 1)`` names a
+        level of that column alone.
     time_unit : str, optional
         The unit of the table's times, such as ``"days"``. In days, weeks or months, person-time is given in years.
 
@@ -40,23 +51,33 @@ def set_labels(labels: Mapping[Any, str] | None = None, *, time_unit: str | None
     ...     baseline_table(pd.DataFrame({"age": [30, 40]}), by=None).index[1]
     'Age, years, mean (SD)'
     """
-    words = {str(name): str(text) for name, text in (labels or {}).items()}
-    restore = ExitStack()
-    restore.callback(_current.reset, _current.set(_Wording(words, time_unit)))
-    return restore
+    words = {_key(name): str(text) for name, text in (labels or {}).items()}
+    return Wording(words, time_unit).apply()
+
+
+def _key(name: Any) -> str:
+    """Keys are text, since a level of 1 comes back as "1" in a model's terms."""
+    return str(tuple(map(str, name)) if isinstance(name, tuple) else name)
+
+
+def wording_for(result: Any, units_per_year: float | None = None) -> Wording:
+    """The current words. If they have no unit of time, it is the one that the fit or `units_per_year` implies."""
+    wording = _current.get()
+    if wording.time_unit is not None:
+        return wording
+    if find_step(result, "attrition_") is not None:  # CohortBuilder counts in days
+        return replace(wording, time_unit="days")
+    implied = (unit for unit, count in UNITS_PER_YEAR.items() if abs(count / (units_per_year or 1e9) - 1) < 0.005)
+    return replace(wording, time_unit=next(implied, None))
 
 
 def label(name: Any, default: str | None = None) -> str:
-    return _current.get().labels.get(str(name), str(name) if default is None else default)
+    return _current.get().labels.get(_key(name), str(name) if default is None else default)
 
 
-def measure_label(measure: str) -> str:
-    return label(measure, measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean"))
+def level_label(column: Any, level: Any) -> str:
+    return label((column, level), label(level))
 
 
 def time_unit() -> str | None:
     return _current.get().time_unit
-
-
-def time_label() -> str:
-    return "Time" if time_unit() is None else f"Time, {time_unit()}"

@@ -142,11 +142,8 @@ def test_levels_times_lists_and_progress(capsys):
         "cause=[external]",
     ]
     ax = st.plot_specifications(analysis)
-    close(ax.lines[0].get_ydata(), sorted(table.query("measure == 'hazard_ratio'")["estimate"]))
-    assert [label.get_text() for label in ax.figure.axes[1].get_yticklabels()] == [
-        "cause=[natural]",
-        "cause=[external]",
-    ]
+    close([line.get_ydata()[0] for line in ax.lines[:2]], table.query("measure == 'hazard_ratio'")["estimate"])
+    assert [text.get_text() for text in ax.texts] == ["natural", "external"]
 
 
 @pytest.mark.parametrize(

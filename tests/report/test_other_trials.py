@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 import skttemu as st
 from skttemu.datasets import make_sequential_cohort
 from tests.helpers import close, cohort, quiet, trial, value
+from tests.report.reading import beside
 
 DATA = cohort(1500, n_periods=5, loss=0.02)
 OUTCOME = st.PooledLogitHazard(df=1)
@@ -62,12 +63,12 @@ def test_subgroups_in_the_forest_plot_and_the_report():
     row = groups.summary().query("measure == 'risk_ratio'").iloc[0]
     p_value = groups.heterogeneity().query("measure == 'risk_ratio'")["p_value"].iloc[0]
     robust = data.query("frail == 0")
-    assert [text.get_text() for text in ax.texts[:4]] == [
-        f"{p_value:.2g}",
-        f"{row['estimate']:#.3g} ({row['ci_lower']:#.3g}, {row['ci_upper']:#.3g})",
-        f"{robust['id'].nunique():,}",
-        str(trial()[0].fit_transform(robust).query("event == 1")["id"].nunique()),
-    ]
+    assert beside(ax, 0) == {"P, heterogeneity": f"{p_value:.2f}"}
+    assert beside(ax, 1) == {
+        "Estimate (95% CI)": f"{row['estimate']:.2f} ({row['ci_lower']:.2f}, {row['ci_upper']:.2f})",
+        "People": f"{robust['id'].nunique():,}",
+        "Events": str(trial()[0].fit_transform(robust).query("event == 1")["id"].nunique()),
+    }
     assert len(st.plot_balance(groups, ax=Figure().subplots()).get_yticklabels()) == 16
 
     report = st.TrialReport(trial().fit(data), subgroups=groups, min_count=10)

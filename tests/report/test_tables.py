@@ -6,9 +6,11 @@ import openpyxl
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.stats import chi2, norm
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
+from skttemu.datasets import make_population
 from tests.helpers import cohort, quiet, trial
 
 DATA = cohort(1500, n_periods=5)
@@ -93,7 +95,7 @@ def test_a_trial_has_a_row_per_outcome_and_arms_side_by_side():
         ),
         "Risk ratio at 150 days (95% CI)": text(summary.loc["all", "risk_ratio", "initiate"], 2),
     }
-    assert (ax.get_xlabel(), ax.get_ylabel(), ax.lines[0].get_label()) == ("Time, days", "Risk, %", "No drug")
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.lines[0].get_label()) == ("Follow-up time, days", "Risk, %", "No drug")
     assert ax.lines[0].get_ydata()[-1] == 100 * summary.loc[("all", "risk", "never"), "estimate"]
     assert "never" in st.results_table(fitted).columns
 
@@ -108,7 +110,35 @@ def test_rates_have_their_reference_level_and_small_counts_are_hidden():
     masked = st.results_table(model, min_count=5)[""]
     assert masked.loc["window: a"].tolist() == ["<5", "1,000", "hidden", "hidden", "hidden"]
     with pytest.raises(ValueError, match="does not keep"):
-        st.results_table(st.StratifiedCox("age").fit(DATA), min_count=5)
+        st.results_table(st.DisorderProfile().fit(make_population(500, random_state=0).data), min_count=5)
+
+
+def test_p_values_of_each_level_and_of_all_together():
+    totals = pd.DataFrame({"window": ["a", "b", "c"], "event": [10, 20, 15], "years": 100.0})
+    table = st.results_table(st.PoissonRateRatio("window", person_time_col="years").fit(totals), p_values=True)
+    wald = [2 * norm.sf(np.log(n / 10) / np.sqrt(1 / n + 1 / 10)) for n in (20, 15)]
+    together = chi2.sf(2 * sum(n * np.log(n / 15) for n in (10, 20, 15)), 2)
+    assert table["", "Rate ratio, P"].to_dict() == {
+        "window: a": "",
+        "window: b": f"{wald[0]:.2f}",
+        "window: c": f"{wald[1]:.2f}",
+        "window: all levels": f"{together:.2f}",
+    }
+
+
+@pytest.mark.parametrize(("n_exposed", "is_hidden"), [(3, True), (20, False), (37, True)])
+@pytest.mark.parametrize("model", [st.StratifiedCox("x"), st.ExtendedKaplanMeier("x")])
+def test_a_small_count_on_either_side_hides_any_models_estimates(model, n_exposed, is_hidden):
+    rows = pd.DataFrame({"stop": np.arange(80) % 40 + 1, "x": np.arange(80) // 40})
+    rows["event"] = ((rows["stop"] <= n_exposed) == (rows["x"] == 1)) * 1
+    cells = st.results_table(model.fit(rows), min_count=5).to_numpy()
+    assert (cells == "hidden").all() if is_hidden else not (cells == "hidden").any()
+
+
+def test_a_label_for_the_level_of_one_column():
+    with st.set_labels({("treatment", 1): "Drug", ("size", "small"): "S", "small": "no"}):
+        table = st.baseline_table(PEOPLE, "size", by="treatment")
+    assert table.columns.tolist() == ["0", "Drug", "SMD"] and "  S" in table.index
 
 
 def test_grids_subgroups_and_times_give_rows():

@@ -1,33 +1,21 @@
 import csv
 import re
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from statsmodels.formula.api import logit
 
 import skttemu as st
 from skttemu.datasets import make_registers
 from skttemu.registers import adhd
 from tests.helpers import close, cohort, quiet, trial, value
+from tests.report.reading import Page
 
 DATA = cohort(2003)
 MARKUP, FORMULA_TEXT = '<script>alert("x")</script> $\\bad{$', '=HYPERLINK("a")'
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append((tag, dict(attrs)))
-
-    def handle_data(self, data):
-        self.text += data + " "
 
 
 def test_the_tables_hold_the_fits_numbers():
@@ -43,10 +31,10 @@ def test_the_tables_hold_the_fits_numbers():
     close(baseline.loc["frail", ["people", "percent"]], [first["frail"].sum(), 100 * first["frail"].mean()])
     assert tables["sensitivity"]["truncate"].unique().tolist() == ["None", "0.99"]
     page = Page(report.to_html())
-    for words in ("4711", "Simulated.", "by time 90", f"{value(boot, 'hazard_ratio'):#.3g}", st.__version__):
+    for words in ("4711", "Simulated.", "by day 90", f"{value(boot, 'hazard_ratio'):.2f}", st.__version__):
         assert words in page.text
     sources = [attrs.get("src") or attrs["href"] for _, attrs in page.tags if {"src", "href"} & set(attrs)]
-    assert sum(source.startswith("data:image/png") for source in sources) == 5
+    assert sum(source.startswith("data:image/png") for source in sources) == 6
     assert all(source.startswith(("data:", "#")) for source in sources)
 
 
@@ -157,3 +145,107 @@ def test_counts_in_a_warning_are_masked_whatever_its_wording():
         fitted = trial(outcome={"cause": "external", "competing": "total"}).fit(rows)
     assert re.search(r">[1-4] rows have the cause", st.TrialReport(fitted).to_html())
     assert "&lt;5 rows have the cause" in st.TrialReport(fitted, min_count=5).to_html()
+
+
+def interval(row, digits, scale=1):
+    return "{:.{n}f} ({:.{n}f}, {:.{n}f})".format(*scale * row[["estimate", "ci_lower", "ci_upper"]], n=digits)
+
+
+@pytest.fixture(scope="module")
+def worded():
+    fitted = trial(outcome={"cause": {"all": None, "natural": "natural"}}).fit(DATA)
+    with st.set_labels({"never": "No drug", "frail": "Frailty"}, time_unit="days"):
+        report = st.TrialReport(fitted)
+    return fitted, report, Page(report.to_html())
+
+
+def test_it_opens_with_the_question_the_answer_the_table_and_the_figure(worded):
+    fitted, _, page = worded
+    rows = fitted[-1].summary().set_index(["outcome", "measure", "term"]).sort_index()
+    opening = page.text[: page.text.index("Protocol")]
+    assert opening.index("What would the risk") < opening.index("Table 1.") < opening.index("Figure 1.")
+    assert f"{100 * rows.loc[('all', 'risk', 'never'), 'estimate']:.1f}% under “No drug”" in opening
+    assert (
+        "risk ratio is {:.2f} (95% CI {:.2f} to {:.2f})".format(
+            *rows.loc["all", "risk_ratio", "initiate"].iloc[[1, 3, 4]]
+        )
+        in opening
+    )
+    assert page.table("Table 1.")[4] == [
+        "",
+        "initiate",
+        str(len(fitted[:-1].transform(DATA).query("event == 1 and cause == 'natural' and arm == 'initiate'"))),
+        interval(rows.loc["natural", "risk", "initiate"], 1, 100),
+        interval(rows.loc["natural", "risk_difference", "initiate"], 1, 100),
+        interval(rows.loc["natural", "risk_ratio", "initiate"], 2),
+        interval(rows.loc["natural", "hazard_ratio", "initiate"], 2),
+    ]
+
+
+def test_it_has_words_numbered_captions_and_nothing_folded_away(worded):
+    page = worded[2]
+    read = page.text[: page.text.index("Parameters that differ")]
+    assert not re.findall(r"\w+_\w+|\de-\d|rmst|\bnan\b|\bnever\b|\bfrail\b", read)
+    for kind, tag in (("Table", "table"), ("Figure", "img")):
+        numbers = re.findall(rf"{kind} (A?\d+)\.", page.text)
+        n_main = sum(number.isdigit() for number in numbers)
+        n_all = sum(name == tag for name, _ in page.tags)
+        assert numbers == [str(k + 1) for k in range(n_main)] + [f"A{k + 1}" for k in range(n_all - n_main)]
+    assert "details" not in dict(page.tags)
+
+
+def test_the_arms_means_and_the_censoring_models_are_those_worked_by_hand(worded):
+    fitted, report, page = worded
+    rows = fitted[:-1].transform(DATA).query("stop == 90")
+    means = [np.average(own["frail"], weights=own["sample_weight"]) for _, own in rows.groupby("arm", observed=True)]
+    close(report.tables["arm_means"].query("covariate == 'frail'")["mean"], means)
+    assert page.table("weighted means")[3][:3] == ["Frailty", *(f"{mean:.3f}" for mean in means)]
+
+    at_risk = fitted[0].transform(DATA).query("arm == 'never'").assign(stays=lambda rows: 1 - rows["deviated"])
+    model = logit("stays ~ age + frail + sick", at_risk).fit(disp=0)
+    shown = page.table("censoring models")
+    assert shown[1][1] == "No forbidden treatment: log odds of keeping it"
+    assert shown[4][:2] == ["Frailty", f"{model.params['frail']:.3f} ({model.bse['frail']:.3f})"]
+
+
+def test_released_tables_keep_their_names_and_columns(worded):
+    columns = {name: " ".join(table.columns) for name, table in worded[1].tables.items()}
+    released = {
+        "protocol": "component specification",
+        "parameters": "step parameter value",
+        "flow": "arm clones censored: start censored: deadline censored: stop events end of follow-up",
+        "baseline": "covariate people percent mean sd",
+        "censoring": "arm rule rows censored",
+        "weights": "arm time n_at_risk sum largest effective_size",
+        "balance": "covariate arm time mean_reference mean smd_before smd_after flagged",
+        "rates": "outcome arm events person_years rate_per_10000 weighted_events weighted_person_years "
+        "weighted_rate_per_10000",
+        "effects": "outcome measure term time estimate std_error ci_lower ci_upper p_value e_value e_value_limit",
+        "curves": "term time estimate std_error ci_lower ci_upper outcome",
+        "software": "item value",
+    }
+    assert {name: columns.get(name) for name in released} == released
+
+
+def test_a_later_fit_or_label_does_not_change_a_report():
+    fitted = trial().fit(DATA)
+    report = st.TrialReport(fitted)
+    before = report.to_html()
+    with st.set_labels({"never": "Other"}):
+        fitted.fit(DATA[DATA["id"] < 1500])
+        assert report.to_html() == before
+
+
+def test_the_new_parts_hide_small_counts_too():
+    rare = DATA.query("start == 0 and treatment == 0")["id"][:3]
+    with quiet():
+        fitted = trial(weights={"formula": "frail + rare"}).fit(DATA.assign(rare=DATA["id"].isin(rare) * 1))
+    report = st.TrialReport(fitted, min_count=10)
+    for name, key, column in (("arm_means", "covariate", "mean"), ("censoring_coefficients", "term", "estimate")):
+        table = report.tables[name].dropna(subset=column)
+        assert table[column].eq("hidden").tolist() == table[key].eq("rare").tolist()
+    assert all(int(count) % 10 == 0 for count in report.tables["main"]["Events"])
+    parts = [*report._opening, *dict(report._sections)["Participants"]]
+    for picture in (part for part in parts if hasattr(part, "draw")):
+        counts = re.findall(r"\d[\d,]*", " ".join(text.get_text() for text in picture.draw().texts))
+        assert counts and all(count.endswith("0") for count in counts)

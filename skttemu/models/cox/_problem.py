@@ -8,7 +8,7 @@ from scipy.stats import chi2, rankdata
 
 from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.regression import ratio_estimate
+from skttemu._estimator.regression import events_by_term, ratio_estimate
 from skttemu._numerics.newton import Solution, invert
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
@@ -56,6 +56,16 @@ class CoxProblem:
         if not solution.converged and not solution.infinite.any():
             raise ArithmeticError("The Cox model did not converge.")
         return hazard_ratios(self.names, solution)
+
+    def events_by_term(self) -> pd.Series:
+        events = np.flatnonzero(self.sets.event)
+
+        def column(k: int, rows: Array) -> Array:
+            return self.X[rows, k] + self.centre[self.stratum[self.sets.rows[rows]], k]
+
+        # A few rows rule out the continuous columns, which spares reading them all.
+        few = events_by_term(self.names, (column(k, events[:100]) for k in range(len(self.names))))
+        return events_by_term(list(few.index), (column(self.names.index(name), events) for name in few.index))
 
     def transformed_time(self, transform: str) -> Array:
         """By slot, the function of time that the proportional-hazards test uses."""

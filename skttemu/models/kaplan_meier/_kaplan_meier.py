@@ -228,6 +228,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         self._labels = problem.labels
         self._curves = problem.curves(weights)
         self._occupancy = problem.occupancy(weights)
+        self._events = problem.events(weights)
 
         cluster = None
         if self.cluster is not None:

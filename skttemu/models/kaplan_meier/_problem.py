@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
@@ -52,6 +53,7 @@ class CurveProblem:
 
     def __init__(self, intervals: Intervals, group: Array, cause: Array, labels: CurveLabels) -> None:
         self.intervals = intervals
+        self.cause = cause
         self.labels = labels
         self.rows: list[Array] = []
         self.estimators: list[ProductLimit] = []
@@ -81,6 +83,16 @@ class CurveProblem:
             else:
                 at = rows[estimator.sets.rows]
                 curve.errors = estimator.jackknife(curve, weights[at], cluster[0][at], cluster[1])
+
+    def events(self, weights: Array) -> pd.Series:
+        """The unweighted events by group or, with causes, by outcome and group."""
+        groups = pd.Index(self.labels.groups, name="arm", tupleize_cols=False)
+        counted = self.intervals.event & (weights > 0)
+        causes = [self.cause[rows[counted[rows]]] for rows in self.rows]
+        counts = {"all": pd.Series([len(own) for own in causes], groups)}
+        for code, name in enumerate(self.labels.causes or []):
+            counts[name] = pd.Series([(own == code).sum() for own in causes], groups)
+        return counts["all"] if self.labels.causes is None else pd.concat(counts, names=["outcome"])
 
     def occupancy(self, weights: Array) -> list[tuple[Array, Array]]:
         """For each group, the times at which its weight at risk changes, and that weight after each."""

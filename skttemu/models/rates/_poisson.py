@@ -230,6 +230,8 @@ class PoissonRateRatio(RegressionModel):
         self.deviance_ = 2 * (problem.log_likelihood(problem.events) - self.log_likelihood_)
         self.likelihood_ratio_tests_ = problem.drop_tests(ratios)
         self._publish_rates(table, problem)
+        counted = problem.events * (problem.weights[problem.rows] > 0)
+        self._check_once(self._count_events, table, problem.rows, counted)
 
     def _publish_rates(self, table: Table, problem: PoissonProblem) -> None:
         """By level of the exposure, unless that is a continuous number."""

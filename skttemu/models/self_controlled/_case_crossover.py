@@ -236,6 +236,8 @@ class CaseCrossoverCLR(RegressionModel):
         self._needs_cluster = self.cluster is None and needs_cluster(table, sets.weights)
         self.null_log_likelihood_ = sets.evaluate(np.zeros(len(sets.names)), sets.weights)[0]
         self.sets_ = sets.counts()
+        is_real_case = sets.case if sets.of_case is None else sets.case & sets.runs.spread(sets.of_case)
+        self._check_once(self._count_events, table, sets.rows, is_real_case * 1)
 
     def _check_clusters(self, table: Table) -> None:
         if self.cluster is not None:

@@ -176,6 +176,7 @@ class SelfControlledCaseSeries(RegressionModel):
         self.null_log_likelihood_ = cases.evaluate(np.zeros(len(cases.names)), cases.weights)[0]
         counts = {"people": cases.n_strata, "cases": len(cases.runs), "events": int(cases.events.sum())}
         self.counts_ = pd.Series(counts, name="count")
+        self._check_once(self._count_events, table, cases.rows, cases.events)
         self._check_once(_check_events_end_observation, cases)
 
     def _choose_references(self, table: Table) -> None:

@@ -1,15 +1,26 @@
 """Plots of life years lost, for one disorder and across many."""
 
+import re
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ._axes import colour, literal, need_step, result_table, rows_of
-from .results import plot_curves, plot_forest
+from skttemu._estimator.steps import find_step
+from skttemu.registers.codes import ICD10_CHAPTERS, CodeList
+from skttemu.report._words import count_text
+from skttemu.report.labels import label
+
+from ._axes import cause_colour, literal, name_of, need_step, result_table, rows_of
+from .curves import draw_curves
+from .forest import ForestLine, draw_forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_ALIVE = "#d0d0d0"
 
 
 def _age_percentile(counts: pd.Series, share: float) -> float:
@@ -36,17 +47,20 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
     if axes is None:
         import matplotlib.pyplot as plt
 
-        axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")[1]
+        axes = plt.subplots(1, 2, figsize=(9, 4.6), sharey=True, layout="constrained")[1]
     curves = model.curves(age)
     years = model.summary([age]).set_index(["measure", "term"])["estimate"]
     for ax, group, prefix in zip(axes, ["diagnosed", "reference"], ["", "reference_"], strict=True):
         dead = curves[group]
         labels = [f"alive: {years[f'{prefix}life_expectancy', 'all']:.1f} years"]
-        labels += [f"{literal(cause)}: {years[f'{prefix}life_years_lost', cause]:.1f} lost" for cause in dead]
-        shades = ["#e6e6e6", *map(colour, range(dead.shape[1]))]
+        labels += [
+            f"{name_of(cause, 'cause')}: {years[f'{prefix}life_years_lost', cause]:.1f} years lost" for cause in dead
+        ]
+        shades = [_ALIVE, *(cause_colour(cause, dead.columns) for cause in dead)]
         ax.stackplot(dead.index, 1 - dead.sum(axis=1), *dead.to_numpy().T, labels=labels, colors=shades, step="post")
-        ax.set(xlabel="Age", xlim=(age, model.tau), ylim=(0, 1), title=f"{group.capitalize()}, from age {age:g}")
-        ax.legend(frameon=False, loc="lower left")
+        ax.set(xlabel="Age, years", xlim=(age, model.tau), ylim=(0, 1), title=f"{group.capitalize()}, from age {age:g}")
+        # Below the plot, since a key would vanish on an area of its own colour.
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, -0.16), ncols=1 + (len(labels) > 4), fontsize=9)
     axes[0].set_ylabel("Share of people")
     return axes
 
@@ -70,7 +84,7 @@ def plot_life_years_by_age(
     matplotlib Axes
         Those of the plot.
     """
-    rows = rows_of(result_table(result, "all"), measure)
+    whole = rows = rows_of(result_table(result, "all"), measure)
     if "disorder" in rows.columns:
         rows = rows[(rows["disorder"] == disorder) & rows["time"].notna()]
         if rows.empty:
@@ -78,9 +92,7 @@ def plot_life_years_by_age(
     else:
         counts = need_step(result, "n_diagnosed_", "LifeYearsLost").n_diagnosed_
         rows = rows[rows["time"].between(_age_percentile(counts, 0.05), _age_percentile(counts, 0.95))]
-    ax = plot_curves(rows, measure=measure, ax=ax)
-    ax.set_xlabel("Age at diagnosis")
-    return ax
+    return draw_curves(rows, whole, result, ax=ax)
 
 
 def plot_disorders(
@@ -92,7 +104,9 @@ def plot_disorders(
     top: int | None = 40,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot one figure across a scan's disorders, largest first. The title counts those not shown.
+    """Plot one figure across a scan's disorders, largest first, with their cases and deaths.
+
+    A code has the name of its chapter beside it, if the scan has chapters. The title counts the disorders not shown.
 
     Parameters
     ----------
@@ -110,13 +124,44 @@ def plot_disorders(
     matplotlib Axes
         Those of the plot.
     """
-    table = result_table(result)
-    table = table[(table["level"] == level) & table["time"].isna()]
-    rows = table[(table["measure"] == measure) & (table["term"] == term) & table["estimate"].notna()]
+    whole = result_table(result)
+    table = whole[(whole["level"] == level) & whole["time"].isna()]
+    of_measure = table[table["measure"] == measure]
+    rows = of_measure[(of_measure["term"] == term) & of_measure["estimate"].notna()]
     if rows.empty:
         raise ValueError(f"No disorder of level {level!r} has a figure for {measure!r} and term {term!r}.")
     shown = rows.sort_values("estimate", ascending=False)[:top]
-    ax = plot_forest(shown.assign(term=shown["disorder"]).drop(columns="disorder"), measure=measure, ax=ax)
+    counts = table[table["measure"].isin(["cases", "deaths"])].set_index(["disorder", "measure"])["estimate"].to_dict()
+    names = with_chapters(shown["disorder"].tolist(), chapters_of(result, whole))
+    lines = []
+    for name, row in zip(names, shown.to_dict("records"), strict=True):
+        cells = {kind.capitalize(): count_text(counts.get((row["disorder"], kind))) for kind in ("cases", "deaths")}
+        lines.append(ForestLine(literal(name), row, cells))
+    ax = draw_forest(lines, ax=ax, shade=cause_colour(term, of_measure["term"]))
     total = table["disorder"].nunique()
-    ax.set_title(f"{len(shown)} of {total} disorders; {total - len(rows)} withheld", fontsize=10)
+    cause = "" if term == "all" else f"{name_of(term, 'cause')}: "
+    ax.set_title(f"{cause}{len(shown)} of {total} disorders; {total - len(rows)} withheld", fontsize=10)
     return ax
+
+
+def chapters_of(result: Any, table: pd.DataFrame) -> Mapping[str, Any]:
+    """The codes of each chapter: of ICD-10's that are in the table, or else of the scan's first level with names."""
+    if known := {name: ICD10_CHAPTERS[name] for name in table["disorder"].unique() if name in ICD10_CHAPTERS}:
+        return known
+    levels = getattr(find_step(result, "hierarchy"), "hierarchy", None) or {}
+    return next((groups for groups in levels.values() if isinstance(groups, Mapping)), {})
+
+
+def with_chapters(disorders: list[str], chapters: Mapping[str, Any]) -> list[str]:
+    """The user's label if there is one. Otherwise a code or block with its chapter, and a chapter with its codes."""
+    lists = {name: codes if isinstance(codes, CodeList) else CodeList(codes) for name, codes in chapters.items()}
+    names = []
+    for disorder in disorders:
+        if disorder in lists:
+            beside = str(lists[disorder])
+        else:
+            is_code = re.fullmatch(r"\w?\d{2,3}(-\w?\d{2,3})?", disorder)
+            chapter = next((name for name, codes in lists.items() if is_code and codes.matches([disorder[:3]])[0]), "")
+            beside = label(chapter, re.sub(r"^[IVX]+ ", "", chapter))
+        names.append(label(disorder, f"{disorder} ({beside})" if beside else disorder))
+    return names

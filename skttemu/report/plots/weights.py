@@ -1,5 +1,6 @@
 """Plots of a trial's weights and balance."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 from skttemu._common.arguments import check_choice
 from skttemu._estimator.steps import find_balance
 from skttemu.inference.subgroups import SubgroupAnalysis
-from skttemu.report.labels import time_label
+from skttemu.report._words import column_words, follow_up_words, term_words
+from skttemu.report.labels import level_label
 
-from ._axes import axes, colour, diagnostic_table, literal, log_axis, need_step
+from ._axes import axes, colour, diagnostic_table, literal, log_axis, name_of, need_step, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,27 +38,42 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     elif not isinstance(result, pd.DataFrame):
         result = find_balance(result) or result
     table = diagnostic_table(result, "balance_", "IPCWeighter", "smd_before")
-    if "subgroup" in table.columns:
-        table = table.assign(
-            covariate=[f"{by}={level}: {name}" for by, level, name in table[["by", "subgroup", "covariate"]].to_numpy()]
-        )
-    names = pd.Index(table["smd_before"].abs().groupby(table["covariate"]).max().sort_values().index)
+    table, names = _with_lines(table)
     ax = axes(ax, 1.6 + 0.22 * len(names))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
-        place = names.get_indexer(rows["covariate"])
+        place = rows["line"]
         shade = colour(number + 1)
         ax.hlines(place, rows["smd_before"], rows["smd_after"], color=shade, lw=0.6, alpha=0.5)
-        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{literal(arm)}, before")
-        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{literal(arm)}, weighted")
+        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name_of(arm)}, before")
+        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name_of(arm)}, weighted")
     for line in (-threshold, 0, threshold):
         ax.axvline(line, color="grey", lw=0.8, ls="--" if line else "-", zorder=0)
-    ax.set_yticks(np.arange(len(names)), [literal(name) for name in names])
+    ax.set_yticks(np.arange(len(names)), [literal(text) for text in names])
     ax.set(xlabel="Standardised mean difference from the reference arm", ylim=(-0.6, len(names) - 0.4))
     if len(table):
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 
+def _with_lines(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The table with each row's `line`, counted from the bottom, and the lines' words.
+
+    The least balanced column is at the top. Its levels and subgroups stay together, in their own order.
+    """
+    keys = [name for name in ("by", "subgroup", "covariate") if name in table.columns]
+    table = table.reset_index(drop=True)
+    column = pd.factorize(np.array([re.sub(r"\[.*\]$", "", str(name)) for name in table["covariate"]], dtype=object))[0]
+    imbalance = table["smd_before"].abs().groupby(column).transform("max")
+    ordered = table.iloc[np.lexsort([-np.arange(len(table)), column, imbalance])]
+    table["line"] = ordered.groupby(keys, sort=False, observed=True, dropna=False).ngroup()
+    words = []
+    for row in ordered.drop_duplicates(keys).to_dict("records"):
+        group = f"{column_words(row['by'])}={level_label(row['by'], row['subgroup'])}: " if "by" in row else ""
+        words.append(group + term_words(row["covariate"]))
+    return table, words
+
+
+@with_wording
 def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None) -> "Axes":
     """Plot the weights over time, by arm.
 
@@ -75,19 +92,19 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
     check_choice("show", show, ["weights", "size"])
     table = diagnostic_table(result, "weight_summary_", "IPCWeighter", "n_at_risk")
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
-    ax = axes(ax)
+    ax = axes(ax, 3.9)
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
         styles = "-:" if len(rows) > 1 else "o^"  # a line needs two points
         for name, dash in zip(
             ["mean", "largest"] if show == "weights" else ["sum", "effective_size"], styles, strict=True
         ):
             ax.plot(
-                rows["time"], rows[name], dash, color=colour(number), label=f"{literal(arm)}, {name.replace('_', ' ')}"
+                rows["time"], rows[name], dash, color=colour(number), label=f"{name_of(arm)}, {name.replace('_', ' ')}"
             )
-    ax.set(xlabel=literal(time_label()), ylabel="Weight" if show == "weights" else "People", yscale="log")
-    log_axis(ax.yaxis)
+    ax.set(xlabel=literal(follow_up_words()), ylabel="Weight" if show == "weights" else "People")
+    log_axis(ax, "y")
     if len(table):
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 
@@ -117,7 +134,7 @@ def plot_overlap(result: Any, *, arm: Any = None, ax: "Axes | None" = None) -> "
     for number, (name, own) in enumerate(probability.groupby(level="arm", observed=True)):
         percent = 100 * np.histogram(own, edges)[0] / len(own)
         ax.stairs(percent, edges, color=colour(number), fill=True, alpha=0.25)
-        ax.stairs(percent, edges, color=colour(number), label=f"Arm {literal(name)}")
-    ax.set(xlabel=f"Probability of treatment {literal(arm)}", ylabel="Percent of the arm", xlim=edges[[0, -1]])
-    ax.legend(frameon=False)
+        ax.stairs(percent, edges, color=colour(number), label=name_of(name))
+    ax.set(xlabel=f"Probability of being in the arm: {name_of(arm)}", ylabel="Percent of the arm", xlim=edges[[0, -1]])
+    ax.legend(frameon=False, title="Arm")
     return ax

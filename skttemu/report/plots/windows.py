@@ -2,15 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from skttemu._common.arguments import check_choice
 from skttemu._common.types import Times
+from skttemu.report.labels import UNITS_PER_YEAR, time_unit
 
-from ._axes import axes, colour, log_axis, need_step
+from ._axes import axes, colour, literal, log_axis, need_step, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@with_wording
 def plot_average_rate_ratio(
     result: Any, *, show: str = "ratio", durations: Times = "all", ax: "Axes | None" = None
 ) -> "Axes":
@@ -43,11 +47,18 @@ def plot_average_rate_ratio(
                 table.index, table[low], table[high], color=colour(0), alpha=alpha, lw=0, label=f"{low} to {high}"
             )
         ax.axhline(1, color="grey", lw=0.8)
-        ax.set(ylabel="Average rate ratio", yscale="log")
-        log_axis(ax.yaxis)
+        ax.set(ylabel="Average rate ratio")
+        log_axis(ax, "y")
     if table.index[0] <= model.break_even_ <= table.index[-1]:
         ax.axvline(model.break_even_, color=colour(1), ls="--", lw=1, label=f"break-even, {model.break_even_:.1f}")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
-    ax.set_xlabel("Duration of treatment")
+    ax.set_xlabel(literal(duration_words(model)))
     return ax
+
+
+def duration_words(model: Any) -> str:
+    """A model's durations are in its own `unit`, counted in the table's."""
+    days_each = 365.25 / UNITS_PER_YEAR.get(time_unit() or "", np.nan) * model.unit
+    unit = next((name for name, count in UNITS_PER_YEAR.items() if abs(days_each * count / 365.25 - 1) < 0.02), None)
+    return "Duration of treatment" + ("" if unit is None else f", {unit}")

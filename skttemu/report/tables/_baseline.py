@@ -16,7 +16,7 @@ from skttemu._table.clones import is_cloned
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
-from skttemu.report.labels import label
+from skttemu.report.labels import label, level_label
 
 _MOST_LEVELS = 50
 _OWN_COLUMNS = {
@@ -88,7 +88,7 @@ def baseline_table(
     rows = [("People", sample.sizes())]
     for name in dict.fromkeys([*as_list(columns), *as_list(medians)]):
         rows += sample.describe(table, name, name in as_list(medians))
-    headings = [label(group) for group in sample.groups] + ["SMD"] * (len(sample.groups) > 1)
+    headings = [level_label(by, group) for group in sample.groups] + ["SMD"] * (len(sample.groups) > 1)
     stages = ["Before weighting", "After weighting"]
     index = pd.MultiIndex.from_product([stages, headings]) if len(sample.weights) > 1 else pd.Index(headings)
     return pd.DataFrame([cells for _, cells in rows], [text for text, _ in rows], index)
@@ -162,7 +162,9 @@ class _Sample:
                     f"Column {name!r} has {len(levels):,} levels. Group them, or leave it out of columns=."
                 )
             yield f"{label(name)}, n (%)", self._row([[""] * len(self.groups)] * len(self.weights), None)
-            yield from ((f"  {label(level)}", self._share(codes == k, known)) for k, level in enumerate(levels))
+            yield from (
+                (f"  {level_label(name, level)}", self._share(codes == k, known)) for k, level in enumerate(levels)
+            )
         if not known.all():
             yield "  Missing", self._share(~known, np.ones(len(known), bool))
 

@@ -1,6 +1,5 @@
 """A fitted result, laid out as papers do."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,19 +9,28 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.types import Columns, Times
-from skttemu._estimator.steps import steps_of, summary_of
+from skttemu._estimator.steps import final_step, summary_of
 from skttemu._estimator.summary import KEYS, arms_in, is_contrast, key_columns
 from skttemu.inference.sensitivity import SensitivityAnalysis
 from skttemu.inference.subgroups import SubgroupAnalysis
+from skttemu.report._counts import event_counts, exposure_terms
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
-from skttemu.report._fitted_trial import FittedTrial
+from skttemu.report._fitted import FittedTrial
 from skttemu.report._text import short_names, value_texts
-from skttemu.report.labels import label, measure_label, time_unit
+from skttemu.report._words import (
+    COUNTS,
+    SHARES,
+    interval_text,
+    measure_label,
+    p_text,
+    scale_text,
+    term_label,
+    time_text,
+    usual_digits,
+)
+from skttemu.report.labels import UNITS_PER_YEAR, label, level_label, time_unit
 
-_PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 _RATES_PER = 10_000
-_SHARES = ("risk", "survival", "cumulative_incidence", "risk_difference")
-_LEVEL = re.compile(r"(?:C\((.+?)(?:,.*)?\)|([^\[\]]+))\[(?:T\.)?(.*)\]")
 Cells = dict[tuple[str, str], str]  # by a column's two headings
 
 
@@ -35,6 +43,7 @@ def results_table(
     digits: int | None = None,
     level: float = 0.95,
     min_count: int | None = None,
+    p_values: bool = False,
 ) -> pd.DataFrame:
     """Lay out a fitted result for a paper, with each estimate as in ``0.77 (0.69, 0.86)``.
 
@@ -56,8 +65,12 @@ def results_table(
     level : float
         The confidence level of the limits.
     min_count : int, optional
-        Suppress counts of events below this, and the figures that rest on them, as :class:`TrialReport` does. It is for
-        trials and :class:`PoissonRateRatio`, which keep their counts.
+        Suppress counts of events below this, and the figures that rest on them, as :class:`TrialReport` does. Outside a
+        trial, one such count hides all of a model's estimates. Mortality by age band needs ``DisorderScan(min_count=)``
+        instead.
+    p_values : bool
+        Add a column of p-values after each contrast. :class:`PoissonRateRatio` also gets a row for the likelihood ratio
+        test of all the exposure's levels together.
 
     Returns
     -------
@@ -77,7 +90,7 @@ def results_table(
     for name, given in {"digits": digits, "min_count": min_count}.items():
         if given is not None:
             check_positive(name, given, whole=True, zero=name == "digits")
-    layout = _Layout(as_list(measures), times, per, digits, level, SmallCountMask(min_count))
+    layout = _Layout(as_list(measures), times, per, digits, level, SmallCountMask(min_count), p_values)
     for names, each, is_hidden in _fits(fitted, layout.mask):
         layout.add(names, each, is_hidden)
     columns = list(dict.fromkeys(column for cells in layout.rows.values() for column in cells))
@@ -92,7 +105,9 @@ def _fits(fitted: Any, mask: SmallCountMask) -> Iterator[tuple[tuple[str, ...], 
     if isinstance(fitted, SubgroupAnalysis):
         fits = fitted.estimators_
         thin = {by for (by, _), each in fits.items() if mask.min_count and _has_small_count(each, mask)}
-        yield from (((f"{label(by)}: {label(level)}",), each, by in thin) for (by, level), each in fits.items())
+        yield from (
+            ((f"{label(by)}: {level_label(by, level)}",), each, by in thin) for (by, level), each in fits.items()
+        )
     elif isinstance(fitted, SensitivityAnalysis):
         names = short_names(list(fitted.settings_.columns))
         words = [
@@ -105,8 +120,8 @@ def _fits(fitted: Any, mask: SmallCountMask) -> Iterator[tuple[tuple[str, ...], 
         yield (), fitted, False
 
 
-def _final_step(fitted: Any) -> Any:
-    return steps_of(getattr(fitted, "estimator_", fitted))[-1]
+def _arm_label(model: Any, arm: Any) -> str:
+    return level_label(getattr(model, "group", "arm"), arm)
 
 
 def _trial(fitted: Any, mask: SmallCountMask) -> FittedTrial | None:
@@ -119,10 +134,7 @@ def _trial(fitted: Any, mask: SmallCountMask) -> FittedTrial | None:
 def _has_small_count(fitted: Any, mask: SmallCountMask) -> bool:
     if (trial := _trial(fitted, mask)) is not None:
         return bool(trial.is_hidden(trial.at_horizon).any())
-    final = _final_step(fitted)
-    if getattr(final, "rates_", None) is None:
-        raise ValueError(f"min_count needs counts of events, which this {type(final).__name__} does not keep.")
-    return bool(mask.is_small(final.rates_["events"]).any())
+    return bool(mask.is_small(event_counts(fitted)).any())
 
 
 @dataclass
@@ -133,61 +145,94 @@ class _Layout:
     digits: int | None
     level: float
     mask: SmallCountMask
+    p_values: bool
     rows: dict[tuple[str, ...], Cells] = field(default_factory=dict)
 
     def add(self, names: tuple[str, ...], fitted: Any, is_hidden: bool) -> None:
         table = summary_of(fitted, self.times, self.level)
-        if unknown := [name for name in self.measures if name not in set(table["measure"])]:
-            raise ValueError(
-                f"The result has no measure {listing(unknown)}. Choose from {listing(table['measure'].unique())}."
-            )
-        trial = _trial(fitted, self.mask)
-        hidden = np.full(len(table), is_hidden)
-        if self.mask.min_count is not None:
-            hidden |= _has_small_count(fitted, self.mask) if trial is None else trial.is_hidden(table)
         arms = arms_in(table)
-        rates = getattr(_final_step(fitted), "rates_", None)
-        terms: dict[str, str] = {} if arms or rates is None else self._add_levels(names, rates)
-        others = [name for name in key_columns(table) if name not in KEYS]
+        table = self._chosen_rows(table)
+        trial = _trial(fitted, self.mask)
+        hidden = is_hidden | self._hidden_rows(fitted, trial, table)
+        model = final_step(fitted)
+        rates = None if arms else getattr(model, "rates_", None)
+        terms = {} if rates is None else self._add_levels(names, rates)
+        others = [name for name in key_columns(table) if name not in (*KEYS, "withheld")]
         has_many_times = table["time"].nunique() > 1
         for row, hide in zip(table.to_dict("records"), hidden, strict=True):
             measure = row["measure"]
-            if measure not in self.measures if self.measures else measure.startswith("rmst"):
-                continue
             key = (*names, *(label(row[name]) for name in others if pd.notna(row[name])))
             group = ""
             if row["term"] in arms:
-                group = label(row["term"]) + f" vs {label(arms[0])}" * is_contrast(measure)
+                group = _arm_label(model, row["term"]) + f" vs {_arm_label(model, arms[0])}" * is_contrast(measure)
             else:
-                key += (terms.get(row["term"]) or _term_text(row["term"]),)
+                key += (terms.get(row["term"]) or term_label(row["term"]),)
             if has_many_times:
-                key += (_time_text(row["time"]) if pd.notna(row["time"]) else "All follow-up",)
+                key += (time_text(row["time"]) if pd.notna(row["time"]) else "All follow-up",)
             if key not in self.rows:
                 has_counts = arms and trial is not None and trial.counts_outcome and not has_many_times
                 self.rows[key] = self._arm_counts(trial, row.get("outcome")) if trial and has_counts else {}
-            heading = self._heading(measure, np.nan if has_many_times else row["time"])
-            self.rows[key][group, heading] = HIDDEN if hide else self._estimate(row)
+            column = group, self._heading(measure, np.nan if has_many_times else row["time"])
+            self.rows[key][column] = HIDDEN if hide else self._estimate(row)
+            if self.p_values and is_contrast(measure):
+                self.rows[key][group, f"{measure_label(measure)}, P"] = HIDDEN if hide else p_text(row["p_value"])
             if row["term"] in terms:  # the level that is no term is the reference
-                for text in set(self._level_texts(rates)) - {terms.get(term) for term in table["term"]}:
-                    self.rows[*names, text][group, heading] = f"{1:.{self._digits(measure)}f}"
+                for text in set(terms.values()) - {terms.get(term) for term in table["term"]}:
+                    self.rows[*names, text][column] = f"{1:.{self._digits(measure)}f}"
+                if self.p_values:
+                    self._add_test(names, model, measure, hide)
 
-    def _level_texts(self, rates: Any) -> list[str]:
-        return [f"{label(rates.index.name)}: {label(level)}" for level in rates.index]
+    def _chosen_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        known = table["measure"].unique()
+        if unknown := [name for name in self.measures if name not in known]:
+            raise ValueError(f"The result has no measure {listing(unknown)}. Choose from {listing(known)}.")
+        return table[table["measure"].isin(self.measures or [name for name in known if not name.startswith("rmst")])]
+
+    def _hidden_rows(self, fitted: Any, trial: FittedTrial | None, table: pd.DataFrame) -> Any:
+        if self.mask.min_count is None:
+            return np.zeros(len(table), bool)
+        if trial is not None:
+            return trial.is_hidden(table)
+        # Two points of a step function would give the events between them.
+        has_steps = hasattr(final_step(fitted), "event_table_") and table["time"].nunique() > 1
+        return np.full(len(table), has_steps or _has_small_count(fitted, self.mask))
+
+    def _add_test(self, names: tuple[str, ...], model: Any, measure: str, hide: bool) -> None:
+        """The likelihood ratio test of the exposure, which is the formula's first term."""
+        p_value = model.likelihood_ratio_tests_.loc["crude" if measure.startswith("crude") else "adjusted", "p_value"]
+        cells = self.rows[*names, self._test_text(model.rates_)]
+        cells["", f"{measure_label(measure)}, P"] = HIDDEN if hide else p_text(p_value.iloc[0])
+
+    def _test_text(self, rates: pd.DataFrame) -> str:
+        return f"{label(rates.index.name)}: all levels"
+
+    def _digits(self, measure: str) -> int:
+        if measure in COUNTS:
+            return 0
+        return usual_digits(measure, self.per) if self.digits is None else self.digits
+
+    def _estimate(self, row: dict[str, Any]) -> str:
+        if row.get("withheld"):
+            return "withheld"
+        if row["measure"] == "observed_deaths":
+            row = row | {"estimate": self.mask.rounded(row["estimate"])}
+        return interval_text(row, self.per, self._digits(row["measure"]))
 
     def _add_levels(self, names: tuple[str, ...], rates: pd.DataFrame) -> dict[str, str]:
         """A row for each level of the exposure. Returns the rows' words by the terms that they may have."""
-        name = rates.index.name
-        terms: dict[str, str] = {}
-        for text, (level, row) in zip(self._level_texts(rates), rates.iterrows(), strict=True):
-            self.rows[*names, text] = self._counts("", "", row["events"], row["events"], row["person_time"])
-            terms |= dict.fromkeys([f"{name}[T.{level}]", f"C({name})[T.{level}]", *[name] * (level == 1)], text)
-        return terms
+        column = rates.index.name
+        texts = {level: f"{label(column)}: {level_label(column, level)}" for level in rates.index}
+        for level, row in rates.iterrows():
+            self.rows[*names, texts[level]] = self._counts("", "", row["events"], row["events"], row["person_time"])
+        if self.p_values:
+            self.rows[*names, self._test_text(rates)] = {}
+        return {term: texts[level] for term, level in exposure_terms(rates).items()}
 
     def _arm_counts(self, trial: FittedTrial, outcome: Any) -> Cells:
         totals = trial.totals if outcome is None else trial.totals[trial.totals["outcome"] == outcome]
         cells: Cells = {}
         for row in totals.to_dict("records"):
-            arm = label(row["arm"])
+            arm = _arm_label(trial.model, row["arm"])
             cells |= self._counts(arm, "", row["events"], row["events"], row["person_time"])
             if not np.allclose(totals["weighted_person_time"], totals["person_time"]):
                 cells |= self._counts(
@@ -196,7 +241,7 @@ class _Layout:
         return cells
 
     def _counts(self, group: str, suffix: str, n_events: float, events: float, time: float) -> Cells:
-        per_year = _PER_YEAR.get(time_unit() or "")
+        per_year = UNITS_PER_YEAR.get(time_unit() or "")
         time /= per_year or 1
         events = self.mask.rounded(events)
         is_small = self.mask.is_small(n_events)
@@ -211,32 +256,6 @@ class _Layout:
         }
 
     def _heading(self, measure: str, time: float) -> str:
-        text = measure_label(measure) + (f" at {_time_text(time)}" if pd.notna(time) else "")
-        if measure in _SHARES and self.per != 1:
-            text += ", %" if self.per == 100 else f", per {self.per:,.10g}"
+        text = measure_label(measure) + (f" at {time_text(time)}" if pd.notna(time) else "")
+        text += scale_text(self.per) * (measure in SHARES)
         return f"{text} ({100 * self.level:g}% CI)"
-
-    def _digits(self, measure: str) -> int:
-        if self.digits is not None:
-            return self.digits
-        return max(3 - round(np.log10(self.per)), 1) if measure in _SHARES else 2
-
-    def _estimate(self, row: dict[str, Any]) -> str:
-        scale = self.per if row["measure"] in _SHARES else 1
-        estimate, lower, upper = (
-            f"{scale * row[name]:z,.{self._digits(row['measure'])}f}" for name in ("estimate", "ci_lower", "ci_upper")
-        )
-        if np.isnan(row["estimate"]):
-            return ""
-        return estimate if np.isnan(row["ci_lower"]) else f"{estimate} ({lower}, {upper})"
-
-
-def _time_text(time: float) -> str:
-    return f"time {time:g}" if time_unit() is None else f"{time:g} {time_unit()}"
-
-
-def _term_text(term: Any) -> str:
-    """Such as "Sex: female" for sex[T.female]."""
-    found = _LEVEL.fullmatch(str(term))
-    is_level = found and "[" not in found[3]
-    return label(term, f"{label(found[1] or found[2])}: {label(found[3])}" if found and is_level else None)

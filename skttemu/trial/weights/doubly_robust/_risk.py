@@ -11,6 +11,7 @@ from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import EmptyArmError, PositivityWarning, SparseDataWarning, collect_warnings, warn
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
+from skttemu._estimator.at_risk import NumbersAtRisk
 from skttemu._estimator.base import TableModel
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import check_causes_have_events
@@ -159,6 +160,22 @@ class DoublyRobustRisk(TableModel):
         risks, covariances = zip(*(self._at(period - 1) for period in steps_taken(self._ends, chosen)), strict=True)
         return summary_table(_estimates(np.array(risks).T, np.array(covariances), self._arms, chosen), level)
 
+    def at_risk(self, times: Times = "all") -> pd.DataFrame:
+        """Count the clones or people whose follow-up, uncensored, reaches each time. Weights play no part.
+
+        Parameters
+        ----------
+        times : "all" or list of float
+            Time zero and every period end, or these times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per arm. One who is censored at that very time is counted.
+        """
+        check_is_fitted(self)
+        return self._numbers_at_risk.table(times, self._ends)
+
     def _at(self, period: int) -> tuple[Array, Array]:
         """The arms' risks by the end of a period, and their covariance."""
         if period not in self._results:
@@ -179,6 +196,9 @@ class DoublyRobustRisk(TableModel):
         outcome = periods.sort(events_of(table, "cause", periods.unsort(periods.event), self.cause))
         self._arms = clones.arms.tolist()
         self._ends = self._learn("ends", lambda: _period_ends(clones))
+        self._numbers_at_risk = NumbersAtRisk.of(periods, clones.arm, self._arms, clones.weight)
+        events = np.bincount(clones.arm[outcome & (clones.weight > 0)], minlength=len(self._arms))
+        self._events = pd.Series(events, clones.arms.rename("arm"))
         self._problems = [self._problem(clones, arm, formula, outcome, weighting) for arm in range(len(self._arms))]
         person = table.person_of(periods.timeline[clones.runs.first])
         self._people = [person[clones.arm[clones.runs.first] == arm] for arm in range(len(self._arms))]

@@ -1,5 +1,6 @@
-"""The steps of a fitted trial, and its tables as they may be shown."""
+"""The steps of a fitted analysis, and a trial's tables as they may be shown."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from skttemu._common.exceptions import (
     collect_warnings,
 )
 from skttemu._common.types import Array, Times
-from skttemu._estimator.steps import find_balance, find_step, steps_of, summary_of
+from skttemu._estimator.steps import find_balance, find_step, steps_of, summary_of, with_steps
 from skttemu._estimator.summary import is_ratio
+from skttemu._table.frames import stack
 from skttemu.inference.bootstrap import Bootstrap
 from skttemu.inference.e_values import e_values
 from skttemu.trial.outcome import PooledLogitHazard
@@ -31,13 +33,38 @@ _RARE_RISK = 0.15
 FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value", "e_value", "e_value_limit"]
 
 
-class FittedTrial:
+def snapshot(result: Any) -> Any:
+    """A copy that a later `fit` of the same objects leaves alone. Figures are drawn long after tables are made."""
+    return with_steps(result, map(copy.copy, steps_of(result)))
+
+
+class Fitted:
+    """An estimator, Pipeline or Bootstrap of any design."""
+
     def __init__(self, result: Any, disclosure: SmallCountMask) -> None:
         self.result = result
         self.disclosure = disclosure
         self.bootstrap = result if isinstance(result, Bootstrap) else None
         self.steps = steps_of(getattr(result, "estimator_", result))
         self.builder = find_step(result, "attrition_")
+        self.model = self.steps[-1]
+
+    def summary(self, times: Times = None) -> pd.DataFrame:
+        with collect_warnings():
+            return summary_of(self.result, times)
+
+    def warnings(self) -> list[str]:
+        with collect_warnings() as raised:
+            summary_of(self.result)
+        raised = [each for step in self.steps for each in getattr(step, "_raised", [])] + raised
+        kinds = _QUOTABLE if self.bootstrap else (*_QUOTABLE, VarianceWarning)
+        messages = [message for kind, message in raised if issubclass(kind, kinds)]
+        return [self.disclosure.text(message) for message in dict.fromkeys(messages)]
+
+
+class FittedTrial(Fitted):
+    def __init__(self, result: Any, disclosure: SmallCountMask) -> None:
+        super().__init__(result, disclosure)
         self.sequential = find_step(result, "trials_")
         self.cloning = find_step(result, "strategies_")
         self.propensity = find_step(result, "propensity_")
@@ -45,12 +72,12 @@ class FittedTrial:
         self.weighter = find_step(result, "weight_summary_")  # the last, whose weights the outcome model gets
         self.balancer = find_balance(result)
         self.assignment = self.cloning or self.propensity
-        self.model = self.steps[-1]
         has_own_arms = isinstance(self.model, PooledLogitHazard) and hasattr(self.model, "risk_")
         if (self.assignment is None and not has_own_arms) or not hasattr(self.model, "summary"):
             raise ValueError(
                 "A report needs a fitted Pipeline of CloneCensorTransformer, IPCWeighter and an outcome model; or one "
-                "with PropensityWeighter; or a PooledLogitHazard alone; or a fitted Bootstrap of any of them."
+                "with PropensityWeighter; or a PooledLogitHazard alone; or a fitted Bootstrap of any of them. "
+                "StudyReport takes the other designs."
             )
         check_is_fitted(self.model)
         self.counts_outcome = hasattr(self.model, "totals_")
@@ -75,18 +102,6 @@ class FittedTrial:
     def is_dated(self) -> bool:
         step = self.cloning or self.propensity
         return step is not None and step.period_length is not None
-
-    def summary(self, times: Times = None) -> pd.DataFrame:
-        with collect_warnings():
-            return summary_of(self.result, times)
-
-    def warnings(self) -> list[str]:
-        with collect_warnings() as raised:
-            summary_of(self.result)
-        raised = [each for step in self.steps for each in getattr(step, "_raised", [])] + raised
-        kinds = _QUOTABLE if self.bootstrap else (*_QUOTABLE, VarianceWarning)
-        messages = [message for kind, message in raised if issubclass(kind, kinds)]
-        return [self.disclosure.text(message) for message in dict.fromkeys(messages)]
 
     def is_hidden(self, table: pd.DataFrame) -> Array:
         """The rows of a result table that would give away a small count of events."""
@@ -130,6 +145,37 @@ class FittedTrial:
         means = [] if disclosure.min_count is None else ["mean_reference", "mean"]
         hidden = disclosure.is_small(table["rarest"])
         return disclosure.hide(table.drop(columns=["rarest", *means]), ["smd_before", "smd_after"], hidden), hidden
+
+    def arm_means(self) -> pd.DataFrame:
+        """The weighted means behind the balance, with a row for each covariate and arm, the reference included."""
+        balance = self.balancer.balance_
+        hidden = balance["covariate"][self.disclosure.is_small(balance["rarest"])]
+        at_risk = self.balancer.weight_summary_
+        first = balance.drop_duplicates("covariate")
+        reference = first.assign(arm=[at_risk["arm"].iloc[0]] * len(first), mean=first["mean_reference"])
+        table = stack([reference, balance])[["covariate", "arm", "mean"]]
+        if self.disclosure.min_count is not None:
+            # A share times an arm's size is close to a count, so it is rounded as coarsely as counts are.
+            sizes = at_risk["n_at_risk"][at_risk["time"] <= max(balance["time"].max(), at_risk["time"].min())]
+            size = max(self.disclosure.rounded(sizes.min()), self.disclosure.min_count)
+            coarse = self.disclosure.rounded(table["mean"] * size) / size
+            table["mean"] = coarse.where(table["mean"].between(0, 1), table["mean"])
+        return self.disclosure.hide(table, ["mean"], table["covariate"].isin(hidden).to_numpy())
+
+    def coefficients(self, step: Any) -> pd.DataFrame:
+        """Those of a weighter's models. One that rests on a few people would tell how few."""
+        table = step.coefficients_
+        is_small = self.disclosure.is_small
+        described = [step.baseline_, step.balance_]
+        rare = {name.partition("[")[0] for own in described for name in own["covariate"][is_small(own["rarest"])]}
+        hidden = np.array([any(name in str(term) for name in rare) for term in table["term"]], dtype=bool)
+        if hasattr(step, "censoring_"):
+            counts = step.censoring_
+            thin = counts[is_small(counts["censored"]) | is_small(counts["rows"] - counts["censored"])]
+            hidden |= table["arm"].isin(thin["arm"]).to_numpy()
+        else:
+            hidden |= is_small(step.flow_.iloc[:, 0]).any()
+        return self.disclosure.hide(table, ["estimate", "std_error"], hidden)
 
     def weights(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The table, and the rows of it that may be plotted."""

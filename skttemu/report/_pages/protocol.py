@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.arguments import as_list
 from skttemu._estimator.steps import is_own
+from skttemu.registers.cohort.records import Records
+from skttemu.report._fitted import Fitted, FittedTrial
+from skttemu.report._text import changed_parameters, value_text
+from skttemu.report._words import formula_words, time_text
+from skttemu.report.labels import UNITS_PER_YEAR, label, level_label, time_unit
 from skttemu.trial.outcome import PooledLogitHazard
 from skttemu.trial.strategies import Defer, Initiate, Never
 from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
-
-from ._fitted_trial import FittedTrial
-from ._text import changed_parameters, value_text
 
 _ORDERS = {
     "exact": "A clone is censored at the very time that it deviates, and covariates change on their own dates.",
     "deviation_first": "A clone that deviates in a period is not at risk in it.",
     "event_first": "Adherence is checked at the end of each period, so an event in that period counts.",
 }
-_POPULATIONS = {
+POPULATIONS = {
     "everyone": "among everyone",
     "treated": "among the treated",
     "overlap": "among those who could well have had any treatment",
@@ -30,37 +33,58 @@ _ASSUMPTIONS = (
 )
 
 
-def _strategy(strategy: Any, cloning: Any) -> str:
+def _at(time: float) -> str:
+    """Such as "day 90"."""
+    unit = time_unit()
+    return f"{unit.removesuffix('s')} {value_text(time)}" if unit in UNITS_PER_YEAR else time_text(time)
+
+
+def _length(time: float) -> str:
+    return f"{time:g} {time_unit() or 'units of time'}"
+
+
+def strategy_text(strategy: Any, cloning: Any) -> str:
     if type(strategy) is Never:
         return "Take no treatment."
     if type(strategy) is Defer and cloning.grace_period == 0:
         return "Take no treatment at time zero, then take it or not."
     if type(strategy) is Defer:
-        return f"Take no treatment until time {value_text(cloning.grace_period)}, then take it or not."
+        return f"Take no treatment until {_at(cloning.grace_period)}, then take it or not."
     if type(strategy) is not Initiate:
         return f"The rules of {type(strategy).__name__}."
     drugs = "any treatment" if strategy.drugs is None else value_text(strategy.drugs)
-    when = f"by time {value_text(cloning.grace_period)}" if cloning.grace_period else "at time zero"
+    when = f"by {_at(cloning.grace_period)}" if cloning.grace_period else "at time zero"
     if strategy.window is not None:
-        when = "after time {} and by time {}".format(*map(value_text, strategy.window))
+        when = "after {} and by {}".format(*map(_at, strategy.window))
     if strategy.timing == "uniform":
         when += ", at a time drawn evenly from those allowed"
     staying = "stay on it, " + ("switching allowed" if strategy.allow_switching else "without switching")
     return f"Start {drugs} {when}, then {staying if cloning.sustained else 'take it or not'}."
 
 
-def _outcomes(model: Any, builder: Any) -> str:
+def _records_text(records: Any) -> str:
+    if isinstance(records, Records) and set(changed_parameters(records)) <= {"table", "codes"}:
+        return records.table if records.codes is None else f"{value_text(records.codes)} in {records.table}"
+    return value_text(records)
+
+
+def competing_text(model: Any) -> str:
+    total = getattr(model, "competing", None) == "total"
+    return "Other causes stay present, as competing events." if total else "Other causes censor follow-up."
+
+
+def outcome_text(model: Any, builder: Any) -> str:
     cause = getattr(model, "cause", None)
     event = "any event"
     if builder is not None:
-        event = "death" if builder.outcome is None else f"the first of {value_text(builder.outcome)}"
+        event = "death" if builder.outcome is None else f"the first record of {_records_text(builder.outcome)}"
     named = cause.items() if isinstance(cause, Mapping) else [(None, cause)]
     parts = [
-        ("" if name is None else f"{name}: ") + (event if each is None else f"cause {value_text(each)}")
+        ("" if name is None else f"{label(name)}: ")
+        + (event if each is None else f"cause {', '.join(label(value_text(one)) for one in as_list(each))}")
         for name, each in named
     ]
-    total = getattr(model, "competing", None) == "total"
-    others = "Other causes stay present, as competing events." if total else "Other causes censor follow-up."
+    others = competing_text(model)
     text = "; ".join(parts)
     return (
         (text if isinstance(cause, Mapping) else text[0].upper() + text[1:]) + "." + f" {others}" * (cause is not None)
@@ -81,10 +105,10 @@ def _weights(step: Any, dated: bool) -> str:
         regression += " for deviations at one moment, and Poisson regression for those at any time,"
     model = regression if step.model is None else value_text(step.model)
     sentences = [
-        f"{model} on {value_text(step._formulas.adherence)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."
+        f"{model} on {formula_words(step._formulas.adherence)}, per arm{' and rule' * (step.risk_set == 'at_risk')}."
     ]
     sentences += _weight_options(step)
-    loss = f"Loss to follow-up is modelled on {value_text(step.loss_formula or step._formulas.adherence)}."
+    loss = f"Loss to follow-up is modelled on {formula_words(step.loss_formula or step._formulas.adherence)}."
     sentences.append("Loss to follow-up is taken as uninformative." if step.loss_col is None else loss)
     return " ".join(sentences)
 
@@ -92,7 +116,7 @@ def _weights(step: Any, dated: bool) -> str:
 def _model(model: Any, is_weighted: bool) -> str:
     if isinstance(model, DoublyRobustRisk):
         learner = "Logistic regression" if model.model is None else value_text(model.model)
-        text = f"{learner} of the later risk on {value_text(model.formula)}, working back from each time"
+        text = f"{learner} of the later risk on {formula_words(model.formula)}, working back from each time"
         return f"{text}, with the weighted residuals added." if is_weighted else f"{text}: the g-formula."
     if not isinstance(model, PooledLogitHazard):
         return value_text(model)
@@ -100,25 +124,23 @@ def _model(model: Any, is_weighted: bool) -> str:
     if model.time_formula is not None:
         time = f"the terms of time {value_text(model.time_formula)}"
     adjusted = (
-        "" if model.covariates is None else f", adjusted for and standardised over {value_text(model.covariates)}"
+        "" if model.covariates is None else f", adjusted for and standardised over {formula_words(model.covariates)}"
     )
     curves = " For the curves, arm and time interact." * (model.time_formula is None)
     return f"{'Weighted pooled' if is_weighted else 'Pooled'} logistic regression on arm and {time}{adjusted}.{curves}"
 
 
+def bootstrap_intervals(boot: Any, steps: list[Any]) -> str:
+    are_people = boot.drawn_col_ in (None, "id", *(getattr(step, "id_col", None) for step in steps))
+    drawn = "people" if are_people else f"groups of people, by {boot.drawn_col_}"
+    return f"95% {boot.ci} intervals from {boot.n_resamples:,} bootstrap samples of {drawn}, with every step refitted."
+
+
 def intervals(trial: FittedTrial) -> str:
     """How the trial's intervals were made."""
     model = trial.model
-    boot = trial.bootstrap
-    if boot is not None:
-        drawn = (
-            "people"
-            if boot.drawn_col_ in (None, "id", *(getattr(step, "id_col", None) for step in trial.steps))
-            else f"groups of people, by {boot.drawn_col_}"
-        )
-        return (
-            f"95% {boot.ci} intervals from {boot.n_resamples:,} bootstrap samples of {drawn}, with every step refitted."
-        )
+    if trial.bootstrap is not None:
+        return bootstrap_intervals(trial.bootstrap, trial.steps)
     if isinstance(model, DoublyRobustRisk):
         if model.weighter is None:
             return "missing, since the g-formula needs a bootstrap."
@@ -127,7 +149,7 @@ def intervals(trial: FittedTrial) -> str:
     if not isinstance(model, PooledLogitHazard) and not getattr(model, "by_cause", False):
         errors = f"take {'clones' if trial.cloning else 'rows'} for independent people"
     if (cluster := getattr(model, "cluster", None)) is not None:
-        errors = f"are clustered by {value_text(cluster)}"
+        errors = f"are clustered by {formula_words(cluster)}"
     return (
         f"95% Wald intervals from the outcome model, not bootstrapped. They {errors}, and treat the weights as known."
     )
@@ -137,28 +159,28 @@ def _treatment_weights(step: Any) -> str:
     if not step.formula:
         return "None."
     model = "Logistic regression" if step.model is None else value_text(step.model)
-    sentences = [f"{model} of the treatment at time zero on {value_text(step.formula)}."]
+    sentences = [f"{model} of the treatment at time zero on {formula_words(step.formula)}."]
     return " ".join(sentences + _weight_options(step))
 
 
 def _trials(step: Any) -> str:
-    text = f"A trial starts every {step.period_length_:g} units of time, with everyone who is "
+    text = f"A trial starts every {_length(step.period_length_)}, with everyone who is "
     text += "followed then" if step.eligible_col is None else f"marked in {value_text(step.eligible_col)} then"
     if step.washout is not None:
-        text += " and not treated before" if step.washout == np.inf else f" and untreated for {step.washout:g}"
+        text += " and not treated before" if step.washout == np.inf else f" and untreated for {_length(step.washout)}"
     return f"{text}. The {len(step.trials_)} trials are pooled, and a person may be in several."
 
 
 def _assignment(trial: FittedTrial) -> dict[str, str]:
     if (cloning := trial.cloning) is None:
         arms = trial.model.totals_.index.unique("arm") if trial.propensity is None else trial.propensity.arms_
-        names = ", ".join(map(value_text, arms))
+        names = ", ".join(level_label("arm", value_text(arm)) for arm in arms)
         return {
             "Assignment": f"People are in the arm of their treatment at time zero: {names}. The first is the reference."
         }
     rows = {}
     for number, (arm, strategy) in enumerate(cloning.strategies_.items()):
-        rows[f"Strategy: {arm}" + " (reference)" * (number == 0)] = _strategy(strategy, cloning)
+        rows[f"Strategy: {level_label('arm', arm)}" + " (reference)" * (number == 0)] = strategy_text(strategy, cloning)
     rows["Assignment"] = "Each person is cloned into every arm at time zero. A clone is censored when it deviates."
     return rows
 
@@ -168,31 +190,39 @@ def _follow_up(trial: FittedTrial) -> str:
     origin = origin if trial.sequential is None else "the start of each trial"
     horizon = trial.at_horizon["time"].max()
     if (cloning := trial.cloning) is None:
-        return f"From {origin}." if np.isnan(horizon) else f"From {origin}, to time {horizon:g} at most."
+        return f"From {origin}." if np.isnan(horizon) else f"From {origin}, to {_at(horizon)} at most."
     if trial.weighter is not None:
         horizon = trial.weighter.weight_summary_["time"].max()
     horizon = np.fmin(horizon, cloning.horizon or np.nan)
-    until = "" if np.isnan(horizon) else f", to time {horizon:g} at most"
-    return f"From {origin}, in periods of length {cloning.period_length_:g}{until}. {_ORDERS[cloning.order_]}"
+    until = "" if np.isnan(horizon) else f", to {_at(horizon)} at most"
+    return f"From {origin}, in periods of {_length(cloning.period_length_)}{until}. {_ORDERS[cloning.order_]}"
 
 
 def _contrast(trial: FittedTrial) -> str:
     if trial.cloning is not None:
         return "The per-protocol effect: what would happen if everyone followed each strategy."
-    whose = _POPULATIONS["everyone" if trial.propensity is None else trial.propensity.population]
+    whose = POPULATIONS["everyone" if trial.propensity is None else trial.propensity.population]
     return f"The effect of the treatment at time zero, whatever follows, as in an intention-to-treat analysis, {whose}."
+
+
+def eligibility(builder: Any) -> dict[str, str]:
+    if builder is None:
+        return {"Eligibility": "Everyone in the table that was given."}
+    criteria = "; ".join(map(label, builder.attrition_["criterion"][1:]))
+    return {"Eligibility": f"{criteria}.", "Index record": _records_text(builder.eligibility.index)}
 
 
 def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     builder = trial.builder
-    rows = {"Eligibility": "Everyone in the table that was given."}
-    if builder is not None:
-        rows["Eligibility"] = "; ".join(map(str, builder.attrition_["criterion"][1:])) + "."
-        rows["Index record"] = value_text(builder.eligibility.index)
+    rows = eligibility(builder)
     if trial.sequential is not None:
         rows["Trials"] = _trials(trial.sequential)
     rows |= _assignment(trial)
-    rows |= {"Follow-up": _follow_up(trial), "Outcome": _outcomes(trial.model, builder), "Contrast": _contrast(trial)}
+    rows |= {
+        "Follow-up": _follow_up(trial),
+        "Outcome": outcome_text(trial.model, builder),
+        "Contrast": _contrast(trial),
+    }
     if trial.propensity is not None:
         rows["Treatment weights"] = _treatment_weights(trial.propensity)
     rows["Censoring weights"] = "None." if trial.censoring is None else _weights(trial.censoring, trial.is_dated)
@@ -201,10 +231,10 @@ def protocol(trial: FittedTrial, additions: Mapping[str, str]) -> pd.DataFrame:
     return pd.DataFrame(rows.items(), columns=["component", "specification"])
 
 
-def parameters(trial: FittedTrial) -> pd.DataFrame:
+def parameters(fit: Fitted) -> pd.DataFrame:
     """Those that differ from their defaults. Other libraries' steps may hold data, and are only named."""
     rows = []
-    for step in trial.steps:
+    for step in fit.steps:
         given = changed_parameters(step) if is_own(step) else {}
         for name, value in given.items() or [("", "")]:
             items = value.items() if name == "covariates" and isinstance(value, Mapping) else [(None, value)]

@@ -1,0 +1,41 @@
+"""How many of a trial's clones are still followed, as is written under its curves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.types import Array, Times
+from skttemu._table.grid import GRID_TOLERANCE
+from skttemu._table.periods import Periods
+
+from .summary import chosen_times
+
+
+@dataclass
+class NumbersAtRisk:
+    """For each arm, the distinct times at which clones' time at risk ends, and how many reach each."""
+
+    arms: list[Any]
+    exits: list[tuple[Array, Array]]
+    slack: float
+
+    @classmethod
+    def of(cls, periods: Periods, arm: Array, arms: list[Any], weights: Array) -> "NumbersAtRisk":
+        """`arm` and `weights` are in the order of `periods`. A row without weight is not at risk."""
+        runs = periods.runs
+        at_risk = np.append(-1, np.flatnonzero(weights > 0))
+        last = at_risk[np.searchsorted(at_risk, runs.last, side="right") - 1]
+        length = periods.grid.length
+        time = np.where(last >= runs.first, (periods.period[last] + periods.reached(last)) * length, 0.0)
+        exits = []
+        for code in range(len(arms)):
+            distinct, leaving = np.unique(time[arm[runs.first] == code], return_counts=True)
+            exits.append((distinct, np.append(leaving[::-1].cumsum()[::-1], 0)))
+        return cls(arms, exits, GRID_TOLERANCE * length)
+
+    def table(self, times: Times, period_ends: Array) -> pd.DataFrame:
+        chosen = chosen_times(times, np.append(0, period_ends), period_ends[-1])
+        counts = [reaching[np.searchsorted(distinct, chosen - self.slack)] for distinct, reaching in self.exits]
+        return pd.DataFrame(np.transpose(counts), pd.Index(chosen, name="time"), pd.Index(self.arms, name="arm"))

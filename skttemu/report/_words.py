@@ -1,0 +1,192 @@
+"""Words for the names that the code uses, and numbers as a paper prints them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skttemu._common.arguments import as_list
+from skttemu._estimator.summary import PROBABILITIES, is_ratio
+
+from .labels import label, level_label, time_unit
+
+SHARES = (*PROBABILITIES, "risk_difference")
+COUNTS = ("cases", "deaths", "observed_deaths")
+LIMITS = ["estimate", "ci_lower", "ci_upper"]
+
+_LEVEL = re.compile(r"(?:C\((.+?)(?:,.*)?\)|([^\[\]]+))\[(?:T\.)?(.*)\]")
+_SPLINE = re.compile(r"ns\((.+?)(?:,.*)?\)\[(\d+)\]")
+_SQUARE = re.compile(r"I\((\w+) ?\*\* ?2\)")
+_CALL = re.compile(r"(C|ns)\((\w+)(?:,[^()]*)?\)")
+_SIMPLE_FACTOR = re.compile(rf"[^\W\d]\w*|`[^`]+`|{_CALL.pattern}|{_SQUARE.pattern}")
+_FACTOR = re.compile(r"(?:\[[^\]]*\]|\([^)]*\)|[^:])+")  # a colon within brackets is no interaction
+_STANDARD_COLUMNS = {"id": "person", "start": "follow-up time", "stop": "follow-up time"}
+_MEASURES = {
+    "mantel_haenszel_odds_ratio": "Mantel-Haenszel odds ratio",
+    "rmst": "Mean time without the event",
+    "rmst_difference": "Difference in mean time without the event",
+    "risk_ratio_ratio": "Ratio of risk ratios",
+    "hazard_ratio_ratio": "Ratio of hazard ratios",
+    "risk_difference_difference": "Difference of risk differences",
+    "rmst_difference_difference": "Difference of differences in mean time",
+    "age_specific_rate_ratio": "Mortality rate ratio at that age",
+    "time_since_diagnosis_rate_ratio": "Mortality rate ratio at that time",
+}
+# What a clone did to be censored under each built-in rule.
+_DEVIATIONS = {
+    "time zero": "other treatment at time zero",
+    "start": "started a forbidden treatment",
+    "deadline": "not started by the deadline",
+    "stop": "stopped or switched treatment",
+    "wait": "started too early",
+    "loss": "lost to follow-up",
+    "any": "any deviation",
+}
+_RULES = {
+    "time zero": "Treatment at time zero",
+    "start": "No forbidden treatment",
+    "deadline": "Start in time",
+    "stop": "Stay on treatment",
+    "wait": "Do not start early",
+    "loss": "Stay in follow-up",
+    "any": "All rules",
+}
+_MOST_DIGITS = 10
+
+
+def measure_label(measure: str) -> str:
+    """As the headings of `results_table` have it."""
+    return label(measure, measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean"))
+
+
+def measure_words(measure: str, per: float = 1) -> str:
+    """With its scale or unit."""
+    text = label(measure, _MEASURES.get(measure, measure_label(measure)))
+    if measure in PROBABILITIES:
+        return text + scale_text(per)
+    if measure.startswith("risk_difference"):
+        return text + (", percentage points" if per == 100 else scale_text(per))
+    if measure.startswith("rmst") and time_unit() is not None:
+        return f"{text}, {time_unit()}"
+    return f"{text}, years" if measure.endswith("life_expectancy") else text
+
+
+def scale_text(per: float) -> str:
+    return "" if per == 1 else ", %" if per == 100 else f", per {per:,.10g}"
+
+
+def follow_up_words() -> str:
+    return "Follow-up time" if time_unit() is None else f"Follow-up time, {time_unit()}"
+
+
+def time_text(time: float) -> str:
+    return f"time {time:g}" if time_unit() is None else f"{time:g} {time_unit()}"
+
+
+def deviation_words(rule: Any) -> str:
+    return label(("rule", rule), _DEVIATIONS.get(rule, f"broke the rule \u201c{rule}\u201d"))
+
+
+def rule_words(rule: Any) -> str:
+    return _RULES.get(rule, str(rule))
+
+
+def column_words(name: Any) -> str:
+    text = str(name).strip("`")
+    return label(text, re.sub(r"(?<=[^\W_])_(?=[^\W_])", " ", text))
+
+
+def term_label(term: Any) -> str:
+    """Such as "Sex: female" for sex[T.female]. Other terms are left as they are, for `results_table`."""
+    found = _LEVEL.fullmatch(str(term))
+    if found is None or "[" in found[3]:
+        return label(term)
+    column = found[1] or found[2]
+    return label(term, f"{label(column)}: {level_label(column, found[3])}")
+
+
+def term_words(term: Any) -> str:
+    """A model's column in words, with its levels, splines and interactions."""
+    text = str(term)
+    factors = [text] if ": " in text else _FACTOR.findall(text) or [text]
+    return label(term, " \u00d7 ".join(map(_factor_words, factors)))
+
+
+def formula_words(formula: Any) -> str:
+    """Such as "age, sex and a spline of follow-up time". A formula that is more than a sum is given as it is."""
+    if not isinstance(formula, str):
+        return listed([_factor_words(str(name)) for name in as_list(formula)]) or "no covariates"
+    words = []
+    for term in (part.strip() for part in formula.split("+")):
+        factors = [part.strip() for part in term.split(" * " if "**" in term else "*")]
+        if not all(_SIMPLE_FACTOR.fullmatch(factor) for factor in factors):
+            return formula
+        words += [*map(term_words, factors), *["their interaction"] * (len(factors) > 1)]
+    return listed(words)
+
+
+def listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _factor_words(factor: str) -> str:
+    if found := _CALL.fullmatch(factor):
+        return "a spline of " * (found[1] == "ns") + _factor_words(found[2])
+    if found := _SPLINE.fullmatch(factor):
+        return f"{_factor_words(found[1])}, spline term {found[2]}"
+    if found := _SQUARE.fullmatch(factor):
+        return f"{_factor_words(found[1])} squared"
+    if found := _LEVEL.fullmatch(factor):
+        column = (found[1] or found[2]).strip("`")
+        return label(factor, f"{column_words(column)}: {level_label(column, found[3])}")
+    return label(factor, _STANDARD_COLUMNS.get(factor, column_words(factor)))
+
+
+def usual_digits(measure: str, per: float = 1) -> int:
+    return max(3 - round(np.log10(per)), 1) if measure in SHARES else 2
+
+
+def interval_text(row: Mapping[str, Any], per: float = 1, digits: int | None = None) -> str:
+    """Such as "0.77 (0.69, 0.86)". By default it has the usual decimals, or more if those would hide its width."""
+    measure = row["measure"]
+    is_share = measure in SHARES or measure == "risk_difference_difference"
+    estimate, lower, upper = (row[name] * (per if is_share else 1) for name in LIMITS)
+    if np.isnan(estimate):
+        return ""
+    if digits is None:
+        digits = _enough_digits(estimate, upper - lower, "risk" if is_share else measure, per)
+    estimate, *limits = (f"{value:z,.{digits}f}" for value in (estimate, lower, upper))
+    return estimate if np.isnan(lower) else f"{estimate} ({', '.join(limits)})"
+
+
+def interval_in_prose(row: Mapping[str, Any]) -> str:
+    return interval_text(row).replace("(", "(95% CI ").replace(", ", " to ")
+
+
+def _enough_digits(estimate: float, width: float, measure: str, per: float) -> int:
+    if measure in COUNTS:
+        return 0
+    spread = width if np.isfinite(width) else abs(estimate)
+    usual = usual_digits(measure, per) if is_ratio(measure) or measure in SHARES else 1
+    needed = np.ceil(np.log10(3 / spread)) if 0 < spread < np.inf else 0
+    return int(np.clip(needed, usual, _MOST_DIGITS))
+
+
+def number_text(value: float, figures: int = 3) -> str:
+    """Never with an exponent."""
+    if not np.isfinite(value) or value == 0:
+        return f"{value:zg}"
+    return f"{value:z,.{int(np.clip(figures - 1 - np.floor(np.log10(abs(value))), 0, _MOST_DIGITS))}f}"
+
+
+def count_text(count: Any) -> str:
+    """A count may have been replaced by text already."""
+    return count if isinstance(count, str) else "" if count is None or np.isnan(count) else f"{count:,.0f}"
+
+
+def p_text(p_value: float) -> str:
+    if np.isnan(p_value):
+        return ""
+    # Near 0.05, two decimals would not show which side it is on.
+    return "<0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.06 else 2}f}"

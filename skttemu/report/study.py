@@ -1,0 +1,186 @@
+"""One self-contained report of the designs that are no trials."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from skttemu._common.exceptions import collect_warnings
+from skttemu._table.frames import stack
+from skttemu.models.cox import StratifiedCox
+from skttemu.models.kaplan_meier import ExtendedKaplanMeier
+from skttemu.models.rates import AverageRateRatio, PoissonRateRatio
+from skttemu.models.self_controlled import CaseCrossoverCLR, SelfControlledCaseSeries
+from skttemu.mortality.disorder_profile import DisorderProfile
+from skttemu.mortality.life_years_lost import LifeYearsLost
+from skttemu.mortality.mortality_rate_ratio import MortalityRateRatio
+from skttemu.mortality.scan import DisorderScan
+from skttemu.mortality.smr import StandardisedMortalityRatio
+from skttemu.report._pages.display import flattened
+from skttemu.report._pages.document import Listing, Part, Picture, Sections, Text
+from skttemu.report._pages.protocol import bootstrap_intervals, eligibility, parameters
+from skttemu.report._pages.report import Report, cohort_tables, software, suppression_note, warnings_of
+from skttemu.report.plots.flow import draw_flow
+
+from ._disclosure import SmallCountMask
+from ._fitted import Fitted, snapshot
+from ._pages import designs, mortality
+
+_DESIGNS: dict[type, type[designs.Design]] = {
+    StratifiedCox: designs.Cox,
+    ExtendedKaplanMeier: designs.KaplanMeier,
+    PoissonRateRatio: designs.Poisson,
+    AverageRateRatio: designs.Course,
+    CaseCrossoverCLR: designs.CaseCrossover,
+    SelfControlledCaseSeries: designs.CaseSeries,
+    LifeYearsLost: mortality.YearsLost,
+    StandardisedMortalityRatio: mortality.StandardisedRatio,
+    MortalityRateRatio: mortality.RateRatio,
+    DisorderProfile: mortality.Profile,
+    DisorderScan: mortality.Scan,
+}
+_LONGEST_LISTING = 200
+
+
+class StudyReport(Report):
+    """The methods and results of one or several fitted analyses, as one HTML page and as tables.
+
+    It is the report of within-person designs, rates by window, and mortality metrics; a trial has
+    :class:`TrialReport`. It opens with the first analysis's question, table and figure, and each further analysis gets
+    a section. It uses the words of :func:`set_labels` that hold as it is made. It has no person's id, loads nothing and
+    runs no script.
+
+    Parameters
+    ----------
+    analyses : fitted estimator, Pipeline or Bootstrap, or a dict of them by heading
+        Each ends in a Cox, Kaplan-Meier, Poisson, case-crossover or case series model, an :class:`AverageRateRatio`,
+        a mortality metric or a :class:`DisorderScan`.
+    title : str
+        The page's heading.
+    question : str, optional
+        The study's question, in place of the one that is read off the first analysis.
+    protocol : dict, optional
+        Text by component, such as ``{"Data source": ...}``. It adds to the first analysis's methods, or replaces a row.
+    min_count : int, optional
+        Counts from 1 to below this are suppressed, and one such count of events hides all of an analysis's estimates.
+        Other counts are rounded to a multiple of it, and curves that have steps are left out. A scan needs the same
+        ``min_count`` of its own. :class:`DisorderProfile` and :class:`MortalityRateRatio` are refused: use a scan.
+
+    Attributes
+    ----------
+    tables : dict of DataFrame
+        Every table of the page, suppressed alike. The names of the second analysis's end in ``_2``, and so on.
+
+    Examples
+    --------
+    >>> from skttemu import EpisodeSplitter, ExtendedKaplanMeier, StratifiedCox, StudyReport
+    >>> from skttemu.datasets import make_recurrent_events
+    >>> rows = EpisodeSplitter().fit_transform(make_recurrent_events(500, random_state=0).data)
+    >>> analyses = {
+    ...     "Within people": StratifiedCox("treatment", strata="id").fit(rows),
+    ...     "Crude curves": ExtendedKaplanMeier(cluster="id").fit(rows),
+    ... }
+    >>> StudyReport(analyses, title="Simulated cohort").tables["effects"]["measure"].tolist()
+    ['hazard_ratio']
+    """
+
+    def __init__(
+        self,
+        analyses: Any,
+        *,
+        title: str = "Study report",
+        question: str | None = None,
+        protocol: Mapping[str, str] | None = None,
+        min_count: int | None = None,
+    ) -> None:
+        named = dict(analyses) if isinstance(analyses, Mapping) else {"Analysis": analyses}
+        if not named:
+            raise ValueError("analyses is an empty dict. Give at least one fitted analysis.")
+        super().__init__(next(iter(named.values())), title, min_count, None)
+        # The page has the warnings of each summary, so they are not raised again for every table.
+        with self._wording.apply(), collect_warnings():
+            described = {
+                str(heading): _design(fitted, self._mask, f"_{number}" * (number > 1))
+                for number, (heading, fitted) in enumerate(named.items(), start=1)
+            }
+            self._lay_out(described, question, protocol or {})
+
+    def _lay_out(
+        self, described: dict[str, designs.Design], question: str | None, additions: Mapping[str, str]
+    ) -> None:
+        (_, first), *others = described.items()
+        opening, further_figures = _results(first, question)
+        sections: Sections = [("Methods", [_methods(first, additions), *further_figures])]
+        if first.fit.builder is not None:
+            flow = Picture("Flow of participants", lambda: draw_flow(first.fit.builder, self._mask))
+            sections.append(("Participants", [flow]))
+        for heading, design in others:
+            results, figures = _results(design, None)
+            sections.append((heading, [*results, *figures, Text(f"Assumptions: {design.assumptions}")]))
+
+        appendix: Sections = [(heading, _detail(design)) for heading, design in described.items()]
+        seeds = {
+            "Seed" + f": {heading}" * bool(others): getattr(design.fit.result, "seed_", None)
+            for heading, design in described.items()
+        }
+        settings = stack([parameters(design.fit).assign(analysis=heading) for heading, design in described.items()])
+        settings = settings[["analysis", *settings.columns[:-1]][not others :]]
+        appendix.append(
+            (
+                "Software",
+                [Listing("parameters", "Parameters that differ from their defaults", settings), software(seeds)],
+            )
+        )
+        self._keep([*opening, *suppression_note(self._mask)], sections, appendix)
+
+
+def _design(fitted: Any, mask: SmallCountMask, suffix: str) -> designs.Design:
+    fit = Fitted(snapshot(fitted), mask) if hasattr(fitted, "fit") else None
+    kind = next((design for model, design in _DESIGNS.items() if fit and isinstance(fit.model, model)), None)
+    if fit is None or kind is None or getattr(fitted, "statistic", None) is not None:
+        raise ValueError(
+            f"StudyReport needs a fitted {', '.join(model.__name__ for model in _DESIGNS)}; alone, at the end of a "
+            f"Pipeline, or in a Bootstrap with no statistic. Got a {type(fitted).__name__}. A trial has TrialReport."
+        )
+    fit.summary()  # it refuses a model that is not fitted
+    return kind(fit, suffix)
+
+
+def _intervals(design: designs.Design) -> str:
+    fit = design.fit
+    return design.intervals() if fit.bootstrap is None else bootstrap_intervals(fit.bootstrap, fit.steps)
+
+
+def _results(design: designs.Design, question: str | None) -> tuple[list[Part], list[Part]]:
+    """The question, warnings, main table and main figure; and the other figures."""
+    shown = design.main_table()
+    parts: list[Part] = [Text(design.question() if question is None else str(question), "lead"), Text(design.method())]
+    parts += [*design.remarks(), *warnings_of(design.fit)]
+    parts.append(
+        Listing(f"main{design.suffix}", design.caption, flattened(shown), shown, f"The limits are {_intervals(design)}")
+    )
+    if design.is_hidden:
+        return [*parts, Text("The estimates rest on a small count, so they are hidden.")], []
+    figures: list[Part] = list(design.figures())
+    return parts + figures[:1], figures[1:]
+
+
+def _methods(design: designs.Design, additions: Mapping[str, str]) -> Listing:
+    rows = eligibility(design.fit.builder)
+    rows |= {"Model": design.method(), "Intervals": _intervals(design), "Assumptions": design.assumptions, **additions}
+    return Listing(
+        f"protocol{design.suffix}",
+        "The analysis as specified",
+        pd.DataFrame(rows.items(), columns=["component", "specification"]),
+    )
+
+
+def _detail(design: designs.Design) -> list[Part]:
+    table = design.estimates()
+    note = ""
+    if len(table) > _LONGEST_LISTING:
+        note = f"These are the first {_LONGEST_LISTING} of {len(table):,} rows. The report's CSV file has them all."
+    effects = Listing(
+        f"effects{design.suffix}", "Every estimate", table, design.readable(table[:_LONGEST_LISTING]), note
+    )
+    return [*cohort_tables(design.fit, design.suffix), *design.detail(), effects]
