@@ -1,5 +1,7 @@
 """Settings for the tests and the docstring examples alike."""
 
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -11,6 +13,10 @@ if int(pd.__version__.split(".")[0]) < 3:
     # Behave as pandas 3 will.
     pd.options.mode.copy_on_write = True
     pd.options.future.infer_string = True
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' objects stay, so the garbage collector need not keep going over them
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,4 +1,4 @@
-"""The documentation's code runs, and its reference lists everything public."""
+"""The documentation's code runs, and its reference lists everything public. Building the site runs the other pages."""
 
 import re
 
@@ -7,23 +7,24 @@ import pytest
 import skttemu
 import skttemu.datasets
 import skttemu.registers
+from docs.pages import with_output
 from tests.helpers import ROOT, quiet
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if "```python" in page.read_text("utf-8")
-]
 
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks, names = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M), {"__name__": "__main__"}
-    assert blocks
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+def test_code_blocks_run(name):
+    text = (ROOT / name).read_text("utf-8")
+    assert "```python" in text
     with quiet():
-        for block in blocks:
-            exec(compile(block, page.name, "exec"), names)
+        with_output(text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted((ROOT / "docs" / "tutorials").glob("*.md")), ids=lambda page: page.stem)
+def test_a_tutorial_prints_what_it_shows(page):
+    text = page.read_text("utf-8")
+    with quiet():
+        assert with_output(text) == text
 
 
 @pytest.mark.parametrize("module", [skttemu, skttemu.registers, skttemu.datasets], ids=lambda module: module.__name__)

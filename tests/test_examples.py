@@ -28,6 +28,7 @@ def test_every_example_is_listed():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_example(name, tmp_path):
     arguments, words, file = EXAMPLES[name]
     command = [sys.executable, "-W", "error::FutureWarning", ROOT / "examples" / f"{name}.py", *arguments.split()]

@@ -21,6 +21,7 @@ def test_every_released_module_gives_its_names():
     assert not missing
 
 
+@pytest.mark.slow
 def test_an_old_path_works_as_the_first_import():
     code = "from skttemu.models.pooled_logit import PooledLogitHazard as old; import skttemu as st"
     assert subprocess.run([sys.executable, "-c", f"{code}; assert old is st.PooledLogitHazard"]).returncode == 0

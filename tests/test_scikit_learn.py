@@ -90,6 +90,7 @@ def test_an_imputer_comes_first():
     assert st.Bootstrap(steps, n_resamples=2).fit(holes).path_ == "general"
 
 
+@pytest.mark.slow
 def test_a_trial_needs_neither_scikit_survival_nor_lifelines():
     code = (
         "import sys; from tests.helpers import cohort, trial; trial().fit(cohort()).score(cohort());"

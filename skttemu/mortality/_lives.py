@@ -47,6 +47,12 @@ class Cases:
         own.event = own.event & (own.stop > own.start)
         return own
 
+    def deaths(self, lives: Lives) -> pd.Series:
+        """Their deaths by cause, without weights."""
+        own = self.exposed(lives)
+        counts = np.bincount(own.cause[own.event & (own.weights > 0)], minlength=len(lives.causes) or 1)
+        return pd.Series(counts, lives.causes or [ALL])
+
     def warn_of_instant_deaths(self, lives: Lives) -> None:
         if count := int((lives.event[self.rows] & (lives.stop[self.rows] == self.onset)).sum()):
             warn(

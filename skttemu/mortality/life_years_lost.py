@@ -228,9 +228,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         problem = self._problem(table, lives, cases, stratum, strata)
         self._years = problem.solve(lives.weights)
         self._publish(lives.weights[cases.rows][~problem.diagnoses.inside].sum())
-        exposed = cases.exposed(lives)
-        deaths = np.bincount(exposed.cause[exposed.event & (exposed.weights > 0)], minlength=len(lives.causes) or 1)
-        self._deaths = pd.Series(deaths, lives.causes or [ALL])
+        self._deaths = cases.deaths(lives)
         self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
 
     def _problem(

@@ -165,6 +165,7 @@ class MortalityRateRatio(LivesModel):
         self._fits = ExposureCox(lives, X, names, self.ties == "efron").fit(
             cases, ages, duration_limits(self.duration_breaks)
         )
+        self._deaths = cases.deaths(lives)
         overall = self._fits[0]
         if not overall.solution.kept[-1]:
             why = "nobody undiagnosed is at risk beside them" if overall.deaths.any() else "none of them dies"

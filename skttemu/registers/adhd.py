@@ -1,5 +1,5 @@
 """The code lists and protocol of Li L, Zhu N, Zhang L, et al., ADHD pharmacotherapy and mortality in individuals
-with ADHD, JAMA (doi:10.1001/jama.2024.0851).
+with ADHD, JAMA 2024;331:850-860.
 """
 
 from typing import Any

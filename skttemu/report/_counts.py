@@ -10,6 +10,7 @@ import pandas as pd
 from skttemu._common.types import Array
 from skttemu._estimator.steps import final_step
 from skttemu._estimator.summary import is_contrast
+from skttemu.mortality.life_years_lost import LifeYearsLost
 from skttemu.mortality.smr import StandardisedMortalityRatio
 
 from ._disclosure import SmallCountMask
@@ -34,7 +35,7 @@ def event_counts(fitted: Any) -> Array:
         by_factor = by_term.groupby(lambda term: _LEVELS.sub("", term)).sum()
         by_level = model.rates_["events"] if hasattr(model, "rates_") else []
         return np.concatenate([[model._n_events], by_term, model._n_events - by_factor, by_level])
-    if hasattr(model, "_deaths"):
+    if isinstance(model, LifeYearsLost) and hasattr(model, "_deaths"):  # not if it was fitted to a life table
         return np.append(model._deaths, model.n_diagnosed_.sum())
     if isinstance(model, StandardisedMortalityRatio):
         return model.summary().query("measure == 'observed_deaths'")["estimate"].to_numpy()
@@ -56,7 +57,7 @@ def events_beside(fitted: Any, table: pd.DataFrame, mask: SmallCountMask) -> lis
         by_term["all"] = model._deaths.sum()
     cells = []
     for row in table.to_dict("records"):
-        counts = by_term
+        counts = by_term if pd.isna(row["time"]) else {}  # they are not kept by age band
         if by_arm is not None:
             counts = (by_arm.loc[row["outcome"]] if by_arm.index.nlevels > 1 else by_arm).to_dict()
         cell = text(counts[row["term"]]) if row["term"] in counts else ""

@@ -48,6 +48,7 @@ def test_a_replicate_is_a_fit_to_the_drawn_people():
 
 
 @pytest.mark.parametrize(("path", "backend"), [("auto", "threading"), ("auto", "loky"), ("general", "loky")])
+@pytest.mark.slow
 def test_workers_do_not_change_results(path, backend):
     boot = Bootstrap(trial(), n_resamples=4, random_state=1, path=path)
     alone = boot.fit(DATA).replicates_

@@ -18,7 +18,7 @@ from skttemu.registers import read_register
 from tests.helpers import ROOT, close, cohort, trial
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 
 @pytest.fixture(scope="module")

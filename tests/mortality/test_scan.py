@@ -112,6 +112,7 @@ def test_one_failure_is_reported_and_retried(whole, monkeypatch, tmp_path):
     same(resumed, whole)
 
 
+@pytest.mark.slow
 def test_it_resumes_after_a_kill(whole, tmp_path):
     code = (
         "import sys, time; from tests.mortality.test_scan import Population, scan; cases = Population.cases;"
@@ -176,6 +177,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path):
 
 
 @pytest.mark.xdist_group("cluster")
+@pytest.mark.slow
 def test_on_dask(whole):
     from distributed import Client, LocalCluster
 

@@ -81,6 +81,7 @@ def test_a_bootstrap_of_raw_registers_is_that_of_their_table():
     close(raw.replicates_, built.replicates_)
 
 
+@pytest.mark.slow
 def test_the_true_risks_are_recovered_from_dated_registers():
     world = make_registers(60_000, samples=["adhd"], random_state=1)
     needed = {name: adhd.covariates()[name] for name in ("drug_use", "recent_psychiatric_inpatient")}

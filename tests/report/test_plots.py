@@ -11,6 +11,8 @@ from skttemu.datasets import make_case_crossover, make_population, make_recurren
 from tests.helpers import close, cohort, histories, quiet, trial
 from tests.report.reading import beside, ticks
 
+VERSUS = "Events vs reference"
+
 
 @pytest.fixture(scope="module")
 def boot():
@@ -127,13 +129,13 @@ def test_the_events_beside_each_models_terms():
     untreated, treated = rows.groupby("treatment")["event"].sum()
     for model in (st.StratifiedCox("treatment + start", strata="id"), st.PoissonRateRatio("treatment + start")):
         ax = st.plot_forest(model.fit(rows))
-        assert beside(ax, 0)["Events"] == f"{treated} vs {untreated}" and "Events" not in beside(ax, 1)
+        assert beside(ax, 0)[VERSUS] == f"{treated} vs {untreated}" and VERSUS not in beside(ax, 1)
     sets = st.CaseCrossoverSampler(time_controls=2, random_state=0).fit_transform(
         make_case_crossover(1500, random_state=0).data
     )
     unexposed, exposed = sets.query("event == 1 and set_of_case == 1").groupby("treatment").size()
     ax = st.plot_forest(st.CaseCrossoverCLR("treatment", cluster="id").fit(sets))
-    assert beside(ax, 0)["Events"] == f"{exposed} vs {unexposed}"
+    assert beside(ax, 0)[VERSUS] == f"{exposed} vs {unexposed}"
 
 
 def test_a_grids_outcomes_are_apart():
@@ -149,7 +151,7 @@ def test_a_grids_outcomes_are_apart():
     ax = st.plot_forest(grid)
     assert ticks(ax.yaxis)[3:] == ["external", "grace period=60", "grace period=90"]
     never, initiate = steps.fit(cohort())[-1].totals_.loc["external", "events"]
-    assert beside(ax, 5)["Events"] == f"{initiate} vs {never}"
+    assert beside(ax, 5)[VERSUS] == f"{initiate} vs {never}"
     with pytest.raises(ValueError, match="No row has outcome='other'"):
         st.plot_forest(grid, where={"outcome": "other"})
 
@@ -179,9 +181,27 @@ def test_a_cause_has_one_colour_and_alive_has_a_key():
         model = st.LifeYearsLost().fit(PEOPLE)
     stacked = st.plot_life_years_lost(model)[0]
     areas = {area.get_label().partition(":")[0]: to_hex(area.get_facecolor()[0]) for area in stacked.collections}
-    alone = st.plot_curves(model, measure="life_years_lost", where={"term": "external"})
+    reordered = PEOPLE.assign(cause=pd.Categorical(PEOPLE["cause"], ["natural", "external"]))
+    with quiet():
+        other = st.LifeYearsLost().fit(reordered)
+    alone = st.plot_curves(other, measure="life_years_lost", where={"term": "external"})
     lines = [*st.plot_life_years_by_age(model).lines[1:3], alone.lines[0]]
     assert [to_hex(line.get_color()) for line in lines] == [areas[line.get_label()] for line in lines]
     assert len(set(areas.values())) == 3
     stacked.figure.canvas.draw()
     assert stacked.get_legend().get_window_extent().y1 < stacked.get_window_extent().y0
+
+
+def test_the_deaths_beside_mortality_rate_ratios():
+    with quiet():
+        ax = st.plot_forest(st.MortalityRateRatio().fit(PEOPLE))
+    dead = PEOPLE.query("event == 1 and onset < stop")
+    assert [beside(ax, line)["Events"] for line in range(3)] == [
+        str(n) for n in [len(dead), *dead.groupby("cause", observed=True).size()]
+    ]
+
+
+def test_a_kaplan_meier_curve_ends_with_its_own_group():
+    rows = pd.DataFrame({"stop": [1, 2, 3, 2, 5, 9], "event": [1, 1, 0, 1, 1, 0], "x": [0, 0, 0, 1, 1, 1]})
+    ax = st.plot_curves(st.ExtendedKaplanMeier("x").fit(rows))
+    assert [line.get_xdata()[-1] for line in ax.lines] == [3, 9] and ax.lines[0].get_drawstyle() == "steps-post"

@@ -224,6 +224,7 @@ def errors_off(table, truth):
 
 
 @pytest.mark.parametrize("setting", [(1, 1, 1), (0.5, 1, 1), (0.5, 1, 3), (1, 1, 3), (0.5, 4, 3)])
+@pytest.mark.slow
 def test_shared_cohort(setting):
     tool = shared_tool("dated_cohort")
     data = tool.simulate(50_000, 0, *setting)

@@ -114,6 +114,7 @@ def test_either_part_may_be_wrong():
     check_four_combinations(world.data, "age + frail + sick", "age + frail", world.risk["never"].iloc[-1])
 
 
+@pytest.mark.slow
 def test_either_part_may_be_wrong_on_the_shared_cohort():
     tool = shared_tool("truth_cohort")
     check_four_combinations(

@@ -66,6 +66,7 @@ def test_diabetes_register(name):
     check_fit(periods, expected["fits"][name]["spec"], expected["fits"][name])
 
 
+@pytest.mark.slow
 def test_benchmark_cohort():
     tool, expected = shared_tool("bench_cohort"), reference("ccw_benchmark")[1]
     spec = {"formula": tool.WEIGHT_FORMULA, "grace": 90, "truncate": 0.995}

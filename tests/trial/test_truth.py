@@ -18,6 +18,7 @@ def errors_off(model, truth):
 
 
 @pytest.mark.parametrize("sustained", [True, False])
+@pytest.mark.slow
 def test_shared_cohort(sustained):
     tool = shared_tool("truth_cohort")
     truth = {"never": tool.true_risk("never"), "initiate": tool.true_risk("initiate" if sustained else "initiate_only")}

@@ -84,7 +84,8 @@ class CaseCrossoverCLR(RegressionModel):
     Kubota K, Kelly TL, Sato T, Pratt N, Roughead E, Yamaguchi T. A novel weighting method to remove bias from
     within-subject exposure dependency in case-crossover studies. BMC Med Res Methodol 2021;21:214.
 
-    Vines SK, Farrington CP. Within-subject exposure dependency in case-crossover studies. Stat Med 2001;20:3039-3049.
+    Vines SK, Farrington CP. Within-subject exposure dependency in case-crossover studies. Stat Med 2001.
+    doi:10.1002/sim.960.
 
     Robins J, Breslow N, Greenland S. Estimators of the Mantel-Haenszel variance consistent in both sparse data and
     large-strata limiting models. Biometrics 1986;42:311-323.

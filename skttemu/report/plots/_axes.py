@@ -19,6 +19,20 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
+# Causes of death may be many more. These are harder to tell apart.
+COLOURS += [
+    "#F0E442",
+    "#332288",
+    "#882255",
+    "#999933",
+    "#44AA99",
+    "#661100",
+    "#AA4499",
+    "#117733",
+    "#DDAA88",
+    "#8899CC",
+]
+BLACK = "#1c1c1c"
 
 
 def colour(number: int) -> str:
@@ -26,9 +40,9 @@ def colour(number: int) -> str:
 
 
 def cause_colour(cause: Any, causes: Iterable[Any]) -> str:
-    """All causes together are black, so that each single one has the same colour whether or not they are shown."""
-    singles = [each for each in dict.fromkeys(causes) if each != "all"]
-    return colour(singles.index(cause)) if cause in singles else "#1c1c1c"
+    """By name, so that it is the same in every plot of these causes, whatever their order. All together are black."""
+    singles = sorted(set(map(str, causes)) - {"all"})
+    return colour(singles.index(str(cause))) if str(cause) in singles else BLACK
 
 
 def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.8) -> "Axes":

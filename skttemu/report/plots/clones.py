@@ -13,7 +13,7 @@ from skttemu._table.table import Table
 from skttemu._table.treatment import read_treatment
 from skttemu.report._words import deviation_words, follow_up_words
 
-from ._axes import axes, colour, literal, name_of
+from ._axes import BLACK, axes, colour, literal, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,5 +127,5 @@ def _draw_clone(ax: "Axes", clone: pd.DataFrame, line: int, shade: str) -> None:
     widths = np.where(spells["treated"], 6, 1.2)
     ax.hlines(np.full(len(spells), line), spells["start"], spells["stop"], color=shade, lw=widths)
     end, words = clone[["stop", "ending"]].iloc[-1]
-    ax.plot(end, line, _MARKS.get(words, "x"), color="#1c1c1c", ms=7, mew=1.5, clip_on=False)
+    ax.plot(end, line, _MARKS.get(words, "x"), color=BLACK, ms=7, mew=1.5, clip_on=False)
     ax.annotate(literal(words), (end, line), (8, 0), textcoords="offset points", va="center", fontsize=8)

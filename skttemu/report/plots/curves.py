@@ -8,7 +8,7 @@ import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.steps import find_step
-from skttemu._estimator.summary import PROBABILITIES, arms_in, is_contrast, is_ratio
+from skttemu._estimator.summary import PROBABILITIES, arms_in, is_contrast, is_ratio, key_columns
 from skttemu.report._words import LIMITS, SHARES, count_text, follow_up_words, measure_words
 from skttemu.report.labels import level_label
 
@@ -108,6 +108,8 @@ def draw_curves(
     ax = axes(ax)
     origin = getattr(find_step(result, "origin_"), "origin_", 0.0)
     has_steps = measure in _CUMULATIVE and (find_step(result, "origin_") is not None or not _are_period_ends(rows))
+    if has_steps and measure in PROBABILITIES and (model := find_step(result, "origin_")) is not None:
+        rows = _while_followed(rows, model)
     curves = list(rows.groupby(np.array(row_labels(rows, ["time"], _group_column(result))), sort=False))
     styles = _styles([curve for _, curve in curves], whole[whole["measure"] == measure], arms_in(whole))
     for (name, curve), style in zip(curves, styles, strict=True):
@@ -134,6 +136,12 @@ def draw_curves(
 def _group_column(result: Any) -> Any:
     """The column whose levels the curves are of."""
     return getattr(find_step(result, "origin_"), "group", "arm")
+
+
+def _while_followed(rows: pd.DataFrame, model: Any) -> pd.DataFrame:
+    """A Kaplan-Meier curve ends with its own group's follow-up, where its summary is carried forward to the longest."""
+    ends = np.array([model._last_exits[group] for group in rows["term"]])
+    return rows.assign(time=np.minimum(rows["time"], ends)).drop_duplicates(key_columns(rows))
 
 
 def _are_period_ends(rows: pd.DataFrame) -> bool:

@@ -17,7 +17,7 @@ from skttemu.report._disclosure import SmallCountMask
 from skttemu.report._words import LIMITS, column_words, count_text, interval_text, measure_words, p_text
 from skttemu.report.labels import label, level_label
 
-from ._axes import axes, check_scale, colour, literal, mark_no_effect, result_table, row_labels, rows_of, with_wording
+from ._axes import BLACK, axes, check_scale, literal, mark_no_effect, result_table, row_labels, rows_of, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,12 +147,14 @@ def subgroup_lines(rows: pd.DataFrame, counts: pd.DataFrame, tests: pd.DataFrame
     return lines
 
 
-def draw_forest(lines: list[ForestLine], per: float = 1, ax: "Axes | None" = None, shade: str = colour(0)) -> "Axes":
+def draw_forest(lines: list[ForestLine], per: float = 1, ax: "Axes | None" = None, shade: str = BLACK) -> "Axes":
     rows = pd.DataFrame({place: line.row for place, line in enumerate(lines) if line.row is not None}).T
     measure = rows["measure"].iloc[0]
     cells = [{_ESTIMATE: interval_text(line.row, per) if line.row else ""} | line.cells for line in lines]
     columns = pd.DataFrame(cells).fillna("")
     columns = columns.loc[:, (columns != "").any()]
+    if "Events" in columns and columns["Events"].str.contains(" vs ").any():
+        columns = columns.rename(columns={"Events": "Events vs reference"})
     widths = {name: _GAP + _LETTER * max(1.1 * len(name), *map(len, column)) for name, column in columns.items()}
     label_width = 1.05 * _LETTER * max(len(line.name) for line in lines)
     ax = axes(ax, 1.1 + 0.27 * len(lines), _PLOT_WIDTH + (label_width + sum(widths.values())) / 72)

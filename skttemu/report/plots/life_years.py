@@ -44,11 +44,12 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
     """
     model = need_step(result, "n_diagnosed_", "LifeYearsLost")
     age = _age_percentile(model.n_diagnosed_, 0.5) if age is None else age
+    curves = model.curves(age)
     if axes is None:
         import matplotlib.pyplot as plt
 
-        axes = plt.subplots(1, 2, figsize=(9, 4.6), sharey=True, layout="constrained")[1]
-    curves = model.curves(age)
+        height = 4.2 + 0.2 * curves["diagnosed"].shape[1]
+        axes = plt.subplots(1, 2, figsize=(9, height), sharey=True, layout="constrained")[1]
     years = model.summary([age]).set_index(["measure", "term"])["estimate"]
     for ax, group, prefix in zip(axes, ["diagnosed", "reference"], ["", "reference_"], strict=True):
         dead = curves[group]
@@ -60,7 +61,7 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
         ax.stackplot(dead.index, 1 - dead.sum(axis=1), *dead.to_numpy().T, labels=labels, colors=shades, step="post")
         ax.set(xlabel="Age, years", xlim=(age, model.tau), ylim=(0, 1), title=f"{group.capitalize()}, from age {age:g}")
         # Below the plot, since a key would vanish on an area of its own colour.
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, -0.16), ncols=1 + (len(labels) > 4), fontsize=9)
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, -0.16), fontsize=9)
     axes[0].set_ylabel("Share of people")
     return axes
 

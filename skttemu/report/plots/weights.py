@@ -44,8 +44,9 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
         place = rows["line"]
         shade = colour(number + 1)
         ax.hlines(place, rows["smd_before"], rows["smd_after"], color=shade, lw=0.6, alpha=0.5)
-        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name_of(arm)}, before")
-        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name_of(arm)}, weighted")
+        name = f"{name_of(arm)}, " * (table["arm"].nunique() > 1)
+        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name}before weighting")
+        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name}after weighting")
     for line in (-threshold, 0, threshold):
         ax.axvline(line, color="grey", lw=0.8, ls="--" if line else "-", zorder=0)
     ax.set_yticks(np.arange(len(names)), [literal(text) for text in names])
