@@ -23,6 +23,7 @@ MOVED = {
     "report.flow": "report.plots.flow",
     "report.life_years": "report.plots.life_years",
     "report.plots.results": "report.plots",
+    "report.plots.subgroups": "report.plots.forest",
     "report.results": "report.plots",
     "report.weights": "report.plots.weights",
     "report.windows": "report.plots.windows",

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from functools import reduce
 
+import pytest
+
 from tests.released import RECORD, arguments
 
 RELEASED = json.loads(RECORD.read_text())

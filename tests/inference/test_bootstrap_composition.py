@@ -182,7 +182,7 @@ def test_the_report_says_how_each_interval_was_made():
     with quiet():
         boot = st.Bootstrap(trial(), n_resamples=3, random_state=0).fit(DATA)
         grid = st.SensitivityAnalysis(trial(), {"ipcweighter__truncate": [None, 0.99]}).fit(DATA)
-    effects, sensitivity = st.TrialReport(boot, sensitivity=grid).to_html().split("The limits in this section are ")[1:]
+    sensitivity, effects = st.TrialReport(boot, sensitivity=grid).to_html().split("The limits in this section are ")[1:]
     assert effects.startswith("95% percentile intervals from 3 bootstrap samples of people")
     assert sensitivity.startswith(
         "95% Wald intervals from the outcome model, not bootstrapped. They are clustered by person"

@@ -320,7 +320,7 @@ def test_spreadsheets():
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "an R data file"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "an R data file"),
         (b"SQLite format 3\0", "SQLite"),
         (pickle.dumps([1]), "pickle"),
         (b'[{"id": 1}]', "JSON"),
