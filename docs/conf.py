@@ -7,6 +7,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 project = "skttemu"
 release = installed("skttemu")
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.mathjax"]
+extensions += ["sphinx-mathjax-offline"]  # so that the equations show on a server without a network
 exclude_patterns = ["_build", "jupyter_execute"]
 templates_path = ["_templates"]
 html_theme = "furo"
