@@ -17,6 +17,11 @@ SHARED = ROOT.parent / "shared"
 FORMULA = "age + frail + sick + treated_before"
 
 
+def slow(case):
+    """One case of a parametrised test that the quick run leaves out."""
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def shared(*parts):
     path = SHARED.joinpath(*parts)
     if not path.exists():

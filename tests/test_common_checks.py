@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 import skttemu as st
 from skttemu._common.exceptions import collect_warnings
 from skttemu.datasets import make_dated_cohort, make_population, make_recurrent_events
-from tests.helpers import both_paths, close, cohort, quiet
+from tests.helpers import both_paths, close, cohort, quiet, slow
 
 PERIODS = cohort(400, 2, n_periods=6).drop(columns=["lost", "treated_before"])
 DATED = make_dated_cohort(400, random_state=0).data.assign(age=lambda d: 20 + d["id"] * 7 % 60)
@@ -160,7 +160,9 @@ def test_every_summary_takes_times_and_a_level(kind):
     ]
 
 
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    "change", [name if name in ("row order", "text ids", "nullable") else slow(name) for name in CHANGES]
+)
 @pytest.mark.parametrize("case", CASES)
 def test_the_form_of_the_table_changes_nothing(case, change):
     figures, warned = outcome(case, CHANGES[change](CASES[case][0]))

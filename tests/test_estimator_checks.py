@@ -86,6 +86,7 @@ class AsPredictor(BaseEstimator):
 @estimator_checks.parametrize_with_checks(
     [*map(AsTransformer, [*TRANSFORMERS, make_pipeline(*TRIAL)]), *map(AsPredictor, MODELS)]
 )
+@pytest.mark.slow
 def test_through_the_adapter(estimator, check):
     with quiet():
         check(estimator)

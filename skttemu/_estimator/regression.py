@@ -1,6 +1,5 @@
 """What the Cox, conditional logistic and Poisson models share."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from skttemu._table.treatment import with_untreated_level
 from .estimates import Estimate
 from .pitfalls import check_arms_are_compared, check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .refitting import CountWeightedModel
+from .small_counts import EventCounts
 
 
 def needs_cluster(table: Table, weights: Array) -> bool:
@@ -52,20 +52,6 @@ def ratio_estimate(
     return Estimate(measure, terms, solution.ratios[shown], std_error=error, log_values=solution.coef[shown])
 
 
-def events_by_term(names: list[str], columns: Iterable[Array], events: Array | None = None) -> pd.Series:
-    """For each column that is 0 or 1 wherever there is an event, the events at which it is 1.
-
-    `columns` hold the rows with events alone, and `events` says how many each has if that is not one.
-    """
-    counts = {}
-    for name, column in zip(names, columns, strict=True):
-        # The columns may have been centred and restored, which is not exact.
-        is_on = np.abs(column - 1) < 1e-9
-        if (is_on | (np.abs(column) < 1e-9)).all():
-            counts[name] = np.count_nonzero(is_on) if events is None else events[is_on].sum()
-    return pd.Series(counts, dtype=float)
-
-
 class RegressionModel(CountWeightedModel):
     """A model of a formula, whose results are its coefficients."""
 
@@ -74,8 +60,7 @@ class RegressionModel(CountWeightedModel):
     _formula: Formula
     _names: list[str]
     _solution: Solution
-    _n_events: float
-    _term_events: pd.Series
+    _event_counts: EventCounts
 
     def _table(self, X: Any, y: Any = None) -> Table:
         return with_untreated_level(super()._table(X, y))
@@ -94,12 +79,12 @@ class RegressionModel(CountWeightedModel):
     def _check_rows(self, table: Table) -> None:
         self._check_once(check_rows_differ, table, self.stop_col or getattr(self, "start_col", None))
 
-    def _count_events(self, table: Table, rows: Array, events: Array) -> None:
-        """Keep the events in all, and by term, for tables and plots. `events` are those of the `rows`."""
+    def _count_events(self, table: Table, rows: Array, events: Array, are_totals: bool = False) -> None:
+        """`events` are those of the `rows`. Rows that are totals of many people do not say how many."""
         chosen = np.flatnonzero(events)
         X, names = self._formula.matrix(table, rows, chosen)
-        self._n_events = events.sum()
-        self._term_events = events_by_term(names, X.T, events[chosen])
+        person = None if are_totals else table.person[rows[chosen]]
+        self._event_counts = EventCounts.of(names, dict(zip(names, X.T, strict=True)), events[chosen], person)
 
     def _publish(self, names: list[str], solution: Solution, robust: Array | None) -> None:
         self._names = names

@@ -46,7 +46,8 @@ class Effects:
 
     @property
     def centre(self) -> Array:
-        return self.linear(self.table["estimate"].to_numpy(dtype=float))
+        """An effect without any variance comes from a subgroup without events. It is unknown, and not known exactly."""
+        return np.where(self.variance == 0, np.nan, self.linear(self.table["estimate"].to_numpy(dtype=float)))
 
     @property
     def variance(self) -> Array:
@@ -78,7 +79,7 @@ def contrasts(groups: list[Effects], ci: str, level: float) -> Iterator[tuple[st
         if group.draws is not None and reference.draws is not None:
             with np.errstate(all="ignore"):
                 draws = np.where(ratio, group.draws / reference.draws, group.draws - reference.draws)
-            table = with_intervals(table, draws, ci, level)
+            table = with_intervals(table, np.where(np.isnan(gap), np.nan, draws), ci, level)
         yield f"{group.level} vs {reference.level}", table
 
 

@@ -29,8 +29,11 @@ class SmallCountMask:
     def rounded(self, counts: Any) -> Any:
         return counts if self.min_count is None else np.floor(counts / self.min_count + 0.5) * self.min_count
 
-    def shown(self, count: float) -> float | str:
-        return f"<{self.min_count}" if self.is_small(count) else self.rounded(count)
+    def shown(self, count: float, people: float | None = None) -> float | str:
+        """`people` is how many the count belongs to, if one may be counted several times."""
+        if self.is_small(count):
+            return f"<{self.min_count}"
+        return HIDDEN if people is not None and self.is_small(people) else self.rounded(count)
 
     def counts(self, table: pd.DataFrame, names: Any) -> pd.DataFrame:
         """The table with these columns of counts fit to show."""
@@ -43,13 +46,16 @@ class SmallCountMask:
             table[name] = pd.Series(shown, table.index, dtype=object).mask(small, f"<{self.min_count}")
         return table
 
-    def hide(self, table: pd.DataFrame, names: Any, rows: Array) -> pd.DataFrame:
-        """The table without these figures in `rows`, and elsewhere with too few digits to work back to a count."""
+    def hide(self, table: pd.DataFrame, names: Any, rows: Array, *, coarsen: bool = True) -> pd.DataFrame:
+        """The table without these figures in `rows`, and elsewhere with too few digits to work back to a count.
+
+        Figures that are about to be rounded for a page are not coarsened first, which would print false zeros.
+        """
         if self.min_count is None:
             return table
         table = table.copy()
         for name in names:
-            shown = [float(f"{value:.{3 + (abs(value) >= 100)}g}") for value in table[name]]
+            shown = [float(f"{value:.{3 + (abs(value) >= 100)}g}") if coarsen else value for value in table[name]]
             table[name] = pd.Series(shown, table.index, dtype=object).mask(rows & table[name].notna(), HIDDEN)
         return table
 

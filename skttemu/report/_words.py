@@ -9,7 +9,7 @@ import numpy as np
 from skttemu._common.arguments import as_list
 from skttemu._estimator.summary import PROBABILITIES, is_ratio
 
-from .labels import label, level_label, time_unit
+from .labels import label, level_label, standard_unit, time_unit
 
 SHARES = (*PROBABILITIES, "risk_difference")
 COUNTS = ("cases", "deaths", "observed_deaths")
@@ -81,11 +81,21 @@ def follow_up_words() -> str:
 
 
 def time_text(time: float) -> str:
+    """As the headings of `results_table` have it."""
     return f"time {time:g}" if time_unit() is None else f"{time:g} {time_unit()}"
 
 
+def time_words(time: float) -> str:
+    """Such as "1 year"."""
+    number = f"{time:,.{3 if abs(time) < 100 else 6}g}" if time % 1 else f"{time:,.0f}"
+    unit = standard_unit()
+    if unit is None:
+        return f"time {number}" if time_unit() is None else f"{number} {time_unit()}"
+    return f"{number} {unit.removesuffix('s') if time == 1 else unit}"
+
+
 def deviation_words(rule: Any) -> str:
-    return label(("rule", rule), _DEVIATIONS.get(rule, f"broke the rule \u201c{rule}\u201d"))
+    return label(("rule", rule), _DEVIATIONS.get(rule, f"broke the rule {quoted(rule)}"))
 
 
 def rule_words(rule: Any) -> str:
@@ -122,8 +132,14 @@ def formula_words(formula: Any) -> str:
         factors = [part.strip() for part in term.split(" * " if "**" in term else "*")]
         if not all(_SIMPLE_FACTOR.fullmatch(factor) for factor in factors):
             return formula
-        words += [*map(term_words, factors), *["their interaction"] * (len(factors) > 1)]
+        words += map(term_words, factors)
+        if len(factors) > 1:
+            words.append("their interaction")
     return listed(words)
+
+
+def quoted(words: str) -> str:
+    return f"\u201c{words}\u201d"
 
 
 def listed(words: list[str]) -> str:
@@ -132,7 +148,7 @@ def listed(words: list[str]) -> str:
 
 def _factor_words(factor: str) -> str:
     if found := _CALL.fullmatch(factor):
-        return "a spline of " * (found[1] == "ns") + _factor_words(found[2])
+        return f"a spline of {_factor_words(found[2])}" if found[1] == "ns" else _factor_words(found[2])
     if found := _SPLINE.fullmatch(factor):
         return f"{_factor_words(found[1])}, spline term {found[2]}"
     if found := _SQUARE.fullmatch(factor):

@@ -81,3 +81,13 @@ def level_label(column: Any, level: Any) -> str:
 
 def time_unit() -> str | None:
     return _current.get().time_unit
+
+
+def units_per_year() -> float | None:
+    return UNITS_PER_YEAR.get(standard_unit() or "")
+
+
+def standard_unit() -> str | None:
+    """Such as "days" for "Day"; None for a unit that is not known."""
+    unit = f"{(time_unit() or '').lower().removesuffix('s')}s"
+    return unit if unit in UNITS_PER_YEAR else None

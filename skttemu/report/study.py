@@ -24,15 +24,15 @@ from skttemu.report.plots.flow import draw_flow
 
 from ._disclosure import SmallCountMask
 from ._fitted import Fitted, snapshot
-from ._pages import designs, mortality
+from ._pages import designs, mortality, regressions
 
 _DESIGNS: dict[type, type[designs.Design]] = {
-    StratifiedCox: designs.Cox,
+    StratifiedCox: regressions.Cox,
     ExtendedKaplanMeier: designs.KaplanMeier,
-    PoissonRateRatio: designs.Poisson,
+    PoissonRateRatio: regressions.Poisson,
     AverageRateRatio: designs.Course,
-    CaseCrossoverCLR: designs.CaseCrossover,
-    SelfControlledCaseSeries: designs.CaseSeries,
+    CaseCrossoverCLR: regressions.CaseCrossover,
+    SelfControlledCaseSeries: regressions.CaseSeries,
     LifeYearsLost: mortality.YearsLost,
     StandardisedMortalityRatio: mortality.StandardisedRatio,
     MortalityRateRatio: mortality.RateRatio,
@@ -100,7 +100,7 @@ class StudyReport(Report):
         # The page has the warnings of each summary, so they are not raised again for every table.
         with self._wording.apply(), collect_warnings():
             described = {
-                str(heading): _design(fitted, self._mask, f"_{number}" * (number > 1))
+                str(heading): _design(fitted, self._mask, f"_{number}" if number > 1 else "")
                 for number, (heading, fitted) in enumerate(named.items(), start=1)
             }
             self._lay_out(described, question, protocol or {})
@@ -119,18 +119,7 @@ class StudyReport(Report):
             sections.append((heading, [*results, *figures, Text(f"Assumptions: {design.assumptions}")]))
 
         appendix: Sections = [(heading, _detail(design)) for heading, design in described.items()]
-        seeds = {
-            "Seed" + f": {heading}" * bool(others): getattr(design.fit.result, "seed_", None)
-            for heading, design in described.items()
-        }
-        settings = stack([parameters(design.fit).assign(analysis=heading) for heading, design in described.items()])
-        settings = settings[["analysis", *settings.columns[:-1]][not others :]]
-        appendix.append(
-            (
-                "Software",
-                [Listing("parameters", "Parameters that differ from their defaults", settings), software(seeds)],
-            )
-        )
+        appendix.append(("Software", _software(described)))
         self._keep([*opening, *suppression_note(self._mask)], sections, appendix)
 
 
@@ -176,11 +165,24 @@ def _methods(design: designs.Design, additions: Mapping[str, str]) -> Listing:
 
 
 def _detail(design: designs.Design) -> list[Part]:
-    table = design.estimates()
+    table = design.estimates(coarsen=True)
     note = ""
     if len(table) > _LONGEST_LISTING:
         note = f"These are the first {_LONGEST_LISTING} of {len(table):,} rows. The report's CSV file has them all."
     effects = Listing(
-        f"effects{design.suffix}", "Every estimate", table, design.readable(table[:_LONGEST_LISTING]), note
+        f"effects{design.suffix}", "Every estimate", table, design.readable(design.estimates()[:_LONGEST_LISTING]), note
     )
     return [*cohort_tables(design.fit, design.suffix), *design.detail(), effects]
+
+
+def _software(described: dict[str, designs.Design]) -> list[Part]:
+    settings = stack([parameters(design.fit).assign(analysis=heading) for heading, design in described.items()])
+    headings = settings.pop("analysis")
+    has_several = len(described) > 1
+    if has_several:
+        settings.insert(0, "analysis", headings)
+    seeds = {
+        f"Seed: {heading}" if has_several else "Seed": getattr(design.fit.result, "seed_", None)
+        for heading, design in described.items()
+    }
+    return [Listing("parameters", "Parameters that differ from their defaults", settings), software(seeds)]

@@ -12,6 +12,7 @@ from skttemu.report._pages.report import Report, software
 from skttemu.report._pages.subgroups import subgroup_section
 from skttemu.report._pages.trial_opening import opening, usual_scale
 
+from . import labels
 from ._fitted import FittedTrial, snapshot
 from ._pages import trial_sections
 
@@ -86,6 +87,7 @@ class TrialReport(Report):
             raise ValueError("sensitivity must be a fitted SensitivityAnalysis.")
         if subgroups is not None and not (isinstance(subgroups, SubgroupAnalysis) and hasattr(subgroups, "counts_")):
             raise ValueError("subgroups must be a fitted SubgroupAnalysis.")
+        self._units_per_year = units_per_year
         fitted = FittedTrial(snapshot(trial), self._mask)
         with self._wording.apply():
             self._lay_out(fitted, sensitivity, subgroups, question, per or usual_scale(fitted), protocol or {})
@@ -105,7 +107,7 @@ class TrialReport(Report):
             "Participants": trial_sections.participants(trial),
             "Balance": trial_sections.balance(trial),
             "Censoring and weights" if trial.censoring else "Weights": trial_sections.weights(trial),
-            "Events and rates": (trial_sections.rates(trial, self._units_per_year), []),
+            "Events and rates": (trial_sections.rates(trial, self._units_per_year or labels.units_per_year()), []),
             "Effects": ([], trial_sections.effects(trial, per)),
             "Subgroups": ([], []) if subgroups is None else subgroup_section(subgroups, self._mask, per),
             "Sensitivity": ([], []) if grid is None else sensitivity_section(grid, self._mask, per),

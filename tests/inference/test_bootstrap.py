@@ -27,6 +27,7 @@ DATA = cohort(1500, 4, loss=0.01)
     ],
 )
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_counts_equal_resampled_rows(options, weighted):
     data = DATA.assign(noise=np.random.default_rng(0).normal(size=len(DATA))).sample(frac=1, random_state=0)
     both_paths(trial(**options), data.assign(sample_weight=1 + data["id"] % 3 / 2) if weighted else data, 3)

@@ -84,6 +84,7 @@ class Renamed(st.IPCWeighter):
         (1, Renamed(FORMULA), "fast"),
     ],
 )
+@pytest.mark.slow
 def test_a_subclass(position, step, path):
     steps = list(trial())
     steps[position] = step
@@ -171,6 +172,7 @@ def test_a_statistic_that_needs_more_in_some_replicates_only():
     assert both_paths(st.StratifiedCox("frail"), DATA, 6, statistic=statistic).replicates_.min().item() < -10
 
 
+@pytest.mark.slow
 def test_a_statistic_from_raw_registers():
     registers = make_registers(1500, samples=["adhd"], random_state=0).registers
     builder = adhd.builder().set_params(covariates=None, period_length=None, horizon=180)

@@ -43,6 +43,7 @@ def assert_as_if_alone(analysis, data, prefix=""):
     pd.testing.assert_frame_equal(analysis.summary()[list(expected)], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_grid_varies_the_whole_protocol_from_raw_registers():
     registers = make_registers(2500, samples=["adhd"], random_state=0).registers
     steps = make_pipeline(adhd.builder().set_params(covariates=None), *trial(weights={"formula": "age"}))
@@ -58,6 +59,7 @@ def test_one_grid_varies_the_whole_protocol_from_raw_registers():
 
 
 @pytest.mark.parametrize(("n_jobs", "backend"), [(1, "threading"), (2, "threading"), (2, "loky")])
+@pytest.mark.slow
 def test_common_steps_are_fitted_once(tmp_path, n_jobs, backend):
     log = tmp_path / "fits"
     clone_step, weights, outcome = trial()
@@ -73,6 +75,7 @@ def test_common_steps_are_fitted_once(tmp_path, n_jobs, backend):
 
 
 @pytest.mark.parametrize("path", ["auto", "general"])
+@pytest.mark.slow
 def test_bootstraps_equal_those_run_alone(path):
     boot = st.Bootstrap(trial(), n_resamples=3, random_state=5, path=path)
     grid = {f"estimator__{TRUNCATE}": [None, 0.99], f"estimator__{CAUSE}": [None, "natural"], "ci": ["normal"]}

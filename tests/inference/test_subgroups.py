@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 import skttemu as st
 from skttemu.datasets import make_registers
 from skttemu.registers import adhd
-from tests.helpers import close, cohort, quiet, trial, value
+from tests.helpers import close, cohort, quiet, slow, trial, value
 
 DATA = cohort(3000, n_periods=6).assign(band=lambda rows: np.array(["b", "a", "c"])[rows["id"] % 3])
 TRIAL = trial(outcome={"df": 1})
@@ -44,7 +44,7 @@ def test_each_level_is_a_fit_of_its_own_and_contrasts_are_altman_and_blands():
         )
 
 
-@pytest.mark.parametrize("options", [{}, {"path": "general"}, {"id_col": "clinic"}])
+@pytest.mark.parametrize("options", [{}, slow({"path": "general"}), slow({"id_col": "clinic"})])
 def test_a_replicate_is_one_draw_from_the_whole_cohort(options):
     data = DATA.assign(clinic=DATA["id"] // 20)
     boot = st.Bootstrap(TRIAL, n_resamples=6, random_state=0, **options)

@@ -53,6 +53,7 @@ def test_known_effect_from_timelines():
     both_paths(steps, make_case_crossover(1000, random_state=0).data)
 
 
+@pytest.mark.slow
 def test_long_exposure_biases_the_model_but_not_mantel_haenszel():
     # Cases of a rare event that exposure triples. One in five is exposed, and the state lasts about ten dates.
     rng, n = np.random.default_rng(0), 40_000

@@ -282,6 +282,7 @@ def test_yearly_files_that_differ(source, n_jobs):
     }
 
 
+@pytest.mark.slow
 def test_files_are_read_in_other_processes():
     write_years()
     with joblib.parallel_config(backend="loky"):

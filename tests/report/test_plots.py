@@ -205,3 +205,19 @@ def test_a_kaplan_meier_curve_ends_with_its_own_group():
     rows = pd.DataFrame({"stop": [1, 2, 3, 2, 5, 9], "event": [1, 1, 0, 1, 1, 0], "x": [0, 0, 0, 1, 1, 1]})
     ax = st.plot_curves(st.ExtendedKaplanMeier("x").fit(rows))
     assert [line.get_xdata()[-1] for line in ax.lines] == [3, 9] and ax.lines[0].get_drawstyle() == "steps-post"
+
+
+def test_events_are_not_written_beside_what_does_not_rest_on_them():
+    early = st.Bootstrap(trial(), n_resamples=2, times=[120], random_state=0).fit(cohort())
+    ax = st.plot_forest(early, measure="risk_ratio")
+    assert list(beside(ax, 0)) == ["Estimate (95% CI)"] and ax.get_xlabel() == "Risk ratio, at time 120"
+    assert st.plot_curves(early, at_risk=True).get_xticks().max() == 120
+    ax = st.plot_forest(st.StratifiedCox("treatment * age + frail").fit(cohort()))
+    assert [VERSUS in beside(ax, line) for line in range(4)] == [False, False, True, False]
+
+
+def test_long_names_leave_room_for_the_plot(boot):
+    with st.set_labels({"never": "No treatment " * 5, "initiate": "Start and stay on it " * 3}):
+        for ax in (st.plot_curves(boot, at_risk=True), st.plot_weights(boot)):
+            ax.figure.canvas.draw()
+            assert ax.get_position().width > 0.6

@@ -113,3 +113,9 @@ def test_a_scan_with_chapter_names():
 def test_it_needs_fitted_analyses(wrong):
     with pytest.raises(ValueError, match="fitted"):
         st.StudyReport(wrong)
+
+
+def test_the_question_names_the_cause():
+    with st.set_labels({"event": "death"}):
+        report = st.StudyReport(st.StratifiedCox("frail", cause="external").fit(cohort(1000)))
+    assert "the rate of death from the cause external differ by frail" in Page(report.to_html()).text

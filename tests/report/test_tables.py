@@ -167,3 +167,13 @@ def test_text_stays_text_in_every_format(tmp_path):
     assert r"=1+1 \& 5\% \textbackslash input\{x\} \textless{}b" in latex and r"@a\_b" in latex
     with pytest.raises(ValueError, match="docx"):
         st.save_table(table, tmp_path / "table.pdf")
+
+
+def test_units_of_person_time_and_digits_that_would_hide_an_effect():
+    totals = pd.DataFrame({"treatment": [0, 1], "event": [40, 20], "days": 730.5, "years": 2.0, "pay": [0, 5000]})
+    with st.set_labels(time_unit="Days"):
+        for column in ("days", "years"):
+            table = st.results_table(st.PoissonRateRatio("treatment", person_time_col=column).fit(totals))
+            assert table["", "Person-years"].tolist() == ["2", "2"]
+    table = st.results_table(st.PoissonRateRatio("pay", person_time_col="years").fit(totals))
+    assert table.loc["pay", ("", "Rate ratio (95% CI)")].startswith(f"{0.5 ** (1 / 5000):.5f} (")

@@ -308,6 +308,7 @@ def test_the_weights_add_up_to_the_living_and_balance_the_arms():
         {"cv": 3},
     ],
 )
+@pytest.mark.slow
 def test_other_models_give_nearly_the_built_in_weights(options):
     data, clone = world().data.query("id < 12_000"), {"horizon": 180}
     table, usual = (answer(data, clone=clone, weights={"loss_col": "lost", **each}) for each in (options, {}))
@@ -400,6 +401,7 @@ ACTIVE = {"A": st.Initiate("A"), "B": st.Initiate("B", timing="uniform"), "late"
         {"final": st.StratifiedCox("arm + frail")},
     ],
 )
+@pytest.mark.slow
 def test_person_counts_give_what_resampled_rows_do(options):
     both_paths(dated_trial(**options), DRUGS.sample(frac=1, random_state=0), n_resamples=3)
 

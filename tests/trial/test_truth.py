@@ -60,6 +60,7 @@ def test_weights_balance_the_arms_and_restore_their_size():
     np.testing.assert_allclose(sums, (data["stop"] == 90).sum(), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_useless_drug_on_dated_records():
     rng, n = np.random.default_rng(0), 400_000
     death = np.ceil(rng.exponential(1000, n))

@@ -312,8 +312,7 @@ class StratifiedCox(RegressionModel):
         self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
         self._publish_tests(problem, likelihood, solution)
         self._publish_baseline(table, problem, likelihood.hazard)
-        self._n_events = self.n_events_
-        self._term_events = problem.events_by_term()
+        self._event_counts = problem.event_counts(table.person)
 
     def _robust_covariance(
         self, table: Table, problem: CoxProblem, likelihood: PartialLikelihood, solution: Solution

@@ -8,7 +8,8 @@ from scipy.stats import chi2, rankdata
 
 from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.regression import events_by_term, ratio_estimate
+from skttemu._estimator.regression import ratio_estimate
+from skttemu._estimator.small_counts import EventCounts, is_yes_or_no
 from skttemu._numerics.newton import Solution, invert
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
@@ -57,15 +58,16 @@ class CoxProblem:
             raise ArithmeticError("The Cox model did not converge.")
         return hazard_ratios(self.names, solution)
 
-    def events_by_term(self) -> pd.Series:
+    def event_counts(self, person: Array) -> EventCounts:
         events = np.flatnonzero(self.sets.event)
+        stratum = self.stratum[self.sets.rows[events]]
 
-        def column(k: int, rows: Array) -> Array:
-            return self.X[rows, k] + self.centre[self.stratum[self.sets.rows[rows]], k]
+        def column(k: int, n_rows: int | None = None) -> Array:
+            return self.X[events[:n_rows], k] + self.centre[stratum[:n_rows], k]
 
         # A few rows rule out the continuous columns, which spares reading them all.
-        few = events_by_term(self.names, (column(k, events[:100]) for k in range(len(self.names))))
-        return events_by_term(list(few.index), (column(self.names.index(name), events) for name in few.index))
+        columns = {name: column(k) for k, name in enumerate(self.names) if is_yes_or_no(column(k, 100))}
+        return EventCounts.of(self.names, columns, np.ones(len(events)), person[self.sets.rows[events]])
 
     def transformed_time(self, transform: str) -> Array:
         """By slot, the function of time that the proportional-hazards test uses."""

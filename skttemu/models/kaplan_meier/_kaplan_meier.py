@@ -228,7 +228,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         self._labels = problem.labels
         self._curves = problem.curves(weights)
         self._occupancy = problem.occupancy(weights)
-        self._events = problem.events(weights)
+        self._events = problem.events(weights, table.person)
         exits = [edges[1:][totals[:-1] > 0].astype(float).max(initial=-np.inf) for edges, totals in self._occupancy]
         self._last_exits = dict(zip(problem.labels.groups, exits, strict=True))
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.estimates import Estimate
+from skttemu._estimator.small_counts import events_and_people
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 
@@ -53,6 +54,7 @@ class CurveProblem:
 
     def __init__(self, intervals: Intervals, group: Array, cause: Array, labels: CurveLabels) -> None:
         self.intervals = intervals
+        self.group = group
         self.cause = cause
         self.labels = labels
         self.rows: list[Array] = []
@@ -84,14 +86,14 @@ class CurveProblem:
                 at = rows[estimator.sets.rows]
                 curve.errors = estimator.jackknife(curve, weights[at], cluster[0][at], cluster[1])
 
-    def events(self, weights: Array) -> pd.Series:
-        """The unweighted events by group or, with causes, by outcome and group."""
+    def events(self, weights: Array, person: Array) -> pd.DataFrame:
+        """The unweighted `events`, and the `people` who have them: by group or, with causes, by outcome and group."""
         groups = pd.Index(self.labels.groups, name="arm", tupleize_cols=False)
-        counted = self.intervals.event & (weights > 0)
-        causes = [self.cause[rows[counted[rows]]] for rows in self.rows]
-        counts = {"all": pd.Series([len(own) for own in causes], groups)}
-        for code, name in enumerate(self.labels.causes or []):
-            counts[name] = pd.Series([(own == code).sum() for own in causes], groups)
+        counted = self.intervals.event & (weights > 0) & (self.intervals.stop > self.intervals.start)
+        chosen = {"all": counted} | {
+            name: counted & (self.cause == k) for k, name in enumerate(self.labels.causes or [])
+        }
+        counts = {name: events_and_people(self.group[rows], person[rows], groups) for name, rows in chosen.items()}
         return counts["all"] if self.labels.causes is None else pd.concat(counts, names=["outcome"])
 
     def occupancy(self, weights: Array) -> list[tuple[Array, Array]]:

@@ -231,7 +231,7 @@ class PoissonRateRatio(RegressionModel):
         self.likelihood_ratio_tests_ = problem.drop_tests(ratios)
         self._publish_rates(table, problem)
         counted = problem.events * (problem.weights[problem.rows] > 0)
-        self._check_once(self._count_events, table, problem.rows, counted)
+        self._check_once(self._count_events, table, problem.rows, counted, self.person_time_col is not None)
 
     def _publish_rates(self, table: Table, problem: PoissonProblem) -> None:
         """By level of the exposure, unless that is a continuous number."""

@@ -86,17 +86,15 @@ class Listing:
 
     def html(self, number: str) -> str:
         columns = [column.tolist() for _, column in self.shown.items()]
-        styles = [' class="number"' * (k > 0 and all(map(_FIGURES.fullmatch, each))) for k, each in enumerate(columns)]
-        cells = [[_cell(text, style) for text in each] for style, each in zip(styles, columns, strict=True)]
+        are_figures = [k > 0 and all(map(_FIGURES.fullmatch, texts)) for k, texts in enumerate(columns)]
+        styles = [' class="number"' if is_figures else "" for is_figures in are_figures]
+        cells = [[_cell(text, style) for text in texts] for style, texts in zip(styles, columns, strict=True)]
         body = "".join(f"<tr>{''.join(row)}</tr>\n" for row in zip(*cells, strict=True))
-        kinds = "table" + " brief" * (len(self.shown) <= _SHORT_TABLE)
-        letters = sum(min(max(map(len, each), default=0), _SHORT_LABEL + 4) + 3 for each in columns)
-        kinds += " wide" * (letters > _PAGE_LETTERS) + " widest" * (letters > 1.35 * _PAGE_LETTERS)
+        note = f'<p class="note">{escape(self.note)}</p>' if self.note else ""
         return (
-            f'<div class="{kinds}"><table><caption><strong>Table {number}.</strong> {escape(self.caption)}</caption>'
-            f"<thead>{self._headings(styles)}</thead>\n<tbody>\n{body}</tbody></table>"
-            + f'<p class="note">{escape(self.note)}</p>' * bool(self.note)
-            + "</div>"
+            f'<div class="{_printed_as(columns)}"><table>'
+            f"<caption><strong>Table {number}.</strong> {escape(self.caption)}</caption>"
+            f"<thead>{self._headings(styles)}</thead>\n<tbody>\n{body}</tbody></table>{note}</div>"
         )
 
     def _headings(self, styles: list[str]) -> str:
@@ -108,9 +106,21 @@ class Listing:
         return f"{upper}<tr>{''.join(map(_heading, names.get_level_values(-1), styles))}</tr>"
 
 
+def _printed_as(columns: list[list[str]]) -> str:
+    """The classes that keep a brief table on one page, and make a wide one fit."""
+    letters = sum(min(max(map(len, texts), default=0), _SHORT_LABEL + 4) + 3 for texts in columns)
+    kinds = {
+        "table": True,
+        "brief": max(map(len, columns), default=0) <= _SHORT_TABLE,
+        "wide": letters > _PAGE_LETTERS,
+        "widest": letters > 1.35 * _PAGE_LETTERS,
+    }
+    return " ".join(kind for kind, applies in kinds.items() if applies)
+
+
 def _cell(text: str, style: str) -> str:
-    """A short label stays on one line."""
-    style = style or ' class="short"' * (len(text) <= _SHORT_LABEL)
+    if not style and len(text) <= _SHORT_LABEL:  # it stays on one line
+        style = ' class="short"'
     return f"<td{style}>{escape(text)}</td>"
 
 

@@ -10,14 +10,16 @@ from skttemu._estimator.summary import first_ratio, is_contrast
 from skttemu._table.frames import stack
 from skttemu.report._counts import events_beside
 from skttemu.report._disclosure import SmallCountMask
-from skttemu.report._fitted import FIGURES, FittedTrial
+from skttemu.report._fitted import FittedTrial
 from skttemu.report._text import short_names, value_texts
 from skttemu.report.plots.forest import draw_forest, forest_lines
 from skttemu.report.plots.specifications import plot_specifications
 
+from . import trial_tables
 from .display import readable
 from .document import Listing, Part, Picture, Text
 from .protocol import intervals
+from .trial_tables import FIGURES
 
 _LONGEST_FOREST = 20
 
@@ -39,7 +41,7 @@ def sensitivity_section(grid: Any, disclosure: SmallCountMask, per: float) -> tu
             continue
         trial = FittedTrial(fitted, disclosure)
         methods.setdefault(intervals(trial), []).append(number + 1)
-        table = trial.effects()
+        table = trial_tables.effects(trial)
         table = table[table["measure"].map(is_contrast) | ~table["measure"].map(is_contrast).any()]
         tables.append(pd.concat([pd.DataFrame(own, table.index), table], axis=1))
         hidden += list(trial.is_hidden(table))
@@ -64,8 +66,8 @@ def sensitivity_section(grid: Any, disclosure: SmallCountMask, per: float) -> tu
         if len(plotted) <= _LONGEST_FOREST and len(text) < 4:
             draw = partial(draw_forest, forest_lines(plotted, events))
         main.append(Picture("Estimates under each setting", draw))
+    shown = readable(disclosure.hide(table, FIGURES, hide, coarsen=False).drop(columns=["p_value", *FIGURES[-2:]]), per)
     table = disclosure.hide(table, FIGURES, hide)
-    shown = readable(table.drop(columns=["p_value", *FIGURES[-2:]]), per)
     detail: list[Part] = [Listing("sensitivity", "Contrasts under each setting", table, shown)]
     if remarks:
         detail.append(Listing("sensitivity_remarks", "Settings that failed or warned", pd.DataFrame(remarks)))

@@ -10,6 +10,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list
 from skttemu._estimator.summary import VALUES
 from skttemu.mortality.scan import DisorderScan
+from skttemu.report._counts import on_steps
 from skttemu.report._words import COUNTS, formula_words, interval_in_prose, measure_words
 from skttemu.report.labels import label
 from skttemu.report.plots.curves import plot_curves
@@ -44,13 +45,19 @@ class Mortality(Design):
     def readable(self, table: pd.DataFrame) -> pd.DataFrame:
         return super().readable(table.rename(columns={"time": "from age, or years since diagnosis"}))
 
-    def estimates(self) -> pd.DataFrame:
+    def estimates(self, coarsen: bool = False) -> pd.DataFrame:
         table = self.fit.summary()
-        is_count = table["measure"].isin(COUNTS)
-        shown = self.mask.hide(table, VALUES, np.full(len(table), self.is_hidden))
+        # Expected deaths, times their ratio, would give back the exact count.
+        hidden = on_steps(self.model, table) | self.is_hidden | (table["measure"] == "expected_deaths").to_numpy()
+        shown = self.mask.hide(table, VALUES, hidden | self._withheld_too(table), coarsen=coarsen)
         if self.mask.min_count is not None:
-            shown["estimate"] = shown["estimate"].mask(is_count, table["estimate"].map(self.mask.shown))
+            shown["estimate"] = shown["estimate"].mask(
+                table["measure"].isin(COUNTS), table["estimate"].map(self.mask.shown)
+            )
         return shown
+
+    def _withheld_too(self, table: pd.DataFrame) -> Any:
+        return False
 
     def figures(self) -> Iterator[Picture]:
         measures = set(self.fit.summary().dropna(subset="time")["measure"])
@@ -166,10 +173,19 @@ class Scan(Mortality):
             f"{self.model.n_resamples:,} bootstrap samples of people for life years lost."
         )
 
-    def estimates(self) -> pd.DataFrame:
+    def estimates(self, coarsen: bool = False) -> pd.DataFrame:
         # An error's text may quote an id.
-        table = super().estimates()
+        table = super().estimates(coarsen)
         return table.assign(withheld=table["withheld"].str.replace(r"(?s)^failed: .*", "failed", regex=True))
+
+    def _withheld_too(self, table: pd.DataFrame) -> Any:
+        """A cause with few deaths loses its years lost too, and so do the others, or it would be the total less
+        them.
+        """
+        by_cause = table["measure"].str.contains("years_lost|mortality_rate_ratio") & (table["term"] != "all")
+        has_few = by_cause & table["withheld"].str.startswith("a count below")
+        in_thin_disorder = has_few.groupby([table["level"], table["disorder"]]).transform("any")
+        return (by_cause & in_thin_disorder).to_numpy(dtype=bool)
 
     def main_table(self) -> pd.DataFrame:
         """The first level, such as chapters. The others are in the appendix."""
@@ -204,6 +220,6 @@ class Scan(Mortality):
         table = whole[(whole["level"] == level) & (whole["term"] == "all") & whole["measure"].isin(self._HEADLINES)]
         disorders = table["disorder"].unique().tolist()
         names = dict(zip(disorders, with_chapters(disorders, chapters_of(self.model, whole)), strict=True))
-        headings = [measure_words(name) + " (95% CI)" * (name not in COUNTS) for name in table["measure"]]
+        headings = [measure_words(name) + ("" if name in COUNTS else " (95% CI)") for name in table["measure"]]
         texts = np.where(table["withheld"] != "", "withheld", estimates(table)).tolist()
         return side_by_side(pd.DataFrame({sentence(label(level)): table["disorder"].map(names)}), headings, texts)

@@ -8,11 +8,13 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list
 from skttemu._estimator.steps import is_own
+from skttemu.models.cox import StratifiedCox
+from skttemu.models.kaplan_meier import ExtendedKaplanMeier
 from skttemu.registers.cohort.records import Records
 from skttemu.report._fitted import Fitted, FittedTrial
 from skttemu.report._text import changed_parameters, value_text
-from skttemu.report._words import formula_words, time_text
-from skttemu.report.labels import UNITS_PER_YEAR, label, level_label, time_unit
+from skttemu.report._words import formula_words, time_words
+from skttemu.report.labels import label, level_label, standard_unit, time_unit
 from skttemu.trial.outcome import PooledLogitHazard
 from skttemu.trial.strategies import Defer, Initiate, Never
 from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
@@ -35,12 +37,12 @@ _ASSUMPTIONS = (
 
 def _at(time: float) -> str:
     """Such as "day 90"."""
-    unit = time_unit()
-    return f"{unit.removesuffix('s')} {value_text(time)}" if unit in UNITS_PER_YEAR else time_text(time)
+    unit = standard_unit()
+    return time_words(time) if unit is None or time % 1 else f"{unit.removesuffix('s')} {time:g}"
 
 
 def _length(time: float) -> str:
-    return f"{time:g} {time_unit() or 'units of time'}"
+    return f"{time:g} units of time" if time_unit() is None else time_words(time)
 
 
 def strategy_text(strategy: Any, cloning: Any) -> str:
@@ -68,14 +70,23 @@ def _records_text(records: Any) -> str:
     return value_text(records)
 
 
+def event_words(fit: Fitted) -> str:
+    """What a question is about."""
+    event = label("event", "death" if fit.builder is not None and fit.builder.outcome is None else "the event")
+    cause = next((step.cause for step in reversed(fit.steps) if getattr(step, "cause", None) is not None), None)
+    if isinstance(cause, Mapping):
+        return "each outcome"
+    return event if cause is None else f"{event} from the cause {' or '.join(map(label, as_list(cause)))}"
+
+
 def competing_text(model: Any) -> str:
-    total = getattr(model, "competing", None) == "total"
+    total = getattr(model, "competing", None) == "total" or getattr(model, "by_cause", False)
     return "Other causes stay present, as competing events." if total else "Other causes censor follow-up."
 
 
 def outcome_text(model: Any, builder: Any) -> str:
     cause = getattr(model, "cause", None)
-    event = "any event"
+    event = label("event", "any event")
     if builder is not None:
         event = "death" if builder.outcome is None else f"the first record of {_records_text(builder.outcome)}"
     named = cause.items() if isinstance(cause, Mapping) else [(None, cause)]
@@ -118,6 +129,13 @@ def _model(model: Any, is_weighted: bool) -> str:
         learner = "Logistic regression" if model.model is None else value_text(model.model)
         text = f"{learner} of the later risk on {formula_words(model.formula)}, working back from each time"
         return f"{text}, with the weighted residuals added." if is_weighted else f"{text}: the g-formula."
+    weighted = "Weighted " if is_weighted else ""
+    if isinstance(model, StratifiedCox) and model.formula is not None:
+        strata = "" if model.strata is None else f", stratified by {formula_words(model.strata)}"
+        return f"{weighted}Cox regression on {formula_words(model.formula)}{strata}."
+    if isinstance(model, ExtendedKaplanMeier):
+        by_cause = ", and Aalen-Johansen curves by cause" if model.by_cause else ""
+        return f"{weighted}Kaplan-Meier curves{by_cause}."
     if not isinstance(model, PooledLogitHazard):
         return value_text(model)
     time = "a natural spline of time" if model.time_basis == "spline" else "a level for each period"
@@ -150,9 +168,8 @@ def intervals(trial: FittedTrial) -> str:
         errors = f"take {'clones' if trial.cloning else 'rows'} for independent people"
     if (cluster := getattr(model, "cluster", None)) is not None:
         errors = f"are clustered by {formula_words(cluster)}"
-    return (
-        f"95% Wald intervals from the outcome model, not bootstrapped. They {errors}, and treat the weights as known."
-    )
+    kind = "log-log intervals of the risks alone," if isinstance(model, ExtendedKaplanMeier) else "Wald intervals"
+    return f"95% {kind} from the outcome model, not bootstrapped. They {errors}, and treat the weights as known."
 
 
 def _treatment_weights(step: Any) -> str:

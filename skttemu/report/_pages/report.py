@@ -12,7 +12,7 @@ from skttemu._common.arguments import check_positive
 from skttemu._common.version import __version__
 from skttemu.report._disclosure import SmallCountMask
 from skttemu.report._fitted import Fitted
-from skttemu.report.labels import UNITS_PER_YEAR, Wording, wording_for
+from skttemu.report.labels import Wording, wording_for
 
 from .document import Listing, Part, Sections, Text, page, write_csv
 
@@ -30,7 +30,6 @@ class Report:
         self._title = str(title)
         self._mask = SmallCountMask(min_count)
         self._wording: Wording = wording_for(main, units_per_year)
-        self._units_per_year = units_per_year or UNITS_PER_YEAR.get(self._wording.time_unit or "")
 
     def _keep(self, opening: list[Part], sections: Sections, appendix: Sections) -> None:
         self._opening = opening

@@ -1,6 +1,5 @@
 """A trial's first page: the question, the answer, the main table and the main figure."""
 
-from collections.abc import Mapping
 from functools import partial
 from itertools import product
 from typing import Any
@@ -8,13 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import as_list
+from skttemu._estimator.small_counts import factors_of
 from skttemu._estimator.summary import VALUES, arms_in
 from skttemu.models.kaplan_meier import ExtendedKaplanMeier
-from skttemu.report._counts import events_by_arm
+from skttemu.report._counts import events_beside, events_by_arm
 from skttemu.report._disclosure import HIDDEN
 from skttemu.report._fitted import FittedTrial
-from skttemu.report._words import count_text, interval_in_prose, interval_text, listed, measure_words, time_text
+from skttemu.report._words import (
+    interval_in_prose,
+    interval_text,
+    listed,
+    measure_words,
+    quoted,
+    term_words,
+    time_words,
+)
 from skttemu.report.labels import label, level_label
 from skttemu.report.plots.curves import draw_curves, tick_times, write_at_risk
 from skttemu.report.plots.forest import plot_forest
@@ -22,7 +29,7 @@ from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
 
 from .display import estimates, readable, sentence, side_by_side
 from .document import Listing, Part, Picture, Text
-from .protocol import POPULATIONS, competing_text, intervals, strategy_text
+from .protocol import POPULATIONS, competing_text, event_words, intervals, strategy_text
 from .report import suppression_note, warnings_of
 
 _MAIN_MEASURES = ["risk", "risk_difference", "risk_ratio", "hazard_ratio"]
@@ -35,26 +42,33 @@ def usual_scale(trial: FittedTrial) -> float:
 
 
 def opening(trial: FittedTrial, question: str | None, per: float) -> list[Part]:
-    table = trial.summary()
-    table = table[table["time"].isna() | (table["time"] == table["time"].max())]
+    table = _main_rows(trial.summary())
     hidden = trial.is_hidden(table)
     warnings = _unweighted_warning(trial) + warnings_of(trial)
     parts: list[Part] = [Text(_question(trial, table) if question is None else str(question), "lead")]
     if trial.cloning is not None:
         for arm, strategy in trial.cloning.strategies_.items():
             parts.append(Text(f"{sentence(level_label('arm', arm))}: {strategy_text(strategy, trial.cloning)}", "item"))
-    answer = [] if hidden[0] else _answer(_first_outcome(table), per)
-    parts.append(
-        Text(" ".join([*answer, _caveat(trial), "The fit gave no warning about positivity." * (not warnings)]))
-    )
-    parts += warnings
-    parts.append(_main_table(trial, table, hidden, per))
-    figures = risk_curves(trial, per)[:1]
-    if not arms_in(table) and not hidden.any():
-        figures = [Picture("Estimates with 95% intervals", partial(plot_forest, table))]
-    if trial.shows_single_events and arms_in(table):
+
+    sentences = _answer(_first_outcome(table.assign(estimate=table["estimate"].mask(hidden))), per)
+    sentences.append(_caveat(trial))
+    if not warnings:
+        sentences.append("The fit gave no warning about positivity.")
+    parts += [Text(" ".join(sentences)), *warnings, _main_table(trial, table, hidden, per)]
+
+    if not arms_in(table):
+        parts += [] if hidden.any() else [Picture("Estimates with 95% intervals", partial(plot_forest, table))]
+    elif trial.shows_single_events:
         parts.append(Text("The curves are left out: their steps would show single events."))
-    return [*parts, *figures, *suppression_note(trial.disclosure)]
+    return [*parts, *risk_curves(trial, per)[:1], *suppression_note(trial.disclosure)]
+
+
+def _main_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Those at the last time. Of a regression, the arms' terms, since its others are no effects of the strategies."""
+    if arms_in(table):
+        return table[table["time"].isna() | (table["time"] == table["time"].max())]
+    of_arm = [not factors_of(str(term)).isdisjoint(["arm", "C(arm)"]) for term in table["term"]]
+    return table[of_arm] if any(of_arm) else table
 
 
 def _first_outcome(table: pd.DataFrame) -> pd.DataFrame:
@@ -62,14 +76,9 @@ def _first_outcome(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _question(trial: FittedTrial, table: pd.DataFrame) -> str:
-    event = label("event", "death" if trial.builder is not None and trial.builder.outcome is None else "the event")
-    cause = getattr(trial.model, "cause", None)
-    if isinstance(cause, Mapping):
-        event = "each outcome"
-    elif cause is not None:
-        event += f" from the cause {' or '.join(map(label, as_list(cause)))}"
+    event = event_words(trial)
     horizon = table["time"].max()
-    asked = f"the rate of {event}" if np.isnan(horizon) else f"the risk of {event} by {time_text(horizon)}"
+    asked = f"the rate of {event}" if np.isnan(horizon) else f"the risk of {event} by {time_words(horizon)}"
     if trial.cloning is not None:
         return f"What would {asked} be if everyone followed each of these strategies?"
     whose = POPULATIONS["everyone" if trial.propensity is None else trial.propensity.population]
@@ -78,18 +87,24 @@ def _question(trial: FittedTrial, table: pd.DataFrame) -> str:
 
 def _answer(table: pd.DataFrame, per: float) -> list[str]:
     arms = arms_in(table)
-    rows = {(row["measure"], row["term"]): row for row in table.dropna(subset="estimate").to_dict("records")}
-    if any(("risk", arm) not in rows for arm in arms) or not arms:
+    rows = {(row["measure"], row["term"]): row for row in table[np.isfinite(table["estimate"])].to_dict("records")}
+    if not arms:
+        return [
+            f"{measure_words(measure)} for {term_words(term)}: {interval_in_prose(row)}."
+            for (measure, term), row in rows.items()
+        ]
+    if any(("risk", arm) not in rows for arm in arms):
         return []
     unit = "%" if per == 100 else "" if per == 1 else f" per {per:,.10g}"
-    names = {arm: f"\u201c{level_label('arm', arm)}\u201d" for arm in arms}
+    names = {arm: quoted(level_label("arm", arm)) for arm in arms}
     risks = [f"{interval_text(rows['risk', arm], per).partition(' ')[0]}{unit} under {names[arm]}" for arm in arms]
-    outcome = f" of the outcome \u201c{label(table['outcome'].iloc[0])}\u201d" if "outcome" in table.columns else ""
-    sentences = [f"The estimated risk{outcome} by {time_text(table['time'].max())} is {listed(risks)}."]
+    outcome = f" of the outcome {quoted(label(table['outcome'].iloc[0]))}" if "outcome" in table.columns else ""
+    sentences = [f"The estimated risk{outcome} by {time_words(table['time'].max())} is {listed(risks)}."]
     for arm in arms[1:]:
         if ("risk_ratio", arm) in rows:
             ratio = interval_in_prose(rows["risk_ratio", arm])
-            sentences.append(f"The risk ratio{f' for {names[arm]}' * (len(arms) > 2)} is {ratio}.")
+            whose = f" for {names[arm]}" if len(arms) > 2 else ""
+            sentences.append(f"The risk ratio{whose} is {ratio}.")
     return sentences
 
 
@@ -114,20 +129,27 @@ def _unweighted_warning(trial: FittedTrial) -> list[Part]:
 def _main_table(trial: FittedTrial, table: pd.DataFrame, hidden: Any, per: float) -> Listing:
     """A row for each outcome and arm."""
     note = f"The limits are {intervals(trial)}"
-    events = events_by_arm(trial.model)
+    events = events_by_arm(trial.model, trial.disclosure)
     if not arms_in(table) or events is None:
-        shown = readable(trial.disclosure.hide(table, VALUES, hidden), per)
+        shown = readable(trial.disclosure.hide(table, VALUES, hidden, coarsen=False), per)
+        if any(counts := events_beside(trial.result, table, trial.disclosure)):
+            shown.insert(len(shown.columns), "Events vs reference", counts)
         return Listing("main", "Estimated effects", shown, shown, note)
 
     texts = np.where(hidden, HIDDEN, estimates(table, per)).tolist()
-    rows = shown = _by_outcome_and_arm(table, texts, events.map(trial.disclosure.shown).map(count_text), per)
+    rows = shown = _by_outcome_and_arm(table, texts, events, per)
+    if table["time"].max() < trial.at_horizon["time"].max():
+        whole = {name: name.replace("Hazard ratio", "Hazard ratio, all follow-up") for name in rows.columns}
+        rows = shown = rows.rename(columns=whole | {"Events": "Events, all follow-up"})
     if "Outcome" in rows.columns:
         shown = rows.assign(Outcome=rows["Outcome"].mask(rows["Outcome"].duplicated(), ""))
     note += " Events are counted without weights"
     note += ", and one that comes before any deviation counts in every arm." if trial.cloning else "."
+    if trial.sequential is not None:
+        note += " A person's event counts once for each trial that they are in."
     if getattr(trial.model, "cause", None) is not None:
         note += f" {competing_text(trial.model)}"
-    return Listing("main", f"Risks by {time_text(table['time'].max())}, and their contrasts", rows, shown, note)
+    return Listing("main", f"Risks by {time_words(table['time'].max())}, and their contrasts", rows, shown, note)
 
 
 def _by_outcome_and_arm(table: pd.DataFrame, texts: list[str], events: pd.Series, per: float) -> pd.DataFrame:
@@ -140,7 +162,7 @@ def _by_outcome_and_arm(table: pd.DataFrame, texts: list[str], events: pd.Series
         key = label(outcome), level_label("arm", arm)
         records.append((key, "Events", (events if outcome is None else events.loc[outcome]).loc[arm]))
         for measure in (name for name in _MAIN_MEASURES if name in measures):
-            text = found.get((outcome, measure, arm), "reference" * (arm == arms[0]))
+            text = found.get((outcome, measure, arm), "reference" if arm == arms[0] else "")
             records.append((key, f"{measure_words(measure, per)} (95% CI)", text))
     keys, headings, cells = map(list, zip(*records, strict=True))
     wide = side_by_side(pd.DataFrame(keys, columns=["Outcome", "Arm"]), headings, cells)
@@ -160,15 +182,12 @@ def risk_curves(trial: FittedTrial, per: float) -> list[Part]:
         remark += " The numbers at risk are sums of weights."
     elif hasattr(trial.model, "at_risk"):
         remark += f" The numbers at risk are {'uncensored clones' if trial.cloning else 'people'}, without weights."
-    return [
-        Picture(
-            "Risk curves with 95% bands",
-            partial(_draw, trial, rows, per),
-            f"The outcome is \u201c{label(outcome)}\u201d. " * (outcome is not None) + remark,
-        )
-        for outcome, rows in (curves.groupby("outcome", sort=False) if "outcome" in curves else [(None, curves)])
-        if len(rows)
-    ]
+    figures = list[Part]()
+    for outcome, rows in curves.groupby("outcome", sort=False) if "outcome" in curves else [(None, curves)]:
+        which = "" if outcome is None else f"The outcome is {quoted(label(outcome))}. "
+        if len(rows):
+            figures.append(Picture("Risk curves with 95% bands", partial(_draw, trial, rows, per), which + remark))
+    return figures
 
 
 def _draw(trial: FittedTrial, rows: pd.DataFrame, per: float) -> Any:

@@ -6,17 +6,19 @@ from typing import Any
 import pandas as pd
 
 from skttemu._table.columns import DEADLINE
-from skttemu.report._fitted import FIGURES, FittedTrial
-from skttemu.report._words import number_text, rule_words, scale_text, term_words, time_text
+from skttemu.report._fitted import FittedTrial
+from skttemu.report._words import number_text, quoted, rule_words, scale_text, term_words, time_words
 from skttemu.report.labels import level_label
 from skttemu.report.plots.flow import draw_flow
 from skttemu.report.plots.weights import plot_balance, plot_overlap, plot_weights
 
+from . import trial_tables
 from .display import cells, estimates, readable, sentence, side_by_side
 from .document import Listing, Part, Picture, Text
 from .protocol import intervals
 from .report import cohort_tables
 from .trial_opening import risk_curves, shown_curves
+from .trial_tables import FIGURES
 
 Parts = tuple[list[Part], list[Part]]
 
@@ -33,13 +35,13 @@ def participants(trial: FittedTrial) -> Parts:
         detail.append(Listing("trials", "The people in each trial", table))
         main.append(Text("In the arms, a person and their event are counted once for each trial that they are in."))
     if trial.assignment is not None or trial.builder is not None:
-        remark = "Events are of any cause." * (trial.assignment is not None)
+        remark = "" if trial.assignment is None else "Events are of any cause."
         main.append(Picture("Flow of participants", partial(draw_flow, trial.result, trial.disclosure), remark))
     if trial.assignment is not None:
         flow = trial.assignment.flow_
         caption = "How each arm's clones ended" if trial.cloning else "How each arm's follow-up ended"
         detail.append(Listing("flow", caption, counts(flow, flow.columns).reset_index()))
-    if trial.balancer is not None and len(baseline := trial.baseline()):
+    if trial.balancer is not None and len(baseline := trial_tables.baseline(trial)):
         caption = f"Covariates at time zero, {'the same in every arm' if trial.cloning else 'arms together'}"
         main.append(Listing("baseline", caption, baseline))
     elif trial.balancer is not None:
@@ -50,16 +52,16 @@ def participants(trial: FittedTrial) -> Parts:
 def balance(trial: FittedTrial) -> Parts:
     if trial.balancer is None:
         return [], []
-    table, hidden = trial.balance()
+    table, hidden = trial_tables.balance(trial)
     if table.empty:
         return [Text("There are no covariates, or no second arm, to compare.")], []
     when = "at time zero"
     note = ""
     if trial.cloning is not None:
-        when = f"among clones still uncensored at {time_text(table['time'].iloc[0])}"
+        when = f"among clones still uncensored at {time_words(table['time'].iloc[0])}"
         note = " Past treatment, and what it affects, differ by design."
     flagged = f"{table['flagged'].sum()} of {len(table)} standardised mean differences exceed 0.1 after weighting."
-    means = trial.arm_means()
+    means = trial_tables.arm_means(trial)
     main: list[Part] = [
         Text(f"{sentence(when)}, {flagged}{note}"),
         Listing(
@@ -87,7 +89,7 @@ def _means_beside_differences(means: pd.DataFrame, balance: pd.DataFrame) -> pd.
     texts = [value if isinstance(value, str) else number_text(value) for value in means["mean"]]
     has_many = balance["arm"].nunique() > 1
     for column, stage in (("smd_before", "Unweighted"), ("smd_after", "Weighted")):
-        arms = [f", {level_label('arm', arm)}" * has_many for arm in balance["arm"]]
+        arms = [f", {level_label('arm', arm)}" if has_many else "" for arm in balance["arm"]]
         headings += [("Standardised difference", stage + arm) for arm in arms]
         texts += [value if isinstance(value, str) else f"{value:z.2f}" for value in balance[column]]
     covariates = [*means["covariate"], *balance["covariate"], *balance["covariate"]]
@@ -97,16 +99,17 @@ def _means_beside_differences(means: pd.DataFrame, balance: pd.DataFrame) -> pd.
 def weights(trial: FittedTrial) -> Parts:
     if trial.weighter is None:
         return [], []
-    table, plotted = trial.weights()
+    table, plotted = trial_tables.weights(trial)
     main = list[Part]()
     detail = list[Part]()
     if trial.propensity is not None:
         # A histogram's tails would show single people.
         for arm in trial.propensity.arms_[1:] if trial.disclosure.min_count is None else []:
-            remark = "Where one arm has people and another has none, weights cannot make them alike."
+            remark = f"The probability is that of {quoted(level_label('arm', arm))}. "
+            remark += "Where one arm has people and another has none, weights cannot make them alike."
             main.append(Picture("Overlap of the arms", partial(plot_overlap, trial.propensity, arm=arm), remark))
         caption = "The treatment model's log odds of each arm against the reference"
-        detail += _coefficients("treatment_coefficients", caption, trial.coefficients(trial.propensity))
+        detail += _coefficients("treatment_coefficients", caption, trial_tables.coefficients(trial, trial.propensity))
     if trial.censoring is None:
         return [*main, Listing("weights", "Weights by arm", table)], detail
     censoring = trial.disclosure.counts(trial.censoring.censoring_, ["rows", "censored"])
@@ -116,7 +119,9 @@ def weights(trial: FittedTrial) -> Parts:
     detail += [
         Listing("censoring", f"{rows} that could break each rule, and those censored", censoring),
         *_coefficients(
-            "censoring_coefficients", "The censoring models' coefficients", trial.coefficients(trial.censoring)
+            "censoring_coefficients",
+            "The censoring models' coefficients",
+            trial_tables.coefficients(trial, trial.censoring),
         ),
         Picture("Sum of weights and effective size over time", partial(plot_weights, plotted, show="size"), remark),
         Listing("weights", "Weights by arm and period", table),
@@ -133,14 +138,9 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
         if "rule" not in row:
             return level_label("arm", row["arm"]), "Log odds"
         scale = row.get("scale", "log odds")
-        # With exact times, the deadline's models are of starting treatment.
-        verb = (
-            "starting"
-            if "scale" in row and row["rule"] == DEADLINE
-            else "keeping it"
-            if scale == "log odds"
-            else "breaking it"
-        )
+        verb = "keeping it" if scale == "log odds" else "breaking it"
+        if "scale" in row and row["rule"] == DEADLINE:  # with exact times, its models are of starting treatment
+            verb = "starting"
         return level_label("arm", row["arm"]), f"{rule_words(row['rule'])}: {scale} of {verb}"
 
     def text(row: dict[str, Any]) -> str:
@@ -151,7 +151,8 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
     records = table.to_dict("records")
     terms = pd.DataFrame({"Term": [term_words(term) for term in table["term"]]})
     note = "Standard errors are in brackets. A term that is constant in a model's rows has no coefficient there."
-    note = "Each rule of each arm has its own model. " * ("rule" in table.columns) + note
+    if "rule" in table.columns:
+        note = f"Each rule of each arm has its own model. {note}"
     return [
         Listing(name, caption, table, side_by_side(terms, list(map(heading, records)), list(map(text, records))), note)
     ]
@@ -162,19 +163,21 @@ def rates(trial: FittedTrial, units_per_year: float | None) -> list[Part]:
         return []
     unit = "units of person-time" if units_per_year is None else "person-years"
     caption = f"Events{'' if trial.counts_outcome else ' of any cause'}, and rates per 10,000 {unit}"
-    return [Listing("rates", caption, trial.rates(units_per_year))]
+    return [Listing("rates", caption, trial_tables.rates(trial, units_per_year))]
 
 
 def effects(trial: FittedTrial, per: float) -> list[Part]:
-    table = trial.effects()
-    table = trial.disclosure.hide(table, FIGURES, trial.is_hidden(table))
+    table = trial_tables.effects(trial)
+    hidden = trial.is_hidden(table)
+    shown = readable(trial.disclosure.hide(table, FIGURES, hidden, coarsen=False), per)
+    table = trial.disclosure.hide(table, FIGURES, hidden)
     note = (
         f"The limits in this section are {intervals(trial)} An E-value is how strongly, as a risk ratio, an unmeasured "
         "confounder would have to be tied to both treatment and outcome to explain the estimate, or its nearer limit, "
         "away."
     )
     caption = "Every estimate; contrasts are against the reference arm"
-    parts = [Listing("effects", caption, table, readable(table, per), note), *risk_curves(trial, per)[1:]]
+    parts = [Listing("effects", caption, table, shown, note), *risk_curves(trial, per)[1:]]
     curves = shown_curves(trial)
     if trial.disclosure.min_count is None and len(curves):
         keys = readable(curves[[name for name in ("outcome", "time") if name in curves.columns]])

@@ -1,5 +1,6 @@
 """What the plots share."""
 
+import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,7 @@ COLOURS += [
     "#DDAA88",
     "#8899CC",
 ]
+LEGEND_WIDTH = 28  # letters
 BLACK = "#1c1c1c"
 
 
@@ -61,7 +63,8 @@ def literal(words: str) -> str:
 
 
 def name_of(level: Any, column: Any = "arm") -> str:
-    return literal(labels.level_label(column, level))
+    """For a legend, where a long name would push the plot aside."""
+    return literal(textwrap.fill(labels.level_label(column, level), LEGEND_WIDTH))
 
 
 def with_wording(plot: Callable[..., Any]) -> Any:

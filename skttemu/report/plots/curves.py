@@ -1,5 +1,6 @@
 """A measure over time or age."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,9 @@ from skttemu._common.types import Array
 from skttemu._estimator.steps import find_step
 from skttemu._estimator.summary import PROBABILITIES, arms_in, is_contrast, is_ratio, key_columns
 from skttemu.report._words import LIMITS, SHARES, count_text, follow_up_words, measure_words
-from skttemu.report.labels import level_label
 
 from ._axes import (
+    LEGEND_WIDTH,
     axes,
     cause_colour,
     check_scale,
@@ -20,6 +21,7 @@ from ._axes import (
     literal,
     log_axis,
     mark_no_effect,
+    name_of,
     need_step,
     result_table,
     row_labels,
@@ -119,7 +121,13 @@ def draw_curves(
         elif measure in SHARES and values[0, 0] > origin:
             values = np.vstack([[origin, *[float(measure == "survival")] * 3], values])
         time, estimate, lower, upper = (values * [1, per, per, per]).T
-        ax.plot(time, estimate, label=name, drawstyle="steps-post" if has_steps else "default", **style)
+        ax.plot(
+            time,
+            estimate,
+            label=textwrap.fill(name, 2 * LEGEND_WIDTH, drop_whitespace=False),
+            drawstyle="steps-post" if has_steps else "default",
+            **style,
+        )
         if bands:
             ax.fill_between(
                 time, lower, upper, step="post" if has_steps else None, lw=0, color=style["color"], alpha=0.18
@@ -198,9 +206,9 @@ def tick_times(ax: "Axes", model: Any) -> list[float]:
     if hasattr(model, "origin_"):
         low, high = ax.get_xlim()
         return [tick for tick in ax.get_xticks() if max(low, model.origin_) <= tick <= high]
-    times = model.at_risk().index.tolist()
+    times = [time for time in model.at_risk().index if time <= ax.dataLim.x1 * (1 + 1e-9)]
     n_periods = len(times) - 1
-    least = -(-n_periods // (_MOST_TICKS - 1))
+    least = max(-(-n_periods // (_MOST_TICKS - 1)), 1)
     every = next((step for step in range(least, 2 * least) if n_periods % step == 0), least)
     ax.set_xticks(times[::every], [f"{time:,.4g}" if time < 1000 else f"{time:,.0f}" for time in times[::every]])
     return times[::every]
@@ -210,18 +218,13 @@ def write_at_risk(ax: "Axes", counts: pd.DataFrame) -> None:
     """`counts` has a row per time and a column per arm."""
     style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
     ax.annotate("Number at risk", (0, 0), (-14, -34), xycoords="axes fraction", ha="right", **style)
+    drop = -48
     for number, group in enumerate(counts.columns):
-        drop = -48 - 13 * number
+        name = name_of(group, counts.columns.name)
         style["color"] = colour(number)
-        ax.annotate(
-            literal(level_label(counts.columns.name, group)),
-            (0, 0),
-            (-14, drop),
-            xycoords="axes fraction",
-            ha="right",
-            **style,
-        )
+        ax.annotate(name, (0, 0), (-14, drop), xycoords="axes fraction", ha="right", **style)
         for tick, count in counts[group].items():
             ax.annotate(
                 count_text(count), (tick, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **style
             )
+        drop -= 13 + 11 * name.count("\n")

@@ -14,7 +14,16 @@ from skttemu.inference.sensitivity import SensitivityAnalysis
 from skttemu.inference.subgroups import SubgroupAnalysis
 from skttemu.report._counts import events_beside, exposure_terms
 from skttemu.report._disclosure import SmallCountMask
-from skttemu.report._words import LIMITS, column_words, count_text, interval_text, measure_words, p_text
+from skttemu.report._words import (
+    LIMITS,
+    SHARES,
+    column_words,
+    count_text,
+    interval_text,
+    measure_words,
+    p_text,
+    time_words,
+)
 from skttemu.report.labels import label, level_label
 
 from ._axes import BLACK, axes, check_scale, literal, mark_no_effect, result_table, row_labels, rows_of, with_wording
@@ -52,7 +61,7 @@ def plot_forest(
     """Plot estimates with their intervals, a line each: terms, outcomes, or the settings of a grid.
 
     Each estimate is written beside its line. So are its events, unweighted, if the fit is given and not its table:
-    those of an arm and of the reference arm, or those with a term and without it.
+    those of an arm and of the reference arm, or those with a term and without it. A risk before the horizon gets none.
 
     Parameters
     ----------
@@ -86,10 +95,11 @@ def plot_forest(
 def forest_lines(rows: pd.DataFrame, events: list[str]) -> list[ForestLine]:
     """`rows` are some of a table's, whose index counts from zero. `events` has text for each of that table's rows."""
     has_blocks = "outcome" in rows.columns and 1 < rows["outcome"].nunique() < len(rows)
-    names = pd.Series(row_labels(rows, ["outcome"] * has_blocks), rows.index)
+    names = pd.Series(row_labels(rows, ["outcome"] if has_blocks else []), rows.index)
     lines = []
     for outcome, block in rows.groupby("outcome", sort=False, dropna=False) if has_blocks else [(None, rows)]:
-        lines += [ForestLine(literal(label(outcome)))] * has_blocks
+        if has_blocks:
+            lines.append(ForestLine(literal(label(outcome))))
         for place, row in zip(block.index, block.to_dict("records"), strict=True):
             lines.append(ForestLine(names[place], row, {"Events": events[place]}))
     return lines
@@ -138,7 +148,7 @@ def subgroup_lines(rows: pd.DataFrame, counts: pd.DataFrame, tests: pd.DataFrame
     lines = []
     for (by, *keys), block in rows.groupby(["by", *apart], sort=False, dropna=False):
         p_values = tests["p_value"][(tests[["by", *apart]] == (by, *keys)).all(axis=1)]
-        heading = literal(", ".join([column_words(by), *map(label, keys)]))
+        heading = literal(", ".join([column_words(by), *(level_label("arm", key) for key in keys)]))
         lines.append(ForestLine(heading, cells={_TEST: "".join(map(p_text, p_values[:1]))}))
         for row in block.to_dict("records"):
             size = sizes.get((by, row["subgroup"]), {})
@@ -178,7 +188,9 @@ def draw_forest(lines: list[ForestLine], per: float = 1, ax: "Axes | None" = Non
         text.set_fontweight("normal" if line.row else "bold")
     ax.tick_params(axis="y", length=0, pad=left + _GAP)
     ax.spines["left"].set_visible(False)
-    ax.set(xlabel=literal(measure_words(measure, per)), ylim=(len(lines) - 0.5, -1.5))
+    times = rows["time"].dropna().unique()
+    when = f", at {time_words(times[0])}" if len(times) == 1 and measure.startswith(("risk", "rmst", *SHARES)) else ""
+    ax.set(xlabel=literal(measure_words(measure, per) + when), ylim=(len(lines) - 0.5, -1.5))
     return ax
 
 

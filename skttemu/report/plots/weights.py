@@ -44,7 +44,7 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
         place = rows["line"]
         shade = colour(number + 1)
         ax.hlines(place, rows["smd_before"], rows["smd_after"], color=shade, lw=0.6, alpha=0.5)
-        name = f"{name_of(arm)}, " * (table["arm"].nunique() > 1)
+        name = f"{name_of(arm)}, " if table["arm"].nunique() > 1 else ""
         ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name}before weighting")
         ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name}after weighting")
     for line in (-threshold, 0, threshold):
@@ -104,6 +104,8 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
             )
     ax.set(xlabel=literal(follow_up_words()), ylabel="Weight" if show == "weights" else "People")
     log_axis(ax, "y")
+    if table["time"].nunique() == 1:
+        ax.set_xticks(table["time"].unique())
     if len(table):
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 
 from skttemu._common.arguments import check_choice
 from skttemu._common.types import Times
-from skttemu.report.labels import UNITS_PER_YEAR, time_unit
+from skttemu.report.labels import UNITS_PER_YEAR, units_per_year
 
 from ._axes import axes, colour, literal, log_axis, need_step, with_wording
 
@@ -59,6 +59,6 @@ def plot_average_rate_ratio(
 
 def duration_words(model: Any) -> str:
     """A model's durations are in its own `unit`, counted in the table's."""
-    days_each = 365.25 / UNITS_PER_YEAR.get(time_unit() or "", np.nan) * model.unit
+    days_each = 365.25 / (units_per_year() or np.nan) * model.unit
     unit = next((name for name, count in UNITS_PER_YEAR.items() if abs(days_each * count / 365.25 - 1) < 0.02), None)
     return "Duration of treatment" + ("" if unit is None else f", {unit}")

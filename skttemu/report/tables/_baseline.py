@@ -11,6 +11,7 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.coding import encode
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array, Columns
+from skttemu._estimator.small_counts import rarest, repeated_people
 from skttemu._table import columns as reserved
 from skttemu._table.clones import is_cloned
 from skttemu._table.table import Table
@@ -52,7 +53,8 @@ def baseline_table(
         The groups. ``"treatment"`` is the first treatment that each person has received by `time`.
     time : float
         With arms, describe those who are still uncensored just after this time, under their weights then. Clones are
-        alike at time zero, so give the end of grace.
+        alike at time zero, so give the end of grace. In a period table, give a time within the last period of grace,
+        since what comes just after its end is the next period.
     medians : list of str, optional
         Give these as median (quartiles).
     min_count : int, optional
@@ -103,6 +105,7 @@ class _Sample:
     groups: list[Any]
     weights: list[Array]
     mask: SmallCountMask
+    person: Array | None  # if someone may have several of the rows
 
     @classmethod
     def of(cls, table: Table, by: str | None, time: float, mask: SmallCountMask) -> "_Sample":
@@ -135,7 +138,8 @@ class _Sample:
         if not kept.any():
             raise ValueError(f"Nobody is followed beyond time={time:g}.")
         present, codes = np.unique(group[deciding][kept], return_inverse=True)
-        return cls(rows[kept], codes, groups[present].tolist(), [each[kept] for each in weights], mask)
+        weights = [each[kept] for each in weights]
+        return cls(rows[kept], codes, groups[present].tolist(), weights, mask, repeated_people(table, rows[kept]))
 
     def sizes(self) -> list[str]:
         counts = np.bincount(self.group)
@@ -171,13 +175,19 @@ class _Sample:
     def _members(self, known: Array) -> list[Array]:
         return [known & (self.group == k) for k in range(len(self.groups))]
 
+    def _rests_on_few(self, values: Array, own: Array) -> bool:
+        """Whether the group is small, or a few set it apart from a constant: a count gives away its complement too."""
+        if self.mask.min_count is None:
+            return False
+        person = None if self.person is None else self.person[own]
+        return bool(self.mask.is_small([own.sum(), rarest(values[own], person)]).any())
+
     def _count(self, weighted: float, people: int) -> str:
         return f"<{self.mask.min_count}" if self.mask.is_small(people) else f"{self.mask.rounded(weighted):,.0f}"
 
     def _share(self, has: Array, known: Array) -> list[str]:
         members = self._members(known)
-        # A count gives away its complement too.
-        is_small = [any(self.mask.is_small([has[own].sum(), (~has[own]).sum()])) for own in members]
+        is_small = [self._rests_on_few(has, own) for own in members]
 
         def cell(weight: Array, own: Array, hidden: bool) -> str:
             count, total = (self.mask.rounded(weight[rows].sum()) for rows in (own & has, own))
@@ -190,7 +200,7 @@ class _Sample:
 
     def _centre(self, values: Array, known: Array, as_median: bool) -> list[str]:
         members = self._members(known)
-        is_small = [bool(self.mask.is_small(own.sum())) for own in members]
+        is_small = [self._rests_on_few(values, own) for own in members]
         spread = values[known].std() if known.any() else 0.0
         digits = int(np.clip(1 - np.floor(np.log10(spread)), 1, 8)) if spread > 0 else 1
 

@@ -1,5 +1,6 @@
 """A fitted result, laid out as papers do."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,13 +14,14 @@ from skttemu._estimator.steps import final_step, summary_of
 from skttemu._estimator.summary import KEYS, arms_in, is_contrast, key_columns
 from skttemu.inference.sensitivity import SensitivityAnalysis
 from skttemu.inference.subgroups import SubgroupAnalysis
-from skttemu.report._counts import event_counts, exposure_terms
+from skttemu.report._counts import exposure_terms, has_small_count, on_steps
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
-from skttemu.report._fitted import FittedTrial
+from skttemu.report._fitted import FittedTrial, as_trial, thin_columns
 from skttemu.report._text import short_names, value_texts
 from skttemu.report._words import (
     COUNTS,
     SHARES,
+    count_text,
     interval_text,
     measure_label,
     p_text,
@@ -28,7 +30,7 @@ from skttemu.report._words import (
     time_text,
     usual_digits,
 )
-from skttemu.report.labels import UNITS_PER_YEAR, label, level_label, time_unit
+from skttemu.report.labels import label, level_label, time_unit, units_per_year
 
 _RATES_PER = 10_000
 Cells = dict[tuple[str, str], str]  # by a column's two headings
@@ -48,7 +50,9 @@ def results_table(
     """Lay out a fitted result for a paper, with each estimate as in ``0.77 (0.69, 0.86)``.
 
     Arms stand side by side, with their events, person-time and rates where the model keeps those, and there is a row
-    for each outcome, setting or subgroup. A regression gets a row per term, and a column per measure.
+    for each outcome, setting or subgroup. A regression gets a row per term, and a column per measure. Counts, rates and
+    hazard ratios are of all follow-up, whatever `times` is. Rates are per 10,000 of the person-time beside them, which
+    is in years if :func:`set_labels` has the unit of time.
 
     Parameters
     ----------
@@ -61,7 +65,8 @@ def results_table(
     per : float
         Give risks and their differences per this many people, such as 10,000.
     digits : int, optional
-        The decimals of every estimate. The default is three for a risk, fewer as `per` grows, and otherwise two.
+        The decimals of every estimate. The default is three for a risk, fewer as `per` grows, and otherwise two. An
+        estimate whose limits would then read alike gets more.
     level : float
         The confidence level of the limits.
     min_count : int, optional
@@ -104,7 +109,7 @@ def _fits(fitted: Any, mask: SmallCountMask) -> Iterator[tuple[tuple[str, ...], 
     """Each single fit within it, with the words for its rows, and whether it must be hidden for another's sake."""
     if isinstance(fitted, SubgroupAnalysis):
         fits = fitted.estimators_
-        thin = {by for (by, _), each in fits.items() if mask.min_count and _has_small_count(each, mask)}
+        thin = thin_columns(fitted, mask)
         yield from (
             ((f"{label(by)}: {level_label(by, level)}",), each, by in thin) for (by, level), each in fits.items()
         )
@@ -124,19 +129,6 @@ def _arm_label(model: Any, arm: Any) -> str:
     return level_label(getattr(model, "group", "arm"), arm)
 
 
-def _trial(fitted: Any, mask: SmallCountMask) -> FittedTrial | None:
-    try:
-        return FittedTrial(fitted, mask)
-    except ValueError:  # another design
-        return None
-
-
-def _has_small_count(fitted: Any, mask: SmallCountMask) -> bool:
-    if (trial := _trial(fitted, mask)) is not None:
-        return bool(trial.is_hidden(trial.at_horizon).any())
-    return bool(mask.is_small(event_counts(fitted)).any())
-
-
 @dataclass
 class _Layout:
     measures: list[str]
@@ -152,11 +144,11 @@ class _Layout:
         table = summary_of(fitted, self.times, self.level)
         arms = arms_in(table)
         table = self._chosen_rows(table)
-        trial = _trial(fitted, self.mask)
+        trial = as_trial(fitted, self.mask)
         hidden = is_hidden | self._hidden_rows(fitted, trial, table)
         model = final_step(fitted)
         rates = None if arms else getattr(model, "rates_", None)
-        terms = {} if rates is None else self._add_levels(names, rates)
+        terms = {} if rates is None else self._add_levels(names, model, is_hidden)
         others = [name for name in key_columns(table) if name not in (*KEYS, "withheld")]
         has_many_times = table["time"].nunique() > 1
         for row, hide in zip(table.to_dict("records"), hidden, strict=True):
@@ -171,7 +163,7 @@ class _Layout:
                 key += (time_text(row["time"]) if pd.notna(row["time"]) else "All follow-up",)
             if key not in self.rows:
                 has_counts = arms and trial is not None and trial.counts_outcome and not has_many_times
-                self.rows[key] = self._arm_counts(trial, row.get("outcome")) if trial and has_counts else {}
+                self.rows[key] = self._arm_counts(trial, row.get("outcome"), is_hidden) if trial and has_counts else {}
             column = group, self._heading(measure, np.nan if has_many_times else row["time"])
             self.rows[key][column] = HIDDEN if hide else self._estimate(row)
             if self.p_values and is_contrast(measure):
@@ -189,13 +181,10 @@ class _Layout:
         return table[table["measure"].isin(self.measures or [name for name in known if not name.startswith("rmst")])]
 
     def _hidden_rows(self, fitted: Any, trial: FittedTrial | None, table: pd.DataFrame) -> Any:
-        if self.mask.min_count is None:
-            return np.zeros(len(table), bool)
         if trial is not None:
             return trial.is_hidden(table)
-        # Two points of a step function would give the events between them.
-        has_steps = hasattr(final_step(fitted), "event_table_") and table["time"].nunique() > 1
-        return np.full(len(table), has_steps or _has_small_count(fitted, self.mask))
+        is_masked = self.mask.min_count is not None
+        return (on_steps(final_step(fitted), table) & is_masked) | has_small_count(fitted, self.mask)
 
     def _add_test(self, names: tuple[str, ...], model: Any, measure: str, hide: bool) -> None:
         """The likelihood ratio test of the exposure, which is the formula's first term."""
@@ -216,43 +205,50 @@ class _Layout:
             return "withheld"
         if row["measure"] == "observed_deaths":
             row = row | {"estimate": self.mask.rounded(row["estimate"])}
-        return interval_text(row, self.per, self._digits(row["measure"]))
+        digits = self._digits(row["measure"])
+        scale = self.per if row["measure"] in SHARES else 1
+        is_lost = round(scale * row["ci_lower"], digits) == round(scale * row["ci_upper"], digits)
+        return interval_text(row, self.per, None if is_lost and self.digits is None else digits)
 
-    def _add_levels(self, names: tuple[str, ...], rates: pd.DataFrame) -> dict[str, str]:
+    def _add_levels(self, names: tuple[str, ...], model: Any, is_hidden: bool) -> dict[str, str]:
         """A row for each level of the exposure. Returns the rows' words by the terms that they may have."""
+        rates = model.rates_
         column = rates.index.name
         texts = {level: f"{label(column)}: {level_label(column, level)}" for level in rates.index}
+        # Where no level has few events, and yet some cell has few people, it may be any of them.
+        is_hidden |= has_small_count(model, self.mask) and not self.mask.is_small(rates["events"]).any()
+        # A column of person-time may be in years whatever the unit of the other tables.
+        is_in_years = time_unit() is not None and re.search("year|pyr", str(model.person_time_col), re.I)
+        per_year = 1.0 if is_in_years else units_per_year()
         for level, row in rates.iterrows():
-            self.rows[*names, texts[level]] = self._counts("", "", row["events"], row["events"], row["person_time"])
+            cells = self._counts("", "", self.mask.shown(row["events"]), row["person_time"], per_year)
+            self.rows[*names, texts[level]] = dict.fromkeys(cells, HIDDEN) if is_hidden else cells
         if self.p_values:
             self.rows[*names, self._test_text(rates)] = {}
         return {term: texts[level] for term, level in exposure_terms(rates).items()}
 
-    def _arm_counts(self, trial: FittedTrial, outcome: Any) -> Cells:
-        totals = trial.totals if outcome is None else trial.totals[trial.totals["outcome"] == outcome]
+    def _arm_counts(self, trial: FittedTrial, outcome: Any, is_hidden: bool) -> Cells:
+        totals = trial.totals.assign(people=trial.model._events["people"].to_numpy())
+        totals = totals if outcome is None else totals[totals["outcome"] == outcome]
+        is_weighted = not np.allclose(totals["weighted_person_time"], totals["person_time"])
         cells: Cells = {}
         for row in totals.to_dict("records"):
             arm = _arm_label(trial.model, row["arm"])
-            cells |= self._counts(arm, "", row["events"], row["events"], row["person_time"])
-            if not np.allclose(totals["weighted_person_time"], totals["person_time"]):
-                cells |= self._counts(
-                    arm, ", weighted", row["events"], row["weighted_events"], row["weighted_person_time"]
-                )
-        return cells
+            events = self.mask.shown(row["events"], row["people"])
+            cells |= self._counts(arm, "", events, row["person_time"], units_per_year())
+            if is_weighted:
+                weighted = events if isinstance(events, str) else self.mask.rounded(row["weighted_events"])
+                cells |= self._counts(arm, ", weighted", weighted, row["weighted_person_time"], units_per_year())
+        return dict.fromkeys(cells, HIDDEN) if is_hidden else cells
 
-    def _counts(self, group: str, suffix: str, n_events: float, events: float, time: float) -> Cells:
-        per_year = UNITS_PER_YEAR.get(time_unit() or "")
+    def _counts(self, group: str, suffix: str, events: float | str, time: float, per_year: float | None) -> Cells:
+        """`events` is text if it may not be shown."""
         time /= per_year or 1
-        events = self.mask.rounded(events)
-        is_small = self.mask.is_small(n_events)
+        rate = HIDDEN if isinstance(events, str) else f"{_RATES_PER * events / time:,.1f}" if time else ""
         return {
-            (group, f"Events{suffix}"): f"<{self.mask.min_count}" if is_small else f"{events:,.0f}",
+            (group, f"Events{suffix}"): count_text(events),
             (group, f"Person-{'years' if per_year else 'time'}{suffix}"): f"{time:,.0f}",
-            (group, f"Rate per {_RATES_PER:,}{suffix}"): HIDDEN
-            if is_small
-            else f"{_RATES_PER * events / time:,.1f}"
-            if time
-            else "",
+            (group, f"Rate per {_RATES_PER:,}{suffix}"): rate,
         }
 
     def _heading(self, measure: str, time: float) -> str:

@@ -32,7 +32,7 @@ from ._errors import Sandwich
 from ._fits import HazardFit, predict_hazards
 from ._problem import HazardProblem, HazardRefit, OutcomeResult, all_estimates
 from ._rows import OutcomeRows, cut_dated_rows, cut_into_periods, grid_for_times
-from ._tables import coefficient_tables, totals_by_outcome
+from ._tables import coefficient_tables, events_by_outcome, totals_by_outcome
 
 
 class PooledLogitHazard(CountWeightedModel):
@@ -455,6 +455,7 @@ class PooledLogitHazard(CountWeightedModel):
         self.log_likelihood_ = sum(result.fit.ratio.solution.log_likelihood for result in results.values())
         self.curve_log_likelihood_ = sum(result.fit.curve.solution.log_likelihood for result in results.values())
         self.totals_ = self._gather(totals_by_outcome(rows, problem, arms))
+        self._events = self._gather(events_by_outcome(rows, problem, arms))
         self._numbers_at_risk = NumbersAtRisk.of(rows.periods, rows.arm, arms.tolist(), rows.weights)
 
     def _coefficients(self, interact: bool) -> tuple[pd.Series, pd.DataFrame]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
+from skttemu._estimator.small_counts import events_and_people
 
 from ._covariates import BaselineCovariates
 from ._design import ArmTimeColumns
@@ -51,3 +52,11 @@ def totals_by_outcome(rows: OutcomeRows, problem: HazardProblem, arms: pd.Index)
             weighted_events=np.bincount(rows.arm[events], rows.weights[events], len(arms)),
         )
     return totals
+
+
+def events_by_outcome(rows: OutcomeRows, problem: HazardProblem, arms: pd.Index) -> dict[Any, pd.DataFrame]:
+    event_row = problem.cells.event_row
+    arm = rows.arm[event_row]
+    person = rows.table.person_of(rows.periods.timeline[event_row])
+    counted = {outcome: chosen & (rows.weights[event_row] > 0) for outcome, chosen in problem.outcomes.items()}
+    return {outcome: events_and_people(arm[own], person[own], arms) for outcome, own in counted.items()}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skttemu._common.coding import encode
 from skttemu._common.types import Array
+from skttemu._estimator.small_counts import rarest, repeated_people
 from skttemu._numerics.formula.factors import Factor
 from skttemu._table.columns import DEADLINE, TIME_ZERO
 from skttemu._table.grid import GRID_TOLERANCE
@@ -85,21 +86,17 @@ def censoring(clones: Clones, counts: dict[Mechanism, tuple[int, int]]) -> pd.Da
     return pd.DataFrame(records, columns=["arm", "rule", "rows", "censored"])
 
 
-def _rarest(values: Array) -> int:
-    """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
-    return min(int(np.count_nonzero(values != end)) for end in (values.min(), values.max())) if len(values) else 0
-
-
 def baseline(clones: Clones, names: list[Factor]) -> pd.DataFrame:
     return describe_rows(clones.table, names, clones.time_zero_row)
 
 
 def describe_rows(table: Table, names: list[Factor], rows: Array) -> pd.DataFrame:
     records = []
+    person = repeated_people(table, rows)
     for name, values in numeric_columns(table, names, rows):
         count = values.sum() if ((values == 0) | (values == 1)).all() else np.nan
         spread = values.std(ddof=1) if len(values) > 1 else np.nan
-        records.append((name, count, values.mean(), spread, _rarest(values)))
+        records.append((name, count, values.mean(), spread, rarest(values, person)))
     return pd.DataFrame(records, columns=["covariate", "people", "mean", "sd", "rarest"])
 
 
@@ -173,9 +170,10 @@ class WeightedArms:
 
     def balance(self, table: Table, names: list[Factor], time: float, threshold: float) -> pd.DataFrame:
         records = []
+        person = repeated_people(table, self.rows)
         for name, values in numeric_columns(table, names, self.rows):
             crude, variance, weighted = zip(*(self._moments(values, arm) for arm in range(len(self.arms))), strict=True)
-            few = [_rarest(values[own]) for own in self.members]
+            few = [rarest(values[own], None if person is None else person[own]) for own in self.members]
             for arm in range(1, len(self.arms)):
                 # One yardstick before and after, so that weights cannot improve it by inflating the variance.
                 spread = np.sqrt((variance[0] + variance[arm]) / 2)
@@ -183,8 +181,8 @@ class WeightedArms:
                 with np.errstate(all="ignore"):
                     smd = np.where(gaps == 0, 0.0, gaps / spread)
                 flagged = not abs(smd[1]) <= threshold
-                rarest = min(filter(None, (few[0], few[arm])), default=0)
-                records.append((name, self.arms[arm], time, weighted[0], weighted[arm], *smd, flagged, rarest))
+                fewest = min(filter(None, (few[0], few[arm])), default=0)
+                records.append((name, self.arms[arm], time, weighted[0], weighted[arm], *smd, flagged, fewest))
         return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
 
     def _moments(self, values: Array, arm: int) -> tuple[float, float, float]:

@@ -80,6 +80,7 @@ def test_cross_fitted_weights_ignore_row_order_and_repeat_in_transform():
     assert 0 < np.abs(first - weights()).mean() < 0.1
 
 
+@pytest.mark.slow
 def test_boosted_weights_remove_the_bias_of_a_linear_model():
     world = make_trial_cohort(60_000, nonlinear=True, random_state=0)
     boosted = HistGradientBoostingClassifier(max_depth=3, max_iter=60, learning_rate=0.2, random_state=0)
@@ -117,6 +118,7 @@ def survival_models():
 
 
 @pytest.mark.parametrize("cv", [None, 2])
+@pytest.mark.slow
 def test_survival_models_find_the_true_weights(cv):
     clones, true = starters(3000)
     for model in survival_models():
@@ -124,6 +126,7 @@ def test_survival_models_find_the_true_weights(cv):
 
 
 @pytest.mark.parametrize("model", [CoxPHFitter(), WeibullAFTFitter(), st.StratifiedCox("age + frail")])
+@pytest.mark.slow
 def test_survival_models_under_the_bootstrap_and_in_a_report(model):
     data = DATA[DATA["id"] < 800].assign(sample_weight=0.5 + DATA["id"] % 2)
     steps = trial(weights={"formula": "age + C(frail)", "model": model, "risk_set": "pooled"})

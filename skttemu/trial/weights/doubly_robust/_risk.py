@@ -15,6 +15,7 @@ from skttemu._estimator.at_risk import NumbersAtRisk
 from skttemu._estimator.base import TableModel
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import check_causes_have_events
+from skttemu._estimator.small_counts import events_and_people
 from skttemu._estimator.summary import chosen_times, steps_taken
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import Formula
@@ -197,8 +198,10 @@ class DoublyRobustRisk(TableModel):
         self._arms = clones.arms.tolist()
         self._ends = self._learn("ends", lambda: _period_ends(clones))
         self._numbers_at_risk = NumbersAtRisk.of(periods, clones.arm, self._arms, clones.weight)
-        events = np.bincount(clones.arm[outcome & (clones.weight > 0)], minlength=len(self._arms))
-        self._events = pd.Series(events, clones.arms.rename("arm"))
+        counted = outcome & (clones.weight > 0)
+        self._events = events_and_people(
+            clones.arm[counted], table.person_of(periods.timeline[counted]), clones.arms.rename("arm")
+        )
         self._problems = [self._problem(clones, arm, formula, outcome, weighting) for arm in range(len(self._arms))]
         person = table.person_of(periods.timeline[clones.runs.first])
         self._people = [person[clones.arm[clones.runs.first] == arm] for arm in range(len(self._arms))]

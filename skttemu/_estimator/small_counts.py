@@ -1,0 +1,83 @@
+"""The counts that a fit keeps so that tables and reports can show its events, and know what to hide."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.types import Array
+from skttemu._table.table import Table
+
+_LEVELS = re.compile(r"\[.*?\]")
+_SURELY_MANY = 20_000  # rows that cannot belong to just a few people
+
+
+def people_by_cell(cell: Array, person: Array, n_cells: int = 0) -> Array:
+    """The distinct people among each cell's rows. A very large cell gets its number of rows, which spares a sort."""
+    counts = np.bincount(cell, minlength=n_cells)
+    few = counts[cell] < _SURELY_MANY
+    width = np.int64(person.max(initial=0)) + 1
+    distinct = np.bincount(np.unique(cell[few] * width + person[few]) // width, minlength=len(counts))
+    return np.where(counts < _SURELY_MANY, distinct, counts)
+
+
+def events_and_people(arm: Array, person: Array, arms: pd.Index) -> pd.DataFrame:
+    """From the arm and person of each event. A person may have several, or have one in several trials."""
+    counts = {"events": np.bincount(arm, minlength=len(arms)), "people": people_by_cell(arm, person, len(arms))}
+    return pd.DataFrame(counts, arms)
+
+
+def repeated_people(table: Table, rows: Array) -> Array | None:
+    """The rows' people, if one may have several timelines."""
+    return table.person[rows] if table.n_timelines > len(table.people) else None
+
+
+def rarest(values: Array, person: Array | None = None) -> int:
+    """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
+    if not len(values):
+        return 0
+    apart = [values != end for end in (values.min(), values.max())]
+    if person is None:
+        return min(int(np.count_nonzero(each)) for each in apart)
+    return min(int(people_by_cell(each.astype(np.int8), person, 2)[1]) for each in apart)
+
+
+def factors_of(term: str) -> frozenset[str]:
+    """Such as {"sex", "age"} for sex[T.male]:age."""
+    return frozenset(_LEVELS.sub("", term).split(":"))
+
+
+@dataclass
+class EventCounts:
+    """A regression's events, without weights.
+
+    `by_term` has those at which each 0/1 column is 1. `by_cell` has the people with events in every level of each
+    factor, the reference too, and in every combination of the levels that interact.
+    """
+
+    terms: list[str]
+    total: float
+    by_term: pd.Series
+    by_cell: Array
+
+    @classmethod
+    def of(cls, terms: list[str], columns: dict[str, Array], events: Array, person: Array | None) -> "EventCounts":
+        """The arrays hold the rows with `events` alone. Without `person`, each event is another person's."""
+        is_on = {name: column > 0.5 for name, column in columns.items() if is_yes_or_no(column)}
+        factors = {name: factors_of(name) for name in is_on}
+        by_cell = []
+        for term in {frozenset(), *factors.values()}:
+            cell = np.zeros(len(events), np.int64)
+            for name in (name for name in is_on if factors[name] <= term):
+                cell = 2 * cell + is_on[name]
+                if cell.max(initial=0) > len(events):  # number the cells afresh, before they overflow
+                    cell = pd.factorize(cell)[0]
+            by_cell.append(np.bincount(cell, events) if person is None else people_by_cell(cell, person))
+        by_term = pd.Series({name: events[on].sum() for name, on in is_on.items()}, dtype=float)
+        return cls(terms, events.sum(), by_term, np.unique(np.concatenate(by_cell)))
+
+
+def is_yes_or_no(column: Array) -> bool:
+    """A column may have been centred and restored, which is not exact."""
+    return bool((np.abs(np.abs(column - 0.5) - 0.5) < 1e-9).all())
