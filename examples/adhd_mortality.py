@@ -64,6 +64,7 @@ SPECIFICATIONS = {
     "periods, event first": {"clone__order": "event_first"},
 }
 results = {"exact dates": main.summary()}
+print("\nTwo specifications on periods follow. The paper's pooled weights are not right for these data, and may warn.")
 for name, changes in SPECIFICATIONS.items():
     settings = {f"estimator__{option}": value for option, value in (PERIODS | changes).items()}
     results[name] = clone(main).set_params(**settings).fit(registers).summary()
@@ -122,7 +123,8 @@ spells["treatment"] = spells["treatment"].notna().astype(int)
 # From the first dispensing on, the comparison is that of being on treatment with having stopped.
 spells = spells[spells.groupby("id")["treatment"].cummax() == 1]
 sampler = st.CaseCrossoverSampler(time_controls=10, match_on="sex", random_state=0)
-crossover = make_pipeline(sampler, st.CaseCrossoverCLR("treatment + admitted", cluster="id"))
+# Spells last for months, which would push the odds ratios away from 1 without Kubota's weights.
+crossover = make_pipeline(sampler, st.CaseCrossoverCLR("treatment + admitted", cluster="id", kubota=True))
 RATE_RATIOS = {"natural": 1.0, "suicide": 0.7 / 4, "accidental poisoning": 0.4 / 4}
 odds = st.SensitivityAnalysis(crossover, {"casecrossoversampler__cause": list(RATE_RATIOS)}).fit(spells).summary()
 odds = odds.rename(columns={"casecrossoversampler__cause": "cause"}).query("term == 'treatment'")

@@ -11,9 +11,9 @@ from tests.helpers import ROOT
 # The arguments, words that the output must hold, and a file that must be written.
 EXAMPLES = {
     "adhd_mortality": ("--people 5000 --resamples 10", "stimulants against others", "adhd_report.html"),
-    "mortality_atlas": ("--people 20000 --resamples 10", "Excess life years lost", "atlas_years_lost.png"),
-    "adhd_criminality": ("--people 3000", "within people, adjusted", "criminality_curves.png"),
-    "opioid_substitution": ("--people 4000", "breaks even", "opioid_average_ratio.png"),
+    "mortality_atlas": ("--people 20000 --resamples 10", "Excess life years lost", "atlas_report.html"),
+    "adhd_criminality": ("--people 3000", "within people, adjusted", "criminality_report.html"),
+    "opioid_substitution": ("--people 4000", "breaks even", "opioid_report.html"),
     "quickstart": ("", "truth", "quickstart.png"),
     "stanford_heart": ("", "their weights pass 100", "stanford_weights.png"),
     "dated_records": ("--people 3000 --cohorts 1 --jobs 1", "periods, event first", None),

@@ -92,4 +92,4 @@ def exposure_terms(rates: pd.DataFrame) -> dict[str, Any]:
     """The levels in a Poisson model's `rates_`, by each name that their term may have."""
     name = rates.index.name
     terms = {f"{factor}[T.{level}]": level for level in rates.index for factor in (name, f"C({name})")}
-    return terms | {name: level for level in rates.index if level == 1}
+    return terms | ({name: 1} if 1 in rates.index.tolist() else {})

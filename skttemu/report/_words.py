@@ -127,7 +127,7 @@ def formula_words(formula: Any) -> str:
     """Such as "age, sex and a spline of follow-up time". A formula that is more than a sum is given as it is."""
     if not isinstance(formula, str):
         return listed([_factor_words(str(name)) for name in as_list(formula)]) or "no covariates"
-    words = []
+    words: list[str] = []
     for term in (part.strip() for part in formula.split("+")):
         factors = [part.strip() for part in term.split(" * " if "**" in term else "*")]
         if not all(_SIMPLE_FACTOR.fullmatch(factor) for factor in factors):
@@ -172,6 +172,8 @@ def interval_text(row: Mapping[str, Any], per: float = 1, digits: int | None = N
         return ""
     if digits is None:
         digits = _enough_digits(estimate, upper - lower, "risk" if is_share else measure, per)
+        # A limit that reads as zero would not show which side of it it is on.
+        digits += any(limit != 0 and round(limit, digits) == 0 for limit in (lower, upper))
     estimate, *limits = (f"{value:z,.{digits}f}" for value in (estimate, lower, upper))
     return estimate if np.isnan(lower) else f"{estimate} ({', '.join(limits)})"
 

@@ -221,3 +221,18 @@ def test_long_names_leave_room_for_the_plot(boot):
         for ax in (st.plot_curves(boot, at_risk=True), st.plot_weights(boot)):
             ax.figure.canvas.draw()
             assert ax.get_position().width > 0.6
+
+
+@pytest.mark.parametrize(
+    ("measure", "values", "text"),
+    [
+        ("risk_difference", (0.0014, -0.0004, 0.0029), "0.14 (-0.04, 0.29)"),
+        ("risk_difference", (-0.05, -0.08, -0.02), "-5.0 (-8.0, -2.0)"),
+        ("risk", (0.000052, 0.00003, 0.00007), "0.005 (0.003, 0.007)"),
+    ],
+)
+def test_an_interval_has_the_digits_to_be_read(measure, values, text):
+    table = pd.DataFrame(
+        [(measure, "a", 1, *values)], columns=["measure", "term", "time", "estimate", "ci_lower", "ci_upper"]
+    )
+    assert beside(st.plot_forest(table, per=100), 0) == {"Estimate (95% CI)": text}

@@ -205,7 +205,7 @@ def test_the_arms_means_and_the_censoring_models_are_those_worked_by_hand(worded
     model = logit("stays ~ age + frail + sick", at_risk).fit(disp=0)
     shown = page.table("censoring models")
     assert shown[1][1] == "No forbidden treatment: log odds of keeping it"
-    assert shown[4][:2] == ["Frailty", f"{model.params['frail']:.3f} ({model.bse['frail']:.3f})"]
+    assert shown[4][:2] == ["Frailty", f"{model.params['frail']:#.3g} ({model.bse['frail']:#.2g})"]
 
 
 def test_released_tables_keep_their_names_and_columns(worded):

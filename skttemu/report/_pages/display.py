@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._estimator.summary import VALUES
 from skttemu.report._words import (
     LIMITS,
     column_words,
@@ -55,8 +56,11 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "criterion": label,
     "end": column_words,
     "kind": column_words,
+    "mean": lambda value: _figure(value, number_text),
     "outcome": label,
-    "p_value": lambda value: value if isinstance(value, str) else p_text(value),
+    "percent": lambda value: _figure(value, "{:.1f}".format),
+    "sd": lambda value: _figure(value, number_text),
+    "p_value": lambda value: _figure(value, p_text),
     "rule": deviation_words,
     "time": lambda time: "" if pd.isna(time) else f"{time:,.6g}",
 }
@@ -64,6 +68,11 @@ _WORDS: dict[str, Callable[[Any], str]] = {
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _figure(value: Any, as_text: Callable[[float], str]) -> str:
+    """One that is text already has been hidden."""
+    return value if isinstance(value, str) else "" if pd.isna(value) else as_text(value)
 
 
 def sentence(words: str) -> str:
@@ -137,6 +146,14 @@ def side_by_side(keys: pd.DataFrame, headings: list[Any], texts: list[str]) -> p
     columns = [(("", name) if has_pairs else name, [key[k] for key in cells]) for k, name in enumerate(keys.columns)]
     columns += [(heading, [row.get(heading, "") for row in cells.values()]) for heading in dict.fromkeys(headings)]
     return text_table(columns)
+
+
+def by_measure(rows: pd.DataFrame, per: float) -> pd.DataFrame:
+    """A result table with its measures side by side. The time and the arm are given only if the rows differ in them."""
+    alike = [name for name in ("term", "time") if rows[name].nunique() <= 1]
+    keys = rows.drop(columns=["measure", *VALUES, *alike])
+    headings = [f"{measure_words(measure, per)} (95% CI)" for measure in rows["measure"]]
+    return side_by_side(readable(keys), headings, estimates(rows, per))
 
 
 def flattened(shown: pd.DataFrame) -> pd.DataFrame:

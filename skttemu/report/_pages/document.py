@@ -50,7 +50,7 @@ img {max-width: 100%; height: auto}
   div.widest td {white-space: normal}
   tbody tr:first-child {break-before: avoid}
   th, td {padding: 1pt 5pt}
-  img {max-height: 215mm; object-fit: contain; object-position: left}
+  img {zoom: .88; max-height: 215mm; object-fit: contain; object-position: left}
   h2#appendix {break-before: page}
 }
 """

@@ -16,7 +16,7 @@ from skttemu.report.plots.forest import draw_forest, forest_lines
 from skttemu.report.plots.specifications import plot_specifications
 
 from . import trial_tables
-from .display import readable
+from .display import by_measure
 from .document import Listing, Part, Picture, Text
 from .protocol import intervals
 from .trial_tables import FIGURES
@@ -66,7 +66,7 @@ def sensitivity_section(grid: Any, disclosure: SmallCountMask, per: float) -> tu
         if len(plotted) <= _LONGEST_FOREST and len(text) < 4:
             draw = partial(draw_forest, forest_lines(plotted, events))
         main.append(Picture("Estimates under each setting", draw))
-    shown = readable(disclosure.hide(table, FIGURES, hide, coarsen=False).drop(columns=["p_value", *FIGURES[-2:]]), per)
+    shown = by_measure(disclosure.hide(table, FIGURES, hide, coarsen=False).drop(columns=FIGURES[-2:]), per)
     table = disclosure.hide(table, FIGURES, hide)
     detail: list[Part] = [Listing("sensitivity", "Contrasts under each setting", table, shown)]
     if remarks:

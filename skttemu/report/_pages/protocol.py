@@ -90,16 +90,11 @@ def outcome_text(model: Any, builder: Any) -> str:
     if builder is not None:
         event = "death" if builder.outcome is None else f"the first record of {_records_text(builder.outcome)}"
     named = cause.items() if isinstance(cause, Mapping) else [(None, cause)]
-    parts = [
-        ("" if name is None else f"{label(name)}: ")
-        + (event if each is None else f"cause {', '.join(label(value_text(one)) for one in as_list(each))}")
-        for name, each in named
-    ]
-    others = competing_text(model)
-    text = "; ".join(parts)
-    return (
-        (text if isinstance(cause, Mapping) else text[0].upper() + text[1:]) + "." + f" {others}" * (cause is not None)
-    )
+    sentences = []
+    for name, each in named:
+        text = event if each is None else f"{event} from the cause {' or '.join(map(value_text, as_list(each)))}"
+        sentences.append(f"{text[:1].upper()}{text[1:]}." if name is None else f"{label(name)}: {text}.")
+    return " ".join(sentences if cause is None else [*sentences, competing_text(model)])
 
 
 def _weight_options(step: Any) -> list[str]:
@@ -203,7 +198,7 @@ def _assignment(trial: FittedTrial) -> dict[str, str]:
 
 
 def _follow_up(trial: FittedTrial) -> str:
-    origin = "time zero" if trial.builder is None else "the index date, in days"
+    origin = "time zero" if trial.builder is None else "the index date"
     origin = origin if trial.sequential is None else "the start of each trial"
     horizon = trial.at_horizon["time"].max()
     if (cloning := trial.cloning) is None:

@@ -146,7 +146,7 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
     def text(row: dict[str, Any]) -> str:
         if isinstance(row["estimate"], str) or pd.isna(row["estimate"]):
             return cells([row["estimate"]])[0]
-        return f"{row['estimate']:z,.3f} ({row['std_error']:,.3f})"
+        return f"{number_text(row['estimate'])} ({number_text(row['std_error'], 2)})"
 
     records = table.to_dict("records")
     terms = pd.DataFrame({"Term": [term_words(term) for term in table["term"]]})

@@ -58,7 +58,9 @@ def plot_specifications(result: Any, *, measure: str | None = None, ax: "Axes | 
         ax.vlines(place[own], rows["ci_lower"][own], rows["ci_upper"][own], color=shade, alpha=0.5)
         ax.plot(place[own], rows["estimate"][own], "s", color=shade, ms=4)
         if len(outcomes) > 1:
-            name = literal(textwrap.fill(label(outcome), max(100 // len(outcomes), 10)))
+            name = literal(
+                textwrap.fill(label(outcome, "any cause" if outcome == "all" else None), max(100 // len(outcomes), 10))
+            )
             ax.text(
                 place[own].mean(), 1.02, name, transform=ax.get_xaxis_transform(), ha="center", color=shade, fontsize=9
             )
@@ -78,7 +80,7 @@ def _outcomes(rows: pd.DataFrame, names: list[Any]) -> list[str]:
         for k, (value, text) in enumerate(zip(rows[name], value_texts(rows[name]), strict=True)):
             if isinstance(value, (list, tuple)):
                 found[k] = ", ".join(map(label, value))
-            elif not isinstance(value, dict) and pd.notna(value):
+            elif not isinstance(value, dict) and pd.notna(value) and text != "None":
                 found[k] = text
     return found
 
