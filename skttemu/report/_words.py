@@ -182,6 +182,11 @@ def interval_in_prose(row: Mapping[str, Any]) -> str:
     return interval_text(row).replace("(", "(95% CI ").replace(", ", " to ")
 
 
+def estimate_sentence(row: Mapping[str, Any]) -> str:
+    measure = measure_words(row["measure"])
+    return f"The {measure[:1].lower()}{measure[1:]} for {quoted(term_words(row['term']))} is {interval_in_prose(row)}."
+
+
 def _enough_digits(estimate: float, width: float, measure: str, per: float) -> int:
     if measure in COUNTS:
         return 0

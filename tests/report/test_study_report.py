@@ -74,7 +74,7 @@ def test_several_analyses_with_rounded_counts_and_no_steps():
     report = st.StudyReport({"Within": fitted("cox"), "Crude": fitted("curves")}, min_count=10)
     page = Page(report.to_html())
     ratio = summary(fitted("cox")).iloc[0]
-    assert "treatment: {estimate:.2f} (95% CI {ci_lower:.2f} to {ci_upper:.2f})".format_map(ratio) in page.text
+    assert "for “treatment” is {estimate:.2f} (95% CI {ci_lower:.2f} to {ci_upper:.2f})".format_map(ratio) in page.text
     assert (
         report.tables["counts_2"]["events"].tolist()
         == (np.floor(ROWS.groupby("treatment")["event"].sum() / 10 + 0.5) * 10).tolist()

@@ -113,8 +113,8 @@ class YearsLost(Mortality):
 
     def method(self) -> str:
         return (
-            "The years lost to each cause are the area under its Aalen-Johansen curve. They are compared with those of "
-            f"people of the same {self._matched}, and averaged over the ages at diagnosis."
+            "The years lost to each cause are the area under the curve of deaths from it. They are compared with "
+            f"those of people of the same {self._matched}, and averaged over the ages at diagnosis."
         )
 
     def intervals(self) -> str:

@@ -11,7 +11,7 @@ from skttemu._common.arguments import as_list
 from skttemu._estimator.small_counts import factors_of
 from skttemu._estimator.summary import first_ratio
 from skttemu._numerics.formula.formula import INTERCEPT
-from skttemu.report._words import formula_words, interval_in_prose, measure_words, term_label, term_words
+from skttemu.report._words import estimate_sentence, formula_words, term_label, term_words
 from skttemu.report.plots.forest import draw_forest, lines_of
 
 from .designs import Design
@@ -31,8 +31,7 @@ class Regression(Design):
                 "reference."
             )
         elif len(rows) == 1 and not self.is_hidden:
-            row = rows.iloc[0]
-            yield Text(f"{measure_words(row['measure'])} for {term_words(row['term'])}: {interval_in_prose(row)}.")
+            yield Text(estimate_sentence(rows.iloc[0]))
 
     def main_table(self) -> pd.DataFrame:
         others = {term_label(term) for term in self.fit.summary()["term"] if not self._is_exposure(term)}
@@ -118,7 +117,7 @@ class CaseCrossover(Regression):
     def method(self) -> str:
         text = f"Conditional logistic regression on {self._terms}, within each case's set of dates."
         if "time controls" in self.model.sets_:
-            text += " Time controls divide out the trend in exposure."
+            text += " The row marked as the trend is the odds ratio among time controls, which has been divided out."
         return f"{text} The dates have the weights of Kubota et al." if self.model.kubota else text
 
     def has_small_count(self) -> bool:

@@ -14,12 +14,12 @@ from skttemu.report._counts import events_beside, events_by_arm
 from skttemu.report._disclosure import HIDDEN
 from skttemu.report._fitted import FittedTrial
 from skttemu.report._words import (
+    estimate_sentence,
     interval_in_prose,
     interval_text,
     listed,
     measure_words,
     quoted,
-    term_words,
     time_words,
 )
 from skttemu.report.labels import label, level_label
@@ -89,10 +89,7 @@ def _answer(table: pd.DataFrame, per: float) -> list[str]:
     arms = arms_in(table)
     rows = {(row["measure"], row["term"]): row for row in table[np.isfinite(table["estimate"])].to_dict("records")}
     if not arms:
-        return [
-            f"{measure_words(measure)} for {term_words(term)}: {interval_in_prose(row)}."
-            for (measure, term), row in rows.items()
-        ]
+        return list(map(estimate_sentence, rows.values()))
     if any(("risk", arm) not in rows for arm in arms):
         return []
     unit = "%" if per == 100 else "" if per == 1 else f" per {per:,.10g}"
