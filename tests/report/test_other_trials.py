@@ -49,7 +49,10 @@ def test_other_endings_and_no_weights(steps):
 def test_sequential_trials_count_people_once():
     data = make_sequential_cohort(800, random_state=0).data.assign(eligible=lambda d: d["eligible"] * (d["id"] >= 30))
     steps = st.SequentialTrials(horizon=120), st.CloneCensorTransformer(grace_period=0), st.IPCWeighter("sick")
-    report = st.TrialReport(make_pipeline(*steps, OUTCOME).fit(data))
+    fitted = make_pipeline(*steps, OUTCOME).fit(data)
+    texts = [text.get_text() for text in st.plot_flow(fitted).texts if text.get_text()]
+    assert texts[:3] == ["People followed\n800", "30 excluded", "Eligible for any trial\n770"]
+    report = st.TrialReport(fitted)
     assert report.tables["people"]["people"].tolist() == [770, 30]
     assert report.tables["trials"]["people"].sum() == report.tables["flow"]["clones"][0] == data["eligible"].sum()
     assert protocol(report)["Strategy: initiate"].startswith("Start any treatment at time zero")

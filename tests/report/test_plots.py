@@ -127,7 +127,8 @@ def test_a_forest_has_counts_estimates_and_the_reference_in_the_levels_own_order
 def test_the_events_beside_each_models_terms():
     rows = st.EpisodeSplitter().fit_transform(make_recurrent_events(300, random_state=0).data)
     untreated, treated = rows.groupby("treatment")["event"].sum()
-    for model in (st.StratifiedCox("treatment + start", strata="id"), st.PoissonRateRatio("treatment + start")):
+    formula = "treatment + start"
+    for model in (st.StratifiedCox(formula, strata="id"), st.PoissonRateRatio(formula)):
         ax = st.plot_forest(model.fit(rows))
         assert beside(ax, 0)[VERSUS] == f"{treated} vs {untreated}" and VERSUS not in beside(ax, 1)
     sets = st.CaseCrossoverSampler(time_controls=2, random_state=0).fit_transform(
@@ -173,6 +174,7 @@ def test_rates_have_their_unit_and_span_their_age_bands():
     years = (PEOPLE["stop"].clip(50, 70) - PEOPLE["start"].clip(50, 70)).sum()
     rate = 1000 * PEOPLE.query("50 < stop <= 70")["event"].sum() / years
     close(ax.lines[0].get_xydata()[3:5], [[50, rate], [70, rate]])
+    assert ax.lines[0].get_xdata()[-3:-1].tolist() == [80, 90]
     assert all(re.fullmatch(r"[\d.,]+", text) for text in ticks(ax.yaxis))
 
 
@@ -236,3 +238,11 @@ def test_an_interval_has_the_digits_to_be_read(measure, values, text):
         [(measure, "a", 1, *values)], columns=["measure", "term", "time", "estimate", "ci_lower", "ci_upper"]
     )
     assert beside(st.plot_forest(table, per=100), 0) == {"Estimate (95% CI)": text}
+
+
+def test_the_events_beside_a_case_series():
+    rows = pd.DataFrame(
+        {"id": [1, 1, 2, 2], "start": [0, 5] * 2, "stop": [5, 20] * 2, "event": [2, 1, 1, 3], "x": [1, 0] * 2}
+    )
+    with quiet():
+        assert beside(st.plot_forest(st.SelfControlledCaseSeries("x").fit(rows)), 0)[VERSUS] == "3 vs 4"

@@ -119,3 +119,25 @@ def test_the_question_names_the_cause():
     with st.set_labels({"event": "death"}):
         report = st.StudyReport(st.StratifiedCox("frail", cause="external").fit(cohort(1000)))
     assert "the rate of death from the cause external differ by frail" in Page(report.to_html()).text
+
+
+def test_a_course_worked_by_hand():
+    on = {4: (2, 2, 2), "rest": (0.5, 0.5, 0.5)}
+    course = st.AverageRateRatio.from_published(on, off={4: (4, 4, 4)}, durations=[4, 40])
+    page = Page(st.StudyReport(course).to_html())
+    assert page.table("Table 1.")[1:] == [["4", "3.00 (3.00, 3.00)", "0.00"], ["40", "0.95 (0.95, 0.95)", "1.00"]]
+    assert "breaks even at a duration of 36.0" in page.text
+
+
+def test_life_years_lost_worked_by_hand():
+    def constant(rate):
+        return st.LifeTable(pd.DataFrame({"age": [60, 80], "rate": rate, "new_cases": [100, 0]}), kind="rates")
+
+    model = st.LifeYearsLost(tau=80, reference=constant(0.01)).fit_table(constant(0.05))
+    own, other = (20 - (1 - np.exp(-20 * rate)) / rate for rate in (0.05, 0.01))
+    page = Page(st.StudyReport(model).to_html())
+    assert f"The excess is {own - other:.1f} years" in page.text
+    assert page.table("Table 1.")[1] == [
+        "All causes",
+        *(f"{years:.2f}" if years < 3 else f"{years:.1f}" for years in (own, other, own - other)),
+    ]

@@ -177,3 +177,28 @@ def test_units_of_person_time_and_digits_that_would_hide_an_effect():
             assert table["", "Person-years"].tolist() == ["2", "2"]
     table = st.results_table(st.PoissonRateRatio("pay", person_time_col="years").fit(totals))
     assert table.loc["pay", ("", "Rate ratio (95% CI)")].startswith(f"{0.5 ** (1 / 5000):.5f} (")
+
+
+def test_the_crude_and_adjusted_tests_each_stand_under_their_own_ratio():
+    # Within each age the windows have the same rate, but one has more of the old people's time.
+    totals = pd.DataFrame(
+        {"window": ["a", "b"] * 2, "old": [0, 0, 1, 1], "event": [9, 1, 10, 90], "years": [90, 10, 10, 90]}
+    )
+    table = st.results_table(st.PoissonRateRatio("window + old", person_time_col="years").fit(totals), p_values=True)
+    assert table[""].loc["window: all levels", ["Rate ratio, P", "Crude rate ratio, P"]].tolist() == ["1.00", "<0.001"]
+
+
+def test_a_wide_table_gets_room_in_word_or_can_be_turned(tmp_path):
+    table = st.results_table(trial().fit(DATA), per=10_000)
+    st.save_table(table, tmp_path / "wide.docx")
+    document = docx.Document(tmp_path / "wide.docx")
+    widths = [column.width.pt for column in document.tables[0].columns]
+    page = document.sections[0]
+    assert sum(widths) <= (page.page_width - page.left_margin - page.right_margin) / 12_700 + 1
+    # A digit of 8-point Arial is 4.45 points wide, and a cell's margins are 10.8.
+    assert all(
+        width >= 10.8 + 4.45 * max(map(len, cell.split()))
+        for width, cell in zip(widths[1:], table.iloc[0], strict=True)
+    )
+    st.save_table(table.T, tmp_path / "turned.xlsx")
+    assert openpyxl.load_workbook(tmp_path / "turned.xlsx").active["A2"].value == "never: Events"

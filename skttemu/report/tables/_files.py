@@ -1,12 +1,20 @@
 """A table in Word, LaTeX or a spreadsheet. Whatever its text holds, it stays text."""
 
+import re
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from skttemu._common.arguments import check_choice
+
+# For Word, in points.
+_FONT_SIZE = 8
+_CELL_MARGINS = 12
+_PAGE_MARGIN = 36
+_LONGEST_LINE = 40  # letters
 
 
 def save_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
@@ -32,6 +40,8 @@ def save_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
     ...     save_table(baseline_table(pd.DataFrame({"age": [30, 40]}), by=None), f"{folder}/table_1.docx")
     """
     path = Path(path)
+    if table.index.nlevels > 1:  # a table that was turned, to fit a page
+        table = table.set_axis([": ".join(filter(None, map(str, names))) for names in table.index])
     writers = {".docx": _to_word, ".xlsx": _to_spreadsheet, ".tex": _to_latex}
     check_choice("The file's ending", path.suffix.lower(), list(writers))
     try:
@@ -55,27 +65,52 @@ def _spans(table: pd.DataFrame) -> list[tuple[int, int]]:
 
 def _to_word(table: pd.DataFrame, path: Path) -> None:
     import docx
-    from docx.enum.section import WD_ORIENT
     from docx.shared import Pt
 
     document = docx.Document()
-    if table.shape[1] > 6:
-        page = document.sections[0]
-        page.orientation = WD_ORIENT.LANDSCAPE
-        page.page_width, page.page_height = page.page_height, page.page_width
     lines = _lines(table)
     for first, last in _spans(table):
         lines[0][first + 1 : last + 1] = [""] * (last - first)
+    widths = _column_widths(lines, table.columns.nlevels)
+    _fit_page(document.sections[0], sum(widths))
     grid = document.add_table(len(lines), len(lines[0]), "Table Grid")
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = Pt(width)
     for number, (row, line) in enumerate(zip(grid.rows, lines, strict=True)):
-        for cell, text in zip(row.cells, line, strict=True):
+        for cell, text, width in zip(row.cells, line, widths, strict=True):
+            cell.width = Pt(width)
             if text:
                 run = cell.paragraphs[0].add_run(text)
                 run.bold = number < table.columns.nlevels
-                run.font.size = Pt(8)
+                run.font.name = "Arial"
+                run.font.size = Pt(_FONT_SIZE)
     for first, last in _spans(table):
         grid.cell(0, first).merge(grid.cell(0, last))
     document.save(str(path))
+
+
+def _column_widths(lines: list[list[str]], n_headings: int) -> list[float]:
+    """In points. No word breaks, and neither does a pair of limits."""
+    widths = []
+    for column in zip(*lines[n_headings - 1 :], strict=True):
+        heading, *cells = column
+        pieces = [*heading.split(), *(piece for cell in cells for piece in re.split(r" (?=\()", cell))]
+        letters = min(max(map(len, pieces), default=0), _LONGEST_LINE)
+        widths.append(_CELL_MARGINS + 0.58 * _FONT_SIZE * letters)
+    return widths
+
+
+def _fit_page(page: Any, width: float) -> None:
+    """Turn the page if the table is too wide for it, and widen it if that is not enough."""
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Pt
+
+    page.left_margin = page.right_margin = Pt(_PAGE_MARGIN)
+    needed = Pt(width + 2 * _PAGE_MARGIN)
+    if needed > page.page_width:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = max(page.page_height, needed), page.page_width
 
 
 def _to_spreadsheet(table: pd.DataFrame, path: Path) -> None:
