@@ -137,7 +137,4 @@ def test_life_years_lost_worked_by_hand():
     own, other = (20 - (1 - np.exp(-20 * rate)) / rate for rate in (0.05, 0.01))
     page = Page(st.StudyReport(model).to_html())
     assert f"The excess is {own - other:.1f} years" in page.text
-    assert page.table("Table 1.")[1] == [
-        "All causes",
-        *(f"{years:.2f}" if years < 3 else f"{years:.1f}" for years in (own, other, own - other)),
-    ]
+    assert page.table("Table 1.")[1] == ["All causes", *(f"{years:.1f}" for years in (own, other, own - other))]

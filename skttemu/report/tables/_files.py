@@ -1,6 +1,5 @@
 """A table in Word, LaTeX or a spreadsheet. Whatever its text holds, it stays text."""
 
-import re
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
@@ -14,6 +13,7 @@ from skttemu._common.arguments import check_choice
 _FONT_SIZE = 8
 _CELL_MARGINS = 12
 _PAGE_MARGIN = 36
+_WIDEST_PAGE = 1584
 _LONGEST_LINE = 40  # letters
 
 
@@ -91,14 +91,16 @@ def _to_word(table: pd.DataFrame, path: Path) -> None:
 
 
 def _column_widths(lines: list[list[str]], n_headings: int) -> list[float]:
-    """In points. No word breaks, and neither does a pair of limits."""
-    widths = []
-    for column in zip(*lines[n_headings - 1 :], strict=True):
-        heading, *cells = column
-        pieces = [*heading.split(), *(piece for cell in cells for piece in re.split(r" (?=\()", cell))]
-        letters = min(max(map(len, pieces), default=0), _LONGEST_LINE)
-        widths.append(_CELL_MARGINS + 0.58 * _FONT_SIZE * letters)
-    return widths
+    """In points. Each cell gets one line if any page could hold that, and otherwise no word or number is broken."""
+    columns = list(zip(*lines[n_headings - 1 :], strict=True))
+
+    def width(pieces: list[str]) -> float:
+        return _CELL_MARGINS + 0.58 * _FONT_SIZE * min(max(map(len, pieces), default=0), _LONGEST_LINE)
+
+    whole = [width([*heading.split(), *cells]) for heading, *cells in columns]
+    return (
+        whole if sum(whole) <= _WIDEST_PAGE - 2 * _PAGE_MARGIN else [width(" ".join(each).split()) for each in columns]
+    )
 
 
 def _fit_page(page: Any, width: float) -> None:
@@ -107,7 +109,7 @@ def _fit_page(page: Any, width: float) -> None:
     from docx.shared import Pt
 
     page.left_margin = page.right_margin = Pt(_PAGE_MARGIN)
-    needed = Pt(width + 2 * _PAGE_MARGIN)
+    needed = Pt(min(width + 2 * _PAGE_MARGIN, _WIDEST_PAGE))
     if needed > page.page_width:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = max(page.page_height, needed), page.page_width
