@@ -21,6 +21,7 @@ import warnings, textwrap, pandas
 pandas.set_option(*{PRINTING!r})
 warnings.formatwarning = lambda message, kind, *_, **__: textwrap.fill(f"{{kind.__name__}}: {{message}}", 100) + "\\n"
 get_ipython().ast_node_interactivity = "none"
+%matplotlib inline
 %config InlineBackend.figure_formats = ["retina"]
 """
 
