@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.types import Array, Times
 from skttemu._table.grid import GRID_TOLERANCE
@@ -39,3 +40,26 @@ class NumbersAtRisk:
         chosen = chosen_times(times, np.append(0, period_ends), period_ends[-1])
         counts = [reaching[np.searchsorted(distinct, chosen - self.slack)] for distinct, reaching in self.exits]
         return pd.DataFrame(np.transpose(counts), pd.Index(chosen, name="time"), pd.Index(self.arms, name="arm"))
+
+
+class AtRiskMixin:
+    """For a trial's final step, whose fit sets these two."""
+
+    _numbers_at_risk: NumbersAtRisk
+    _ends: Array
+
+    def at_risk(self, times: Times = "all") -> pd.DataFrame:
+        """Count the clones or people whose follow-up, uncensored, reaches each time. Weights play no part.
+
+        Parameters
+        ----------
+        times : "all" or list of float
+            Time zero and every period end, or these times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per arm. One who is censored at that very time is counted.
+        """
+        check_is_fitted(self)
+        return self._numbers_at_risk.table(times, self._ends)

@@ -61,8 +61,10 @@ def events_beside(fitted: Any, table: pd.DataFrame, mask: SmallCountMask) -> lis
         horizon = model.at_risk("all").index[-1]
         return ["" if row["time"] < horizon else _events_of_arm(by_arm, row) for row in rows]
     if hasattr(model, "_event_counts"):
+        if has_small_count(model, mask):
+            return [HIDDEN] * len(rows)
         texts = _events_by_term(model._event_counts, mask)
-        return [HIDDEN if has_small_count(model, mask) else texts.get(row["term"], "") for row in rows]
+        return [texts.get(row["term"], "") for row in rows]
     deaths = {**model._deaths, "all": model._deaths.sum()} if hasattr(model, "_deaths") else {}
     return [
         count_text(mask.shown(deaths[row["term"]])) if row["term"] in deaths and pd.isna(row["time"]) else ""

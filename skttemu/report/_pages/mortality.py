@@ -192,7 +192,7 @@ class Scan(Mortality):
         return self._level_table(self._levels[0])
 
     def figures(self) -> Iterator[Picture]:
-        table = self.estimates().drop(columns=VALUES).join(self.fit.summary()[VALUES])
+        table = self.fit.summary()
         is_count = table["measure"].isin(COUNTS)
         table["estimate"] = table["estimate"].mask(is_count, self.mask.rounded(table["estimate"]))
         known = table[(table["term"] == "all") & table["estimate"].notna()]

@@ -19,6 +19,8 @@ from skttemu.trial.outcome import PooledLogitHazard
 from skttemu.trial.strategies import Defer, Initiate, Never
 from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
 
+from .display import sentence
+
 _ORDERS = {
     "exact": "A clone is censored at the very time that it deviates, and covariates change on their own dates.",
     "deviation_first": "A clone that deviates in a period is not at risk in it.",
@@ -93,7 +95,7 @@ def outcome_text(model: Any, builder: Any) -> str:
     sentences = []
     for name, each in named:
         text = event if each is None else f"{event} from the cause {' or '.join(map(value_text, as_list(each)))}"
-        sentences.append(f"{text[:1].upper()}{text[1:]}." if name is None else f"{label(name)}: {text}.")
+        sentences.append(f"{sentence(text)}." if name is None else f"{label(name)}: {text}.")
     return " ".join(sentences if cause is None else [*sentences, competing_text(model)])
 
 

@@ -108,11 +108,12 @@ def draw_curves(
     """`rows` are one measure's among those of `whole`, which decides the colours."""
     measure = rows["measure"].iloc[0]
     ax = axes(ax)
-    origin = getattr(find_step(result, "origin_"), "origin_", 0.0)
-    has_steps = measure in _CUMULATIVE and (find_step(result, "origin_") is not None or not _are_period_ends(rows))
-    if has_steps and measure in PROBABILITIES and (model := find_step(result, "origin_")) is not None:
-        rows = _while_followed(rows, model)
-    curves = list(rows.groupby(np.array(row_labels(rows, ["time"], _group_column(result))), sort=False))
+    kaplan_meier = find_step(result, "origin_")
+    origin = getattr(kaplan_meier, "origin_", 0.0)
+    has_steps = measure in _CUMULATIVE and (kaplan_meier is not None or not _are_period_ends(rows))
+    if kaplan_meier is not None and measure in PROBABILITIES:
+        rows = _while_followed(rows, kaplan_meier)
+    curves = list(rows.groupby(np.array(row_labels(rows, ["time"], getattr(kaplan_meier, "group", "arm"))), sort=False))
     styles = _styles([curve for _, curve in curves], whole[whole["measure"] == measure], arms_in(whole))
     for (name, curve), style in zip(curves, styles, strict=True):
         values = curve.sort_values("time")[["time", "estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=float)
@@ -139,11 +140,6 @@ def draw_curves(
     if len(curves) > 1 or curves[0][0] != "all":
         ax.legend(frameon=False)
     return ax
-
-
-def _group_column(result: Any) -> Any:
-    """The column whose levels the curves are of."""
-    return getattr(find_step(result, "origin_"), "group", "arm")
 
 
 def _while_followed(rows: pd.DataFrame, model: Any) -> pd.DataFrame:

@@ -45,8 +45,9 @@ def plot_specifications(result: Any, *, measure: str | None = None, ax: "Axes | 
     apart = [name for name in rows.columns if str(name).rpartition("__")[2] in ("outcome", "cause")]
     block, outcomes = pd.factorize(np.array(_outcomes(rows, apart), dtype=object))
     order = np.lexsort([rows["estimate"].to_numpy(), block])
-    settings = [np.array(words)[order] for words in choices(rows, apart).values()]
-    levels = [(k, level) for k, words in enumerate(choices(rows, apart).values()) for level in dict.fromkeys(words)]
+    varied = list(choices(rows, apart).values())
+    settings = [np.array(words)[order] for words in varied]
+    levels = [(k, level) for k, words in enumerate(varied) for level in dict.fromkeys(words)]
     rows = rows.iloc[order]
     block = block[order]
     place = np.arange(len(rows)) + _GAP * block

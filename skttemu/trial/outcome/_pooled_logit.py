@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import BiasWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.at_risk import NumbersAtRisk
+from skttemu._estimator.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import check_causes_have_events, check_numerator_is_adjusted
 from skttemu._estimator.refitting import CountWeightedModel, Refit
@@ -35,7 +35,7 @@ from ._rows import OutcomeRows, cut_dated_rows, cut_into_periods, grid_for_times
 from ._tables import coefficient_tables, events_by_outcome, totals_by_outcome
 
 
-class PooledLogitHazard(CountWeightedModel):
+class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
     r"""Hazard ratios and standardised risk curves from weighted pooled logistic regression.
 
     The probability :math:`h_k` of the event in period :math:`k`, in arm :math:`a` and with covariates :math:`x`,
@@ -189,22 +189,6 @@ class PooledLogitHazard(CountWeightedModel):
         """
         check_is_fitted(self)
         return summary_table(self._estimates(times), level)
-
-    def at_risk(self, times: Times = "all") -> pd.DataFrame:
-        """Count the clones or people whose follow-up, uncensored, reaches each time. Weights play no part.
-
-        Parameters
-        ----------
-        times : "all" or list of float
-            Time zero and every period end, or these times.
-
-        Returns
-        -------
-        DataFrame
-            A row per time and a column per arm. One who is censored at that very time is counted.
-        """
-        check_is_fitted(self)
-        return self._numbers_at_risk.table(times, self._ends)
 
     def rate_table(self, units_per_year: float, *, per: float = 10_000) -> pd.DataFrame:
         """Give crude and weighted events, person-years and rates.
@@ -454,8 +438,9 @@ class PooledLogitHazard(CountWeightedModel):
         self.curve_coef_, self.curve_covariance_ = self._coefficients(interact=True)
         self.log_likelihood_ = sum(result.fit.ratio.solution.log_likelihood for result in results.values())
         self.curve_log_likelihood_ = sum(result.fit.curve.solution.log_likelihood for result in results.values())
-        self.totals_ = self._gather(totals_by_outcome(rows, problem, arms))
-        self._events = self._gather(events_by_outcome(rows, problem, arms))
+        counts = events_by_outcome(rows, problem, arms)
+        self.totals_ = self._gather(totals_by_outcome(rows, problem, arms, counts))
+        self._events = self._gather(counts)
         self._numbers_at_risk = NumbersAtRisk.of(rows.periods, rows.arm, arms.tolist(), rows.weights)
 
     def _coefficients(self, interact: bool) -> tuple[pd.Series, pd.DataFrame]:

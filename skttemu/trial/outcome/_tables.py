@@ -32,8 +32,10 @@ def coefficient_tables(
     return coef[shown], pd.DataFrame(covariance, names, names).loc[shown, shown]
 
 
-def totals_by_outcome(rows: OutcomeRows, problem: HazardProblem, arms: pd.Index) -> dict[Any, pd.DataFrame]:
-    """By arm: rows at risk, and crude and weighted events and person-time."""
+def totals_by_outcome(
+    rows: OutcomeRows, problem: HazardProblem, arms: pd.Index, counts: dict[Any, pd.DataFrame]
+) -> dict[Any, pd.DataFrame]:
+    """By arm: rows at risk, and crude and weighted events and person-time. `counts` are from `events_by_outcome`."""
     at_risk = rows.weights > 0
     event_row = problem.cells.event_row
     time = rows.periods.lived * rows.periods.grid.length
@@ -48,7 +50,7 @@ def totals_by_outcome(rows: OutcomeRows, problem: HazardProblem, arms: pd.Index)
     for outcome, chosen in problem.outcomes.items():
         events = event_row[chosen]
         totals[outcome] = common.assign(
-            events=np.bincount(rows.arm[events[at_risk[events]]], minlength=len(arms)),
+            events=counts[outcome]["events"].to_numpy(),
             weighted_events=np.bincount(rows.arm[events], rows.weights[events], len(arms)),
         )
     return totals

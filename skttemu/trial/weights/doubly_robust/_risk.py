@@ -11,7 +11,7 @@ from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import EmptyArmError, PositivityWarning, SparseDataWarning, collect_warnings, warn
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.at_risk import NumbersAtRisk
+from skttemu._estimator.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.base import TableModel
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import check_causes_have_events
@@ -37,7 +37,7 @@ from ._hurdles import Weighting, dated_exits, dated_hurdles, period_hurdles
 from ._regressions import Regressions, check_model
 
 
-class DoublyRobustRisk(TableModel):
+class DoublyRobustRisk(AtRiskMixin, TableModel):
     r"""Risks of a cloned trial that are right if either the censoring weights or a regression of the outcome is.
 
     It follows :class:`CloneCensorTransformer` directly. For each arm and horizon it starts from :math:`Z`, the
@@ -160,22 +160,6 @@ class DoublyRobustRisk(TableModel):
             raise ValueError(f"times must lie between 0 and the horizon, {self._ends[-1]:g}.")
         risks, covariances = zip(*(self._at(period - 1) for period in steps_taken(self._ends, chosen)), strict=True)
         return summary_table(_estimates(np.array(risks).T, np.array(covariances), self._arms, chosen), level)
-
-    def at_risk(self, times: Times = "all") -> pd.DataFrame:
-        """Count the clones or people whose follow-up, uncensored, reaches each time. Weights play no part.
-
-        Parameters
-        ----------
-        times : "all" or list of float
-            Time zero and every period end, or these times.
-
-        Returns
-        -------
-        DataFrame
-            A row per time and a column per arm. One who is censored at that very time is counted.
-        """
-        check_is_fitted(self)
-        return self._numbers_at_risk.table(times, self._ends)
 
     def _at(self, period: int) -> tuple[Array, Array]:
         """The arms' risks by the end of a period, and their covariance."""
