@@ -36,6 +36,7 @@ registers, truth = load("adhd", given.people)
 trial = adhd_trial.make_trial()
 st.set_labels(LABELS, time_unit="days")
 true_ratio = partial(adhd_trial.true_ratio, truth)
+true_incidence_ratio = partial(adhd_trial.true_incidence_ratio, truth)
 
 main = st.Bootstrap(trial, n_resamples=given.resamples, n_jobs=-1, random_state=0).fit(registers)
 cohort, _, weights, _ = (step for _, step in main.estimator_.steps)
@@ -44,7 +45,7 @@ paper_table = st.results_table(main, per=10_000)
 show("The main analysis, as the paper lays it out, here with a column per outcome", paper_table.T, index=True)
 show(
     "Censoring models: log odds of staying, and log rates of deviating or starting",
-    weights.coefficients_[~weights.coefficients_["term"].str.startswith("ns(")],
+    weights.coefficients_.query("not term.str.startswith('ns(') and not rule.str.startswith('cause')"),
 )
 show("Balance at the end of grace", weights.balance_.drop(columns="rarest"))
 save(st.plot_balance(main), "adhd_balance")
@@ -80,22 +81,22 @@ show("E-values", st.e_values(main, rare=True).query("measure == 'risk_ratio'").d
 # The intervals below treat the weights as known; give SensitivityAnalysis a Bootstrap to refit them.
 COMPARATORS = {"non-stimulants": st.Initiate(adhd.NON_STIMULANTS), "stimulants": st.Initiate(adhd.STIMULANTS)}
 # The truth is that of the main analysis for two settings that move the starts by some days: fortnights and UNIFORM.
-FORTNIGHTS = {"clone__period_length": 14, "cohort__horizon": 728, "clone__grace_period": 84}
+FORTNIGHTS = {"clone__period_length": 14, "cohort__horizon": 728}
 GRACE_ONLY = {"clone__strategies": {"defer": st.Defer(), "initiate": st.Initiate()}, "clone__sustained": False}
 UNIFORM = {"never": st.Never(), "initiate": st.Initiate(timing="uniform")}
 CHANGES = {
     "main analysis": ({}, true_ratio()),
-    "five years": ({"cohort__horizon": 1800}, true_ratio("all", "sustained", 1800)),
+    "five years": ({"cohort__horizon": 1800}, true_incidence_ratio(day=1800)),
     "two-week periods": (FORTNIGHTS, true_ratio()),
-    "initiation only": (GRACE_ONLY, true_ratio("all", "initiation only", 720, "deferred")),
+    "initiation only": (GRACE_ONLY, true_incidence_ratio(arms=["deferred", "initiation only"])),
     "starts spread over grace": ({"clone__strategies": UNIFORM}, true_ratio()),
     "unnatural, subdistribution": (
         {"outcome__cause": adhd.OUTCOMES["unnatural"], "outcome__competing": "total"},
-        true_ratio("unnatural"),
+        true_incidence_ratio("unnatural"),
     ),
     "stimulants against others": ({"clone__strategies": COMPARATORS}, 1.0),
 }
-one_outcome = clone(trial).set_params(outcome__cause=None)
+one_outcome = clone(trial).set_params(outcome__cause=None, weights__competing_causes=None)
 one_at_a_time = [{name: [value] for name, value in change.items()} for change, _ in CHANGES.values()]
 changed = st.SensitivityAnalysis(one_outcome, one_at_a_time).fit(registers).summary()
 for measure in ("hazard_ratio", "risk_ratio"):
@@ -109,7 +110,9 @@ GRID = {
     "weights__truncate": [None, 0.995],
     "outcome__cause": [None, "natural"],
 }
-grid = st.SensitivityAnalysis(one_outcome, GRID).fit(registers)
+grid = st.SensitivityAnalysis(clone(trial).set_params(weights__competing_causes={"natural": "natural"}), GRID).fit(
+    registers
+)
 save(st.plot_specifications(grid), "adhd_specifications")
 
 # Each person who died is their own control: medication on the day of death against twelve earlier months.

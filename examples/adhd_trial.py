@@ -13,23 +13,29 @@ ADMITTED = adhd.covariates(window=30)["recent_psychiatric_inpatient"]
 def make_trial():
     covariates = {name: adhd.covariates()[name] for name in COVARIATES} | {"admitted": ADMITTED}
     dated_rows = adhd.builder().set_params(period_length=None, eligibility__exclude_types="H", covariates=covariates)
+    formula = "ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(covariates)
     return Pipeline(
         [
             ("cohort", dated_rows),
             ("clone", st.CloneCensorTransformer(grace_period=90, period_length=30)),
-            ("weights", st.IPCWeighter("ns(start, knots=[60, 150, 300]) + age + sex + " + " + ".join(covariates))),
+            ("weights", st.IPCWeighter(formula, competing_causes=adhd.OUTCOMES)),
             ("outcome", st.PooledLogitHazard(cause=adhd.OUTCOMES)),
         ]
     )
 
 
-def true_risks(truth, outcome="all", strategy="sustained", day=720, reference="never"):
-    """Cumulative incidences. A risk with other causes censored is a few percent higher."""
-    risks = truth.adhd_risk.loc[day].unstack("cause")
-    causes = adhd.OUTCOMES[outcome] or list(risks)
-    return risks[[causes] if isinstance(causes, str) else causes].sum(axis=1)[[reference, strategy]]
+def true_risks(truth, outcome="all"):
+    """At two years, without and with medication, if nobody died of other causes."""
+    return truth.adhd_net_risk.loc[720].unstack("outcome")[outcome][["never", "sustained"]]
 
 
-def true_ratio(truth, *arguments):
-    never, treated = true_risks(truth, *arguments)
+def true_ratio(truth, outcome="all"):
+    never, treated = true_risks(truth, outcome)
     return treated / never
+
+
+def true_incidence_ratio(truth, outcome="all", arms=("never", "sustained"), day=720):
+    """With the other causes present."""
+    risks = truth.adhd_risk.loc[day].unstack("cause")
+    reference, treated = risks[adhd.OUTCOMES[outcome] or list(risks)].sum(axis=1)[list(arms)]
+    return treated / reference

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import unkind_trials
 from adhd_trial import make_trial, true_ratio
 from joblib import Parallel, delayed
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
@@ -55,6 +56,19 @@ def dated_trial(seed, effect, resamples):
         judged(table, risk[arm] / risk["never"], f"bootstrap, {arm}", measure="risk_ratio", term=arm)
         for arm in ("initiate", "uniform")
     ]
+
+
+def lumpy_trial(seed, effect, resamples):
+    """The main worlds of unkind_trials.py. The drug always has its effect."""
+    rows = []
+    for name in unkind_trials.MAIN_WORLDS:
+        world = unkind_trials.WORLDS[name]
+        boot = st.Bootstrap(unkind_trials.analysis(world, "cloning"), n_resamples=resamples, random_state=seed)
+        table = boot.set_params(times=[360]).fit(unkind_trials.simulate(world, 5000, seed)[0]).summary()
+        risk = unkind_trials.true_risks(world)
+        rows += [judged(table, risk[arm], f"{name}, {arm}", measure="risk", term=arm) for arm in risk]
+        rows.append(judged(table, risk["A"] / risk["never"], name, measure="risk_ratio"))
+    return rows
 
 
 def adhd_example(seed, effect, resamples):
@@ -216,6 +230,7 @@ def life_years_lost_larger(seed, effect, resamples):
 DESIGNS = [
     trial,
     dated_trial,
+    lumpy_trial,
     adhd_example,
     sequential_trials,
     doubly_robust,
@@ -237,17 +252,50 @@ def study(design, seed, effect, resamples):
         return [{"effect": "yes" if effect else "no", **row} for row in design(seed, effect, resamples)]
 
 
+def unkind_cell(name, n_people, seed):
+    """One cohort under each design: the relative error of each risk, and how far raw registers give another."""
+    world = unkind_trials.WORLDS[name]
+    dated, registers = unkind_trials.simulate(world, n_people, seed)
+    rows = []
+    for design in unkind_trials.DESIGNS:
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", st.SkttemuWarning)
+            risks = unkind_trials.risks(unkind_trials.analysis(world, design).fit(dated))
+            # The builder gives the same rows whatever the seed, so it is tried once.
+            raw = risks if seed else unkind_trials.risks(unkind_trials.analysis(world, design, raw=True).fit(registers))
+        cell = {"world": name, "design": design, "warned": any(each.category is st.BiasWarning for each in raised)}
+        for arm, truth in unkind_trials.true_risks(world, design).items():
+            gap = abs(raw[arm] - risks[arm])
+            rows.append(cell | {"arm": arm, "truth": truth, "error": 100 * (risks[arm] / truth - 1), "gap": gap})
+    return rows
+
+
+def unkind_grid(given):
+    tasks = [(name, given.people, seed) for name in unkind_trials.WORLDS for seed in range(given.cohorts)]
+    cells = Parallel(given.jobs)(delayed(unkind_cell)(*task) for task in tasks)
+    table = pd.DataFrame([row for cell in cells for row in cell]).groupby(["world", "design", "arm"], sort=False).agg(
+        truth=("truth", "mean"), bias=("error", "mean"), bias_mc=("error", "sem"), raw_gap=("gap", "max"),
+        bias_warnings=("warned", "sum"),
+    )  # fmt: skip
+    print(f"\nunkind_grid: {given.cohorts} simulated cohorts of {given.people} each; bias is in percent of the risk")
+    print(table.round(3).to_string(), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--resamples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--only", nargs="+", choices=[design.__name__ for design in DESIGNS])
+    parser.add_argument("--only", nargs="+", choices=["unkind_grid", *(design.__name__ for design in DESIGNS)])
+    parser.add_argument("--cohorts", type=int, default=20, help="in each world of the grid")
+    parser.add_argument("--people", type=int, default=30_000, help="in each of those cohorts")
     given = parser.parse_args()
+    if not given.only or "unkind_grid" in given.only:
+        unkind_grid(given)
     for design in DESIGNS:
         if given.only and design.__name__ not in given.only:
             continue
-        effects = [1] if design is adhd_example else [0, 1]
+        effects = [1] if design in (adhd_example, lumpy_trial) else [0, 1]
         tasks = [(design, 2 * k + effect, effect, given.resamples) for effect in effects for k in range(given.studies)]
         rows = pd.DataFrame(
             [row for rows in Parallel(given.jobs)(delayed(study)(*task) for task in tasks) for row in rows]

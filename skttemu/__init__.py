@@ -49,13 +49,12 @@ from .timeline.exposure_windows import ExposureWindowSplitter
 from .timeline.lexis import LexisSplitter
 from .timeline.periods import PeriodSplitter
 from .timeline.windows import RiskWindowSplitter
-from .trial.cloning import CloneCensorTransformer
+from .trial.assignment import PropensityWeighter
+from .trial.censoring import IPCWeighter
+from .trial.cloning import CloneCensorTransformer, SequentialTrials
 from .trial.export import to_xy
-from .trial.history import History
-from .trial.outcome import PooledLogitHazard
-from .trial.sequential import SequentialTrials
-from .trial.strategies import Defer, Initiate, Never, Rule, Strategy
-from .trial.weights import DoublyRobustRisk, IPCWeighter, PropensityWeighter
+from .trial.outcome import DoublyRobustRisk, PooledLogitHazard
+from .trial.strategies import Defer, History, Initiate, Never, Rule, Strategy
 
 _keep_old_paths()
 

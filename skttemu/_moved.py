@@ -27,7 +27,13 @@ MOVED = {
     "report.results": "report.plots",
     "report.weights": "report.plots.weights",
     "report.windows": "report.plots.windows",
-    "trial.diagnostics": "trial.weights._diagnostics",
+    "trial.diagnostics": "trial.censoring._diagnostics",
+    "trial.history": "trial.strategies.history",
+    "trial.sequential": "trial.cloning",
+    "trial.weights": "trial",
+    "trial.weights.baseline": "trial.assignment",
+    "trial.weights.doubly_robust": "trial.outcome.doubly_robust",
+    "trial.weights.weighter": "trial.censoring",
 }
 
 

@@ -2,6 +2,7 @@ import importlib.util
 import json
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +37,20 @@ def reference(case):
     return data[0] if data else None, json.loads((folder / "expected.json").read_text())
 
 
-def shared_tool(name):
-    spec = importlib.util.spec_from_file_location(name, shared("tools", f"{name}.py"))
+@cache
+def _module(path):
+    spec = importlib.util.spec_from_file_location(path.stem, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def shared_tool(name):
+    return _module(shared("tools", f"{name}.py"))
+
+
+def example(name):
+    return _module(ROOT / "examples" / f"{name}.py")
 
 
 def close(actual, expected, tolerance=1e-6):

@@ -18,13 +18,18 @@ EXAMPLES = {
     "stanford_heart": ("", "their weights pass 100", "stanford_weights.png"),
     "dated_records": ("--people 3000 --cohorts 1 --jobs 1", "periods, event first", None),
     "boosted_weights": ("--people 4000", "held-out log likelihood", None),
-    "validation": ("--studies 1 --resamples 5 --jobs 1", "life_years_lost: 1 simulated studies", None),
+    "validation": (
+        "--studies 1 --resamples 5 --jobs 1 --cohorts 1 --people 1000",
+        "life_years_lost: 1 simulated studies",
+        None,
+    ),
     "benchmarks/registers": ("--people 500 --only build", "records", None),
 }
+HELPERS = {"simulated_files", "adhd_trial", "unkind_trials"}
 
 
 def test_every_example_is_listed():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - set(EXAMPLES) == {"simulated_files", "adhd_trial"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - set(EXAMPLES) == HELPERS
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

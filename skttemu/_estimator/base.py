@@ -16,6 +16,7 @@ from skttemu._table.columns import DESCRIPTIVE, POPULATION_COL, STANDARD, TREATM
 from skttemu._table.outcomes import check_causes, feature_frame, with_outcome
 from skttemu._table.table import Table
 
+from .competing import weighted_for_outcome
 from .pitfalls import check_id_is_named, check_start_is_named
 
 T = TypeVar("T")
@@ -195,6 +196,7 @@ class TableModel(Estimator):
     id_col: str | None
     stop_col: str | None
     event_col: str
+    _chooses_weights = False  # whether it finds each outcome's weights for competing causes itself
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -228,7 +230,10 @@ class TableModel(Estimator):
         return getattr(self, "_is_fitted", False)
 
     def _table(self, X: Any, y: Any = None) -> Table:
-        return Table(with_outcome(X, y, self.stop_col, self.event_col), self.id_col)
+        table = Table(with_outcome(X, y, self.stop_col, self.event_col), self.id_col)
+        if self._chooses_weights:
+            return table
+        return weighted_for_outcome(table, getattr(self, "weight_col", None), getattr(self, "cause", None))
 
     def _named_features(self, X: Any) -> pd.DataFrame:
         """New rows. A plain matrix must have the columns of the fit, and gets their names."""

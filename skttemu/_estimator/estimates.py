@@ -10,7 +10,7 @@ import pandas as pd
 from skttemu._common.types import Array
 from skttemu._table.frames import stack
 
-from .summary import label_column, result_rows
+from .summary import label_column, result_rows, without_empty_intervals
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Estimate:
 
 def summary_table(estimates: list[Estimate], level: float) -> pd.DataFrame:
     """The result table, with Wald limits."""
-    return stack([estimate.rows(level) for estimate in estimates])
+    return without_empty_intervals(stack([estimate.rows(level) for estimate in estimates]))
 
 
 class SummaryOrder:

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from skttemu._common.types import Array
 
-from .summary import is_contrast, is_ratio, percentile_p_values, z_value
+from .summary import is_contrast, is_ratio, percentile_p_values, without_empty_intervals, z_value
 
 
 def quantiles(replicates: Array, share: float) -> Array:
@@ -50,4 +50,5 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
             p_value = np.where((p_value < 1 - level) == (of_limits < 1 - level), p_value, of_limits)
         p_value = np.where(contrast & (n > 1), p_value, np.nan)
     limits = {"std_error": error, "ci_lower": lower, "ci_upper": upper, "p_value": p_value}
-    return table.assign(**{name: np.where(np.isnan(estimate), np.nan, x) for name, x in limits.items()})
+    table = table.assign(**{name: np.where(np.isnan(estimate), np.nan, x) for name, x in limits.items()})
+    return without_empty_intervals(table)

@@ -1,30 +1,36 @@
 """Warnings about tables that are valid, but probably not what the user means."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import listing, plain
+from skttemu._common.arguments import as_list, listing, plain
 from skttemu._common.coding import encode, is_all_finite
 from skttemu._common.compiling import kernel
 from skttemu._common.exceptions import BiasWarning, DataWarning, warn
 from skttemu._common.messages import CountedMessage, PeopleCount
 from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array
-from skttemu._table.clones import is_cloned
+from skttemu._table.clones import is_cloned, read_arms
 from skttemu._table.columns import ARM_COL, STABILISED_COL
 from skttemu._table.frames import names_in
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines
-from skttemu._table.treatment import read_treatment
+from skttemu._table.treatment import drug_key, read_treatment
+
+from .competing import Causes, cause_texts
 
 _BUILT_FROM_REGISTERS = {"index_date", "calendar_time", "treatment", "start", "stop"}
 _ENTRY_NAME = re.compile(r"(^|[_. ])(t?start|entry|enter|begin|t0)([_. ]|time$|age$|$)", re.IGNORECASE)
 _ENOUGH_ROWS = 20
 _LONG_RUN = 2000
 _SAMPLE = 4096
+# Below this risk, competing events move the outcome's by under a twentieth, unless both vary greatly between people.
+_COMMON_COMPETING_RISK = 0.1
 _SOUNDS_EVENT_FREE = re.compile(
     r"(0(\.0)?|no|none|na|n/a|nan|-|\.|)$|.*(cens|alive|surviv|lost|emigr|no[ _]|end\b)", re.I
 )
@@ -141,6 +147,50 @@ def check_causes_have_events(table: Table, cause_col: str | None, event_col: str
         warn(message, BiasWarning)
 
 
+def check_competing_are_weighted(table: Table, names: Mapping[str, Any], outcomes: list[tuple[Any, Causes]]) -> None:
+    """In a trial, other causes that censor must share no cause with the outcome, unless they are weighted for.
+
+    `names` holds the model's names of the columns. Each of `outcomes` is its causes, or None if all events count, and
+    the causes that it is weighted for.
+    """
+    if not is_cloned(table) or names["cause_col"] not in table.frame.columns:
+        return
+    codes, labels = encode(table.column(names["cause_col"]))
+    rows = np.flatnonzero(codes >= 0)
+    is_event = table.flags(names["event_col"])[rows]
+    # A death may also be held as censored, with a cause and no event.
+    is_death = np.array([bool(_SOUNDS_LIKE_EVENT.search(str(label))) for label in labels], bool)
+    is_death[codes[rows[is_event]]] = False
+    is_lost = table.flags("lost")[rows] if "lost" in table.frame.columns else np.zeros(len(rows), bool)
+    for cause, weighted in outcomes:
+        is_other = np.array([drug_key(label) not in weighted | cause_texts(as_list(cause)) for label in labels], bool)
+        censors = (is_event & (cause is not None)) | (is_death[codes[rows]] & ~is_lost)
+        competing = rows[is_other[codes[rows]] & censors]
+        if len(competing) < _ENOUGH_ROWS:
+            continue
+        arm, risk = _highest_risk(table, names, competing)
+        if risk > _COMMON_COMPETING_RISK:
+            causes = [plain(label) for label in labels[np.unique(codes[competing])]]
+            warn(
+                f"In arm {arm!r}, other causes ({listing(causes)}) would censor about {risk:.0%} of the people by the "
+                "end of follow-up. They have no weights, so the risks are biased if those causes share risk factors "
+                f"with the outcome. Weight for them with IPCWeighter(competing_causes={causes!r}); or keep them "
+                "present as competing events, for the cumulative incidence.",
+                BiasWarning,
+            )
+            return
+
+
+def _highest_risk(table: Table, names: Mapping[str, Any], event_rows: Array) -> tuple[Any, float]:
+    """The arm in which these events have the highest rate, and the risk that this rate gives by the horizon."""
+    arm, arms = read_arms(table, ARM_COL)
+    times = table.intervals(names["start_col"], names["stop_col"], names["event_col"])
+    weight = table.weights(names["weight_col"])
+    person_time = np.bincount(arm, weight * (times.stop - times.start), len(arms))
+    rate = np.bincount(arm[event_rows], weight[event_rows], len(arms)) / np.where(person_time > 0, person_time, np.inf)
+    return plain(arms[rate.argmax()]), float(-np.expm1(-rate.max() * times.stop.max()))
+
+
 def check_treatment_is_exact(table: Table) -> None:
     """A period counts as treated from its start, which only cloning by periods allows for."""
     frame = table.frame
@@ -201,7 +251,7 @@ def _changes_within_people(table: Table, name: str) -> bool:
 
 def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str) -> None:
     """With a grace period, a treatment that nobody starts during follow-up is likely a flag for ever treated."""
-    treated = read_treatment(table, treatment_col)[0][lines.rows] > 0
+    treated = read_treatment(table, treatment_col, comparators=True)[0][lines.rows] > 0
     if len(lines.runs) >= _ENOUGH_ROWS and treated.any() and lines.runs.is_constant(treated):
         warn(
             f"Column {treatment_col!r} never changes within a person, so the treated count as treated from time "

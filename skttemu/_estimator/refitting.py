@@ -4,7 +4,7 @@ A model has one routine from weights to keyed estimates. Its fit is that routine
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from skttemu._common.types import Array, Times
 from skttemu._table.table import Table
 
 from .base import TableModel
+from .competing import Causes, read_weight_sets
 from .estimates import Estimate, SummaryOrder
 from .resampling import Replicator, Resampling
 
@@ -25,8 +26,8 @@ class CompactWeights(Protocol):
 
 
 @dataclass
-class DatedWeights:
-    """The compact weights of clones censored at exact times.
+class ClonePeriodWeights:
+    """The compact weights of clones.
 
     Clones are in order of arm and timeline. The values of those who were not drawn mean nothing.
     """
@@ -54,6 +55,17 @@ class BaselineWeights:
             return self.factor[self.timeline] * row_weights(self.others)
 
 
+@dataclass
+class WeightsByCauses:
+    """Weights that differ between outcomes, by the competing causes that are weighted for."""
+
+    of: Callable[[Causes], "Weights"]
+    main: Causes
+
+    def by_row(self) -> Array:
+        return np.asarray(row_weights(self.of(self.main)))
+
+
 Weights: TypeAlias = Array | CompactWeights | None
 # Takes how often each person was drawn, and the weights from the step before; None stands for the table's own.
 Refit = Callable[[Array, Weights], list[Estimate]]
@@ -61,6 +73,13 @@ Refit = Callable[[Array, Weights], list[Estimate]]
 
 def row_weights(weights: Weights) -> Array | None:
     return weights if weights is None or isinstance(weights, np.ndarray) else weights.by_row()
+
+
+def weights_for(weights: Weights, causes: Causes) -> Weights:
+    """Those of one outcome, if they differ between outcomes."""
+    if isinstance(weights, BaselineWeights):
+        return replace(weights, others=weights_for(weights.others, causes))
+    return weights.of(causes) if isinstance(weights, WeightsByCauses) else weights
 
 
 @dataclass
@@ -83,9 +102,11 @@ class RefitFromRows:
 class KeyedReplicator:
     refit: Refit
     order: SummaryOrder
+    causes: Causes | None  # the competing ones that the model's outcome is weighted for; None if it chooses itself
 
     def __call__(self, counts: Array, weights: Weights) -> Array:
-        return self.order.values(self.refit(counts, weights))
+        own = weights if self.causes is None else weights_for(weights, self.causes)
+        return self.order.values(self.refit(counts, own))
 
 
 class CountWeightedModel(TableModel):
@@ -106,8 +127,12 @@ class CountWeightedModel(TableModel):
         callable or None
             A function from counts and weights to the summary's ``estimate`` column; None if there is no fast path.
         """
-        refit = self._refit(self._table(X), resampling)
-        return None if refit is None else KeyedReplicator(refit, SummaryOrder(self._estimates(resampling.times)))
+        table = self._table(X)
+        refit = self._refit(table, resampling)
+        if refit is None:
+            return None
+        causes = None if self._chooses_weights else read_weight_sets(table)[0]
+        return KeyedReplicator(refit, SummaryOrder(self._estimates(resampling.times)), causes)
 
     def _estimates(self, times: Times) -> list[Estimate]:
         """Those of the fit, with their errors, in the order of the summary."""

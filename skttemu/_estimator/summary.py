@@ -86,6 +86,34 @@ def key_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table.columns if name not in VALUES]
 
 
+def without_empty_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """A group that has had no event yet has no estimate of its variance, and so no interval; nor have its contrasts."""
+    if not {*KEYS, *VALUES} <= set(table.columns):
+        return table
+    measure, estimate, time = table["measure"], table["estimate"], table["time"]
+    no_risk = (measure.isin(["risk", "cumulative_incidence"]) & (estimate == 0)) | (
+        (measure == "survival") & (estimate == 1)
+    )
+    is_empty = (no_risk | ((measure == "rmst") & (estimate == time))) & (time > 0)
+    if not is_empty.any():
+        return table
+    # One setting, outcome and time. Labels may be lists, which cannot be grouped by.
+    others = [name for name in key_columns(table) if name not in ("measure", "term")]
+    context = table[others].astype(str).groupby(others, sort=False, dropna=False).ngroup()
+    term = table["term"].astype(str)
+    unknown = is_empty.copy()
+    for own, contrasts in {"risk": ["risk_difference", "risk_ratio"], "rmst": ["rmst_difference"]}.items():
+        empty = is_empty & (measure == own)
+        is_reference = (measure == own) & ~context.where(measure == own).duplicated()
+        of_empty_group = pd.MultiIndex.from_arrays([context, term]).isin(
+            list(zip(context[empty], term[empty], strict=True))
+        )
+        unknown |= measure.isin(contrasts) & (of_empty_group | context.isin(context[empty & is_reference]))
+    # The group's own error stays zero, as in R, since it is no claim of precision without limits.
+    limits = {name: table[name].mask(unknown) for name in ("ci_lower", "ci_upper", "p_value")}
+    return table.assign(std_error=table["std_error"].mask(unknown & ~is_empty), **limits)
+
+
 def chosen_times(times: Times, every: Array, default: float) -> Array:
     if times is None:
         return np.array([default], dtype=float)

@@ -81,38 +81,34 @@ class RareEventRefitter(LogisticRefitter):
     A flag is a column of 0 and 1. Its expected events at the maximum are its observed ones, which are known beforehand.
     """
 
-    def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
+    def __init__(self, design: BlockDesign, event: Array, weights: Array, usual_events: Array) -> None:
+        """`usual_events` holds each column's weighted events in the fit to the full data."""
         super().__init__(design)
         self.events = np.flatnonzero(event)
         self.flags = design.flags()
         self.event_rows = design.rows(self.events)
         self.event_weights = weights[self.events]
         self.event_columns = sparse.csr_array(self.event_rows.T)
-        self.usual_events = self.event_columns @ self.event_weights
+        self.usual_events = usual_events
         # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
         self.tolerance = TOLERANCE * max(len(self.events) / _FEW_EVENTS, 1)
         self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
 
     def solve(
-        self, expected_at: Callable[[Array, Array], Array], event_weights: Array, counts: Array, near: Solution,
-        typical_weight: float, sign: int,
+        self, expected_at: Callable[[Array, Array], Array], counts: Array, near: Solution, typical_weight: float,
+        sign: int,
     ) -> Array | None:  # fmt: skip
         """The coefficients at which each column's expected events are its observed ones; None if none are found.
 
         `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
         """
-        times = counts[self.event_person]
-        usual = self.usual_events
-        if event_weights is not self.event_weights:  # they change from one replicate to the next
-            event_weights = np.where(times > 0, event_weights, self.event_weights)
-            usual = self.event_columns @ event_weights
-        observed = self.event_columns @ (event_weights * times)
+        observed = self.event_columns @ (self.event_weights * counts[self.event_person])
         flags = self.flags & (observed > 0)
         # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
         empty = self.flags & ~flags & near.kept
         start = np.where(empty, -sign * _AS_GOOD_AS_INFINITE, near.coef)
         # A flag's information is nearly its expected events.
-        scale = np.sqrt(np.divide(usual, observed, out=1.0 * ~empty, where=flags))
+        scale = np.sqrt(np.divide(self.usual_events, observed, out=1.0 * ~empty, where=flags))
         near = replace(near, coef=start, covariance=near.covariance * scale * scale[:, None])
 
         def gradient(coef: Array) -> Array:
@@ -127,10 +123,6 @@ class RareEventRefitter(LogisticRefitter):
 class CheckRefitter(RareEventRefitter):
     """Logistic regression of staying. Not staying is the event."""
 
-    def __init__(self, design: BlockDesign, event: Array, weights: Array) -> None:
-        super().__init__(design, event, weights)
-        self.event_places = np.argsort(self.rows)[self.events]
-
     def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, typical_weight: float) -> Array:
         drawn = np.flatnonzero(counts > 0)
         given = np.zeros(0) if weights is None else weights
@@ -139,28 +131,29 @@ class CheckRefitter(RareEventRefitter):
         def expected_at(coef: Array, observed: Array) -> Array:
             return observed + kernels.gradient(*self.arrays, coef, y, given, drawn, times)
 
-        event_weights = self.event_weights if weights is None else weights[self.event_places]
-        coef = self.solve(expected_at, event_weights, counts, near, typical_weight, sign=-1)
+        coef = self.solve(expected_at, counts, near, typical_weight, sign=-1)
         return super().refit(y, weights, counts, near, typical_weight) if coef is None else coef
 
 
 class RateRefitter(RareEventRefitter):
     """Poisson regression, in which rates multiply as odds do."""
 
-    def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array) -> None:
-        super().__init__(design, event, weights)
+    def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array, usual_events: Array) -> None:
+        super().__init__(design, event, weights, usual_events)
         self.time = as_bytes_if_exact(time[self.rows])
         self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
 
-    def refit_rates(self, counts: Array, near: Solution, typical_weight: float) -> Array:
-        """The coefficients when each of `people` counts `counts` times."""
+    def refit_rates(self, counts: Array, near: Solution, typical_weight: float) -> Array | None:
+        """The coefficients when each of `people` counts `counts` times; None if there is then no event."""
+        if not counts[self.event_person].any():
+            return None
         drawn = np.flatnonzero(counts > 0)
         times = counts[drawn]
 
         def expected_at(coef: Array, observed: Array) -> Array:
             return kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
 
-        if (coef := self.solve(expected_at, self.event_weights, counts, near, typical_weight, sign=1)) is not None:
+        if (coef := self.solve(expected_at, counts, near, typical_weight, sign=1)) is not None:
             return coef
         by_row, time = np.zeros((2, len(self.rows)))
         by_row[self.events] = self.event_weights * counts[self.event_person]

@@ -19,6 +19,9 @@ STANDARD = {
 TIMELINES_COL = "timelines_by"
 TRIAL_COL = "trial"  # the usual one: which of several trials a timeline belongs to
 
+# CohortBuilder: the date of time zero.
+INDEX_DATE_COL = "index_date"
+
 # PeriodSplitter: a period's drugs after its first.
 SWITCH_COL = "switched_to"
 SWITCH_SEPARATOR = " > "
@@ -65,6 +68,10 @@ POPULATION_COL = "part_in_population"  # each person's part in the population, u
 # IPCWeighter.
 STABILISED_COL = "stabilized_on"  # the list of the covariates of a stabilising numerator
 TIME_FACTOR_COL = "person_time_factor"  # on an event's dated row, the weight of its time over that of the event
+# With competing causes, each outcome needs weights of its own. This lists sets of the causes that are weighted for, as
+# JSON lists: first that of sample_weight, then that of an outcome of any cause. With "_" and a set's position added,
+# it names the ratio of that set's weights to sample_weight; TIME_FACTOR_COL likewise.
+COMPETING_COL = "competing_weights"
 
 # These describe the table, and are never covariates.
-DESCRIPTIVE = (TIMELINES_COL, WINDOW_LIMITS_COL, ARM_ORDER_COL, CHECK_ORDER_COL, STABILISED_COL)
+DESCRIPTIVE = (TIMELINES_COL, WINDOW_LIMITS_COL, ARM_ORDER_COL, CHECK_ORDER_COL, STABILISED_COL, COMPETING_COL)

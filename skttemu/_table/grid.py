@@ -51,6 +51,11 @@ class Grid:
             )
         return round(periods)
 
+    def check_can_cut(self, name: str, time: float) -> None:
+        """Dated rows can be cut at any time, and a period table between its periods."""
+        if not self.dated:
+            self.count(name, time, zero=True)
+
     def ends(self, n_periods: int) -> Array:
         return np.arange(1, n_periods + 1) * self.length
 

@@ -1,6 +1,5 @@
 """Tables on one common grid of periods from time zero: a row per period, or dated rows cut at its ends."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,8 +16,12 @@ from .timelines import check_terminal
 
 
 @dataclass
-class Periods(ABC):
-    """Rows on a grid, in order of clone and time. `rows` holds their positions in the user's table."""
+class Periods:
+    """Rows on a grid, in order of clone and time. `rows` holds their positions in the user's table.
+
+    A period table has a row for each period, and only a clone's last row may end early. Dated rows may be several to a
+    period, and the one on which a clone deviates has no length. A position is repeated if its row was cut in pieces.
+    """
 
     grid: Grid
     rows: Array
@@ -26,30 +29,37 @@ class Periods(ABC):
     timeline: Array
     period: Array
     event: Array
+    start: Array
+    stop: Array
 
-    @property
-    @abstractmethod
-    def lived(self) -> Array:
-        """The share of its period that each row covers."""
-
-    @abstractmethod
     def reached(self, rows: Array) -> Array:
         """The share of its period that has passed as each of these sorted rows ends."""
+        share = self.stop[rows] / self.grid.length - self.period[rows]
+        return np.where(share > 1 - GRID_TOLERANCE, 1.0, share)
 
-    @property
-    @abstractmethod
+    def counted_until(self, rows: Array | slice) -> Array:
+        """The time up to which these rows count as at risk. In a period table, part of a period counts as all of it."""
+        return self.stop[rows] if self.grid.dated else (self.period[rows] + 1) * self.grid.length
+
+    @cached_property
+    def exposure(self) -> Array:
+        """The time at risk that each row counts for."""
+        return as_bytes_if_exact(self.counted_until(slice(None)) - self.start)
+
+    @cached_property
     def opens_period(self) -> Array:
         """The first row that a clone has in each period."""
+        return self.runs.is_first | (self.period != np.roll(self.period, 1))
 
     @cached_property
     def in_order(self) -> bool:
         return bool((self.rows[1:] > self.rows[:-1]).all())
 
     def unsort(self, values: Array) -> Array:
-        """Sorted values, back in the table's order."""
+        """Sorted values, back in the table's order. A row that was cut gets that of its last piece."""
         if self.in_order:
             return values
-        result = np.empty_like(values)
+        result = np.empty(self.rows.max() + 1, values.dtype)
         result[self.rows] = values
         return result
 
@@ -57,47 +67,16 @@ class Periods(ABC):
         """Values in the table's order, sorted. The result may be the same array."""
         return values if self.in_order else values[self.rows]
 
-
-@dataclass
-class WholePeriods(Periods):
-    """A row for each period. Only a clone's last row may end early."""
-
-    share_lived: Array
-
-    @property
-    def lived(self) -> Array:
-        return self.share_lived
-
-    def reached(self, rows: Array) -> Array:
-        return self.share_lived[rows]
-
-    @cached_property
-    def opens_period(self) -> Array:
-        return np.ones(len(self.rows), bool)
-
-
-@dataclass
-class DatedPeriods(Periods):
-    """A clone may have several rows in a period. The row on which it deviates has no length."""
-
-    start: Array
-    stop: Array
-
-    @property
-    def lived(self) -> Array:
-        return self.durations / self.grid.length
-
-    def reached(self, rows: Array) -> Array:
-        share = self.stop[rows] / self.grid.length - self.period[rows]
-        return np.where(share > 1 - GRID_TOLERANCE, 1.0, share)
-
-    @cached_property
-    def opens_period(self) -> Array:
-        return self.runs.is_first | (self.period != np.roll(self.period, 1))
-
-    @cached_property
-    def durations(self) -> Array:
-        return as_bytes_if_exact(self.stop - self.start)
+    def cut(self, rows: Array, times: Array) -> tuple["Periods", Array]:
+        """Cut these sorted rows at these times within them, both in order. Also gives the row that each piece is of."""
+        source = np.repeat(np.arange(len(self.rows)), 1 + np.bincount(rows, minlength=len(self.rows)))
+        later = rows + np.arange(1, len(rows) + 1)  # the pieces that begin at a cut
+        start, stop, event = self.start[source], self.stop[source], self.event[source]
+        start[later] = stop[later - 1] = times
+        event[later - 1] = False
+        runs = Runs(self.runs.spread(np.arange(len(self.runs)))[source])
+        kept = self.rows[source], runs, self.timeline[source], self.period[source]
+        return Periods(self.grid, *kept, event, start, stop), source
 
 
 def as_bytes_if_exact(lengths: Array) -> Array:
@@ -117,36 +96,37 @@ def read_periods(
     event = table.flags(event_col)
     clone = _clone_numbers(table, arm)
     if stop_col is not None and table.optional(start_col, "start"):
-        is_sound, period, lived = _read_in_order(
-            clone, table.numbers(start_col), table.numbers(stop_col), event, float(grid.length)
-        )
+        start, stop = table.numbers(start_col), table.numbers(stop_col)
+        is_sound, period = _put_on_grid(clone, start, stop, event, float(grid.length))
         if is_sound:
-            return WholePeriods(grid, np.arange(len(table)), Runs(clone), table.timeline, period, event, lived)
+            return Periods(grid, np.arange(len(table)), Runs(clone), table.timeline, period, event, start, stop)
     return _sort_and_check(table, start_col, stop_col, event_col, grid, clone, event)
 
 
 @kernel
-def _read_in_order(clone: Array, start: Array, stop: Array, event: Array, length: float) -> tuple[bool, Array, Array]:
-    """In one pass: whether the rows are sorted and without a fault, as cloning leaves them; their periods and
-    shares.
+def _put_on_grid(clone: Array, start: Array, stop: Array, event: Array, length: float) -> tuple[bool, Array]:
+    """In one pass: whether the rows are sorted and without a fault, as cloning leaves them, and their periods.
+
+    `start` and `stop` are cleared of rounding errors, in place.
     """
     period = np.empty(len(clone), np.int32)
-    lived = np.empty(len(clone))
-    is_sound = True
+    is_sound = was_whole = True
     for i in range(len(clone)):
         goes_on = i > 0 and clone[i] == clone[i - 1]
         period[i] = period[i - 1] + 1 if goes_on else 0
         share = (stop[i] - start[i]) / length
-        lived[i] = 1.0 if share > 1 - GRID_TOLERANCE else share
         is_sound &= abs(start[i] / length - period[i]) <= GRID_TOLERANCE and 0 < share <= 1 + GRID_TOLERANCE
         if i > 0:
-            is_sound &= (lived[i - 1] == 1 and not event[i - 1]) if goes_on else clone[i] > clone[i - 1]
-    return is_sound, period, lived
+            is_sound &= (was_whole and not event[i - 1]) if goes_on else clone[i] > clone[i - 1]
+        was_whole = share > 1 - GRID_TOLERANCE
+        start[i] = period[i] * length
+        stop[i] = (period[i] + 1) * length if was_whole else stop[i]
+    return is_sound, period
 
 
 def _sort_and_check(
     table: Table, start_col: str | None, stop_col: str | None, event_col: str, grid: Grid, clone: Array, event: Array
-) -> WholePeriods:
+) -> Periods:
     name = table.optional(start_col, "start") or stop_col
     split = (
         "If the rows are dated records, give CloneCensorTransformer a period_length, or PropensityWeighter if that "
@@ -186,7 +166,8 @@ def _sort_and_check(
         "Everyone needs a row for each whole period from time zero until their follow-up ends.", rows,
     )  # fmt: skip
     check_terminal(table, event_col, event[rows], runs, rows)
-    return WholePeriods(grid, rows, runs, table.timeline[rows], period, event[rows], lived)
+    times = period * grid.length, (period + lived) * grid.length
+    return Periods(grid, rows, runs, table.timeline[rows], period, event[rows], *times)
 
 
 def _clone_numbers(table: Table, arm: Array | None) -> Array:
@@ -196,7 +177,7 @@ def _clone_numbers(table: Table, arm: Array | None) -> Array:
 
 def _read_dated(
     table: Table, start_col: str | None, stop_col: str | None, event_col: str, grid: Grid, arm: Array | None
-) -> DatedPeriods:
+) -> Periods:
     start = table.numbers(start_col)
     stop = table.numbers(stop_col)
     event = table.flags(event_col)
@@ -216,4 +197,4 @@ def _read_dated(
     apart[differing + 1] = np.abs(start[differing + 1] - stop[differing]) > grid.slack
     table.reject(apart, start_col, "a gap before it, or overlaps the row before", remedy, rows)
     check_terminal(table, event_col, event, runs, rows)
-    return DatedPeriods(grid, rows, runs, timeline, period, event, start, stop)
+    return Periods(grid, rows, runs, timeline, period, event, start, stop)

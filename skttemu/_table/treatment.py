@@ -15,14 +15,37 @@ from .columns import SWITCH_SEPARATOR
 from .table import Table
 
 _SOUNDS_UNTREATED = re.compile(
-    r"none|no|non|nej|nein|(un|not |non-?)(treated|exposed|user)|no (treatment|drug)|false|off|nan|n/?a|null|[-.]"
+    r"none|no|non|nej|nein|(un|not[ _-]|non[ _-]?)(treated|exposed|users?)|no[ _-](treatment|drug|medication|therapy)"
+    r"|never|false|off|nan|n/?a|null|<na>|missing|unknown|not[ _-](known|recorded|available)|[-.?]"
+)
+# What a drug is compared with. It can be an arm of its own, but is not what "any treatment" means.
+_SOUNDS_LIKE_COMPARATOR = re.compile(
+    r"(placebo|sham|dummy|control|ctrl|comparator|comparison|reference|ref)s?([ _-](group|arm))?"
+    r"|(usual|standard|routine)([ _-]of)?[ _-]care|treatment[ _-]as[ _-]usual"
 )
 # Letters for yes, by the letter for no that goes with them.
 _YES_LETTERS = {"n": {"y", "j"}, "f": {"t"}}
 
 
-def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
-    """Codes (0 for untreated, else one more than the drug's position) and the drugs seen."""
+def is_comparator(label: Any) -> bool:
+    return isinstance(label, str) and bool(_SOUNDS_LIKE_COMPARATOR.fullmatch(label.strip().lower()))
+
+
+def check_no_comparator(table: Table, name: str) -> None:
+    """For a step that asks only whether someone is treated."""
+    codes, levels = encode(table.column(name))
+    table.reject(
+        np.array([*map(is_comparator, levels), False])[codes], name,
+        "a label such as 'placebo' or 'control', which would count as treatment",
+        "Write no treatment as 0 or a missing value. If it is an active drug, give it its own name.",
+    )  # fmt: skip
+
+
+def read_treatment(table: Table, name: str, *, comparators: bool = False) -> tuple[Array, list[Any]]:
+    """Codes (0 for untreated, else one more than the drug's position) and the drugs seen.
+
+    A step that keeps each label apart may allow `comparators`, such as placebo, among the drugs.
+    """
     values = table.column(name)
     codes, levels = encode(values)
     labels = [plain(level) for level in levels]
@@ -45,9 +68,16 @@ def read_treatment(table: Table, name: str) -> tuple[Array, list[Any]]:
     )  # fmt: skip
     misleading = [word is not None and bool(_SOUNDS_UNTREATED.fullmatch(word)) for word in words]
     table.reject(
-        np.array([*misleading, False])[codes], name, "a label such as 'none', which would count as a drug",
-        "Write no treatment as 0 or a missing value.",
+        np.array([*misleading, False])[codes], name, "a label such as 'none' or 'missing', which would count as a drug",
+        "Write no treatment as 0 or a missing value, and leave out the people whose treatment is not known.",
     )  # fmt: skip
+    if any(map(is_comparator, labels)):
+        if not comparators:
+            check_no_comparator(table, name)
+        table.reject(
+            codes < 0, name, "a missing value, which beside a label such as 'placebo' cannot be told from unknown",
+            "Write no treatment as 0, and leave out the people whose treatment is not known.",
+        )  # fmt: skip
     is_drug = np.array(
         [
             not re.fullmatch(r"0*([.,]0+)?", word) if word is not None else label != 0
@@ -74,7 +104,7 @@ def with_untreated_level(table: Table) -> Table:
     values = table.frame.get("treatment")
     if values is None or values.dtype.kind in "biuf" or not values.isna().any():
         return table
-    codes, drugs = read_treatment(table, "treatment")
+    codes, drugs = read_treatment(table, "treatment", comparators=True)
     frame = table.frame.copy(deep=False)
     frame["treatment"] = pd.Categorical.from_codes(codes, pd.Index([0, *drugs], dtype=object))
     return Table(frame, table.id_col)
@@ -95,3 +125,16 @@ def switches_by_period(cell: Array, drug: Array, drugs: list[Any], n_cells: int)
         here = number == k
         joined[cell[here]] += (SWITCH_SEPARATOR if k else "") + keys[drug[here] - 1]
     return pd.Categorical(joined)
+
+
+def drug_codes(table: Table) -> Array:
+    """Those of `read_treatment`, for telling drugs apart; zeros if the table has no treatment."""
+    if "treatment" not in table.frame.columns:
+        return np.zeros(len(table), np.int32)
+    return read_treatment(table, "treatment", comparators=True)[0]
+
+
+def is_treated(table: Table, name: str) -> Array:
+    """For counts and descriptions, in which a comparator such as placebo is no treatment."""
+    codes, drugs = read_treatment(table, name, comparators=True)
+    return np.array([False, *(not is_comparator(drug) for drug in drugs)])[codes]

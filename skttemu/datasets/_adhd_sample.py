@@ -1,5 +1,6 @@
 """Simulated people with ADHD, day by day, and their exact risks under each strategy."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -42,6 +43,7 @@ _HARMLESS_DIAGNOSES = " ".join(
 )
 _HARMLESS_DRUGS = "N05AH04 N05BA04 N05CF01 N06AB06 N03AX09 N07BB01 N02AJ06 J01CE02 R03AC02"
 _NEVER, _ON, _OFF = range(3)
+_PERIOD_ENDS = pd.Index(np.arange(1, _PERIODS + 1) * float(_DAYS), name="time")
 
 
 def _crisis(misuse: Any, before: Any) -> Array:
@@ -190,16 +192,17 @@ def _chance_of_treatment(strategy: str, period: int, state: int, age: Array, mis
     return 1.0 if period == _GRACE_PERIODS - 1 else _starts(period, age, misuse, crisis)
 
 
-def _true_deaths(strategy: str) -> Array:
-    """By period and cause, the share who die. It sums over every path of crises and treatment."""
+def _true_deaths(strategy: str, causes: Sequence[str] = tuple(_CAUSES)) -> Array:
+    """By period and cause, the share who die if these causes alone act. It sums over all crises and treatments."""
+    acting = [cause in causes for cause in _CAUSES]
     age, misuse = (values.ravel() for values in np.meshgrid(np.arange(6.5, 65), [0, 1]))
     weight = np.where(misuse, _MISUSE_SHARE, 1 - _MISUSE_SHARE) * 2 / len(age)
     alive = {(_NEVER, 0): weight * (1 - _FIRST_CRISIS), (_NEVER, 1): weight * _FIRST_CRISIS}
     dying = {
-        (crisis, old, new): _deaths_in_period(*(_hazards(age, misuse, crisis, state) for state in (old, new)))
+        (crisis, old, new): _deaths_in_period(*(_hazards(age, misuse, crisis, each)[acting] for each in (old, new)))
         for crisis, old, new in product((0, 1), range(3), range(3))
     }
-    deaths = np.zeros((_PERIODS, len(_CAUSES)))
+    deaths = np.zeros((_PERIODS, len(causes)))
     for period in range(_PERIODS):
         following: dict[tuple[int, int], Array] = {}
         for (state, crisis), mass in alive.items():
@@ -216,7 +219,18 @@ def _true_deaths(strategy: str) -> Array:
 
 def adhd_risks() -> pd.DataFrame:
     """The cumulative incidence by period end, with a column per strategy and cause."""
-    ends = pd.Index(np.arange(1, _PERIODS + 1) * float(_DAYS), name="time")
     strategies = ["never", "sustained", "initiation only", "deferred"]
-    risks = {name: pd.DataFrame(_true_deaths(name).cumsum(axis=0), ends, list(_CAUSES)) for name in strategies}
+    risks = {name: pd.DataFrame(_true_deaths(name).cumsum(axis=0), _PERIOD_ENDS, list(_CAUSES)) for name in strategies}
     return pd.concat(risks, axis=1, names=["strategy", "cause"])
+
+
+def adhd_net_risks() -> pd.DataFrame:
+    """The risk if nobody died of other causes, by period end, with a column per strategy and outcome."""
+    unnatural = [cause for cause in _CAUSES if cause != "natural"]
+    outcomes = {"all": list(_CAUSES), "unnatural": unnatural} | {cause: [cause] for cause in _CAUSES}
+    risks = {
+        (strategy, outcome): _true_deaths(strategy, causes).sum(axis=1).cumsum()
+        for strategy in ("never", "sustained")
+        for outcome, causes in outcomes.items()
+    }
+    return pd.DataFrame(risks, _PERIOD_ENDS).rename_axis(columns=["strategy", "outcome"])

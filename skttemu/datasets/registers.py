@@ -12,7 +12,7 @@ from skttemu._common.runs import expand
 from skttemu._table.dates import YEAR, as_dates, day_of
 from skttemu._table.frames import stack
 
-from ._adhd_sample import CONVICTION_RATIO, adhd_risks, adhd_sample
+from ._adhd_sample import CONVICTION_RATIO, adhd_net_risks, adhd_risks, adhd_sample
 from .episodes import WINDOW_RATIOS, alternate, until_death, window_spells
 from .population import make_population
 
@@ -119,8 +119,8 @@ def make_registers(
     Bunch
         ``registers``, a dict of tables for :class:`~skttemu.registers.CohortBuilder`; and ``truth``, with the
         ``adhd_risk`` of each cause by day under "never", "sustained", "initiation only" and "deferred" (90 days'
-        grace), the within-person ``conviction_ratio``, the ``window_ratios``, and the population's
-        ``life_years_lost``.
+        grace), the ``adhd_net_risk`` of each outcome under the first two if nobody died of other causes, the
+        within-person ``conviction_ratio``, the ``window_ratios``, and the population's ``life_years_lost``.
 
     Examples
     --------
@@ -139,6 +139,7 @@ def make_registers(
         if sample == "adhd":
             tables = adhd_sample(rng, n_people)
             truth.adhd_risk = adhd_risks()
+            truth.adhd_net_risk = adhd_net_risks()
             truth.conviction_ratio = CONVICTION_RATIO
         elif sample == "opioid":
             tables = _opioid_sample(rng, n_people)

@@ -23,7 +23,7 @@ from skttemu._table.clones import is_cloned
 from skttemu._table.frames import stack
 from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
-from skttemu.trial.weights.weighter import IPCWeighter
+from skttemu.trial.censoring import IPCWeighter
 
 from . import _interactions as interactions
 from ._interactions import Effects

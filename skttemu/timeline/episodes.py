@@ -10,7 +10,7 @@ from skttemu._table.frames import take_rows
 from skttemu._table.pieces import like
 from skttemu._table.table import Table
 from skttemu._table.timelines import read_timelines
-from skttemu._table.treatment import read_treatment
+from skttemu._table.treatment import is_treated, read_treatment
 
 _ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", "follow_up_start"]
 
@@ -93,7 +93,7 @@ class EpisodeSplitter(TableTransformer):
         check_treatment_is_exact(table)
         lines = read_timelines(table, self.start_col, self.stop_col, self.event_col, terminal=False, gaps=True)
         runs = lines.runs
-        drug = read_treatment(table, self.treatment_col)[0][lines.rows]
+        drug = read_treatment(table, self.treatment_col, comparators=True)[0][lines.rows]
         result = take_rows(table.standardised(self._column_names(), _ADDED), lines.rows)
         last_event = runs.previous(runs.latest(lines.event), -1)
         origin = np.where((last_event >= 0) & (self.clock == "reset"), lines.stop[last_event], 0.0)
@@ -106,7 +106,8 @@ class EpisodeSplitter(TableTransformer):
         length = lines.stop - lines.start
         timeline = table.timeline[lines.rows]
         # Summed within each person, so that other people's rows cannot add rounding error.
-        totals = pd.DataFrame({"treated": length * (drug > 0), "all": length}).groupby(timeline).cumsum()
+        on_treatment = is_treated(table, self.treatment_col)[lines.rows]
+        totals = pd.DataFrame({"treated": length * on_treatment, "all": length}).groupby(timeline).cumsum()
         # As of the last switch. Updated at each event too, these would tell who has had events.
         spell = runs.latest(switched | runs.is_first)
         treated, observed = (runs.previous(totals[name].to_numpy(), 0.0)[spell] for name in totals)

@@ -141,7 +141,7 @@ class PeriodSplitter(TableTransformer):
             )
 
     def _set_treatment(self, table: Table, result: pd.DataFrame, source: Array, cells: Runs, name: str) -> None:
-        codes, drugs = read_treatment(table, name)
+        codes, drugs = read_treatment(table, name, comparators=True)
         cell = cells.spread(np.arange(len(cells)))
         used = np.flatnonzero(codes[source])
         cell = cell[used]

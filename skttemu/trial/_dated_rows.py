@@ -1,19 +1,17 @@
 """Dated records, cut so that each row lies within one period."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skttemu._common.limits import check_pieces, check_rows
-from skttemu._common.runs import Runs, expand
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.grid import GRID_TOLERANCE, Grid
-from skttemu._table.periods import DatedPeriods
+from skttemu._table.periods import Periods
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines
 
 
-def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> DatedPeriods:
+def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: float) -> Periods:
     """The pieces up to the horizon. In the result, `rows` repeats the position of a row that has several."""
     stop = np.where(lines.stop > horizon + grid.slack, horizon, lines.stop)
     check_rows(f"period_length={grid.length:g}", np.ceil(np.maximum(stop - lines.start, 0) / grid.length))
@@ -36,10 +34,10 @@ def cut_at_period_ends(table: Table, lines: Timelines, grid: Grid, horizon: floa
     event[closing] = (lines.event & (stop == lines.stop))[within]
     timeline = np.repeat(table.timeline[lines.rows], n_pieces)
     rows = np.repeat(lines.rows, n_pieces)
-    return DatedPeriods(grid, rows, Runs(timeline), timeline, period, event, piece_start, piece_stop)
+    return Periods(grid, rows, Runs(timeline), timeline, period, event, piece_start, piece_stop)
 
 
-def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
+def cut_at_ticks(pieces: Periods, origin: Array) -> Periods:
     """Cut each piece where a whole number of periods has passed since its `origin`, which is NaN for none."""
     grid = pieces.grid
     timed = np.flatnonzero(~np.isnan(origin))
@@ -47,17 +45,4 @@ def cut_at_ticks(pieces: DatedPeriods, origin: Array) -> DatedPeriods:
     # No piece is longer than a period, so it holds one such time at most.
     following = origin + (grid.period_at(pieces.start[timed] - origin) + 1) * grid.length
     inside = following < pieces.stop[timed] - grid.slack
-    if not inside.any():
-        return pieces
-    tick = np.full(len(pieces.rows), np.nan)
-    tick[timed[inside]] = following[inside]
-    is_cut = ~np.isnan(tick)
-    piece, half = expand(1 + is_cut)
-    is_first_half = is_cut[piece] & (half == 0)
-    start = np.where(half == 1, tick[piece], pieces.start[piece])
-    stop = np.where(is_first_half, tick[piece], pieces.stop[piece])
-    timeline = pieces.timeline[piece]
-    return replace(
-        pieces, rows=pieces.rows[piece], runs=Runs(timeline), timeline=timeline, period=pieces.period[piece],
-        event=pieces.event[piece] & ~is_first_half, start=start, stop=stop,
-    )  # fmt: skip
+    return pieces.cut(timed[inside], following[inside])[0] if inside.any() else pieces

@@ -6,6 +6,7 @@ import pandas as pd
 
 from skttemu._common.arguments import check_choice
 from skttemu._common.types import Array, Columns
+from skttemu._estimator.competing import weighted_for_outcome
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.outcomes import checked_events_of, structured_outcome
 from skttemu._table.table import Table
@@ -49,7 +50,7 @@ def to_xy(
     (['arm[T.initiate]', 'age', 'start'], ('event', 'time'))
     """
     check_choice("target", target, ["survival", "binary"])
-    source = Table(table)
+    source = weighted_for_outcome(Table(table), "sample_weight", cause)
     times = source.intervals("start", "stop", "event")
     weights = source.weights("sample_weight")
     rows = ((weights > 0) & (times.stop > times.start)).nonzero()[0]

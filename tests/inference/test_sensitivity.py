@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 import skttemu as st
 from skttemu.datasets import make_registers
 from skttemu.registers import adhd
-from skttemu.trial.weights._replicates import WeightReplicator
+from skttemu.trial.censoring._replicates import WeightReplicator
 from tests.helpers import close, cohort, quiet, trial
 
 GRACE, TRUNCATE, CAUSE = "clonecensortransformer__grace_period", "ipcweighter__truncate", "pooledlogithazard__cause"

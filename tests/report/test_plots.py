@@ -140,7 +140,7 @@ def test_the_events_beside_each_models_terms():
 
 
 def test_a_grids_outcomes_are_apart():
-    steps = trial(outcome={"cause": {"natural": "natural", "external": "external"}})
+    steps = trial(None, {"competing_causes": True}, {"cause": {"natural": "natural", "external": "external"}})
     grid = st.SensitivityAnalysis(steps, {"clonecensortransformer__grace_period": [60, 90]}).fit(cohort())
     ax = st.plot_specifications(grid)
     ratios = grid.summary().query("measure == 'hazard_ratio'")

@@ -41,7 +41,9 @@ def test_the_tables_hold_the_fits_numbers():
 def test_labels_stay_text_in_html_and_csv(tmp_path):
     data = DATA.assign(**{MARKUP: np.where(DATA["frail"], "@a", "+b")})
     arms = {"strategies": {MARKUP: st.Never(), FORMULA_TEXT: st.Initiate()}}
-    fitted = trial(arms, {"formula": [MARKUP]}, {"cause": {MARKUP: None, " -1+2": "natural"}}).fit(data)
+    fitted = trial(
+        arms, {"formula": [MARKUP], "competing_causes": True}, {"cause": {MARKUP: None, " -1+2": "natural"}}
+    ).fit(data)
     report = st.TrialReport(fitted, title=MARKUP, protocol={MARKUP: "\t=1"})
     report.to_html(tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
@@ -153,7 +155,7 @@ def interval(row, digits, scale=1):
 
 @pytest.fixture(scope="module")
 def worded():
-    fitted = trial(outcome={"cause": {"all": None, "natural": "natural"}}).fit(DATA)
+    fitted = trial(None, {"competing_causes": True}, {"cause": {"all": None, "natural": "natural"}}).fit(DATA)
     with st.set_labels({"never": "No drug", "frail": "Frailty"}, time_unit="days"):
         report = st.TrialReport(fitted)
     return fitted, report, Page(report.to_html())

@@ -297,7 +297,7 @@ def test_an_ever_treated_flag_is_warned_of():
         ({"period_length": None, "treatment_start_col": "began"}, "need period_length"),
         ({"treatment_stop_col": "ended"}, "needs treatment_start_col"),
         ({"period_length": 0}, "period_length must be a positive"),
-        ({"period_length": 28}, "does not fall on a period boundary"),
+        ({"strategies": {"a": st.Initiate(stay_on="always")}}, "stay_on='always' is not known"),
         ({"strategies": {"a": st.Initiate(timing="even")}}, "timing='even' is not known"),
     ],
 )

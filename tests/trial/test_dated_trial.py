@@ -59,13 +59,13 @@ def daily_clones(arm):
     kept = (broken.groupby(person).cumsum() - broken == 0) & ~missed & ~(missed.groupby(person).cummax())
     days, day, person, waiting, starts, broken = (x[kept] for x in (days, day, person, waiting, starts, broken))
 
-    def rate_of(event, at_risk):
+    def rate_of(event, at_risk, **weights):
         exposure = np.where(event, 1e-9, 1.0)  # a deviation comes as its day begins
-        return glm(days, event, sm.families.Poisson(), at_risk, exposure=exposure)
+        return glm(days, event, sm.families.Poisson(), at_risk, exposure=exposure, **weights)
 
     check = day == opens
     jump = np.ones(len(days))
-    growth = np.where(day >= opens, rate_of(broken, (day >= opens) & ~(check & broken)), 0.0)
+    growth = np.zeros(len(days))
     fall = np.zeros(len(days))
     if arm != "never":
         span = (waiting | starts) & (day < 90) & (day >= (60 if arm == "initiate" else 0))
@@ -80,6 +80,9 @@ def daily_clones(arm):
     after = pd.Series(np.exp(growth) * (1 - fall), days.index).groupby(person).shift(fill_value=1.0)
     so_far = (after * jump).groupby(person).cumprod()
     jump *= np.where(check, 1 / glm(days, ~broken, sm.families.Binomial(), check, var_weights=so_far), 1.0)
+    # Stopping is modelled under the weights of starting, which no longer change.
+    growth += np.where(day >= opens, rate_of(broken, (day >= opens) & ~(check & broken), var_weights=so_far), 0.0)
+    after = pd.Series(np.exp(growth) * (1 - fall), days.index).groupby(person).shift(fill_value=1.0)
     weight = (after * jump).groupby(person).cumprod()
     nodes, shares = np.polynomial.legendre.leggauss(4)
     mean = sum(s / 2 * np.exp(growth * x) * (1 - fall * x) for x, s in zip((nodes + 1) / 2, shares, strict=True))

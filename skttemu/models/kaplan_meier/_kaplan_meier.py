@@ -10,10 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, as_numbers
 from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
+from skttemu._estimator.competing import read_weight_sets
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import (
     check_arms_are_compared,
     check_causes_have_events,
+    check_competing_are_weighted,
     check_numerator_is_adjusted,
     check_rows_differ,
     check_treatment_is_exact,
@@ -253,6 +255,8 @@ class ExtendedKaplanMeier(CountWeightedModel):
             check_arms_are_compared(table)
         if self.by_cause:
             check_causes_have_events(table, self.cause_col, self.event_col)
+        else:
+            check_competing_are_weighted(table, self._column_names(), [(None, read_weight_sets(table)[0])])
 
     def _origin(self, earliest: float) -> float:
         if self.origin is not None:

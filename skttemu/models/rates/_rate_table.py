@@ -8,6 +8,7 @@ from scipy.stats import gamma
 
 from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.types import Array, Columns
+from skttemu._estimator.competing import weighted_for_outcome
 from skttemu._estimator.pitfalls import check_rows_differ
 from skttemu._estimator.summary import is_ratio, result_rows, z_value
 from skttemu._table.outcomes import checked_events_of
@@ -92,7 +93,7 @@ def rate_table(
     """
     check_positive("units_per_year", units_per_year)
     check_positive("per", per)
-    table = with_untreated_level(Table(X, id_col))
+    table = with_untreated_level(weighted_for_outcome(Table(X, id_col), weight_col, cause))
     check_rows_differ(table, stop_col or start_col)
     rows = table.intervals(start_col, stop_col, event_col)
     weights = table.weights(weight_col)

@@ -19,8 +19,9 @@ from .records import Records
 OUTCOME = "outcome"
 DEATH = "death"
 EMIGRATION = "emigration"
-# Of several on one day, the first named counts.
-_REASONS = [OUTCOME, DEATH, EMIGRATION, "horizon", "study end"]
+_LISTED = [OUTCOME, DEATH, EMIGRATION, "horizon", "study end"]
+# Of several on one day, the first named counts. Someone who leaves on the last day of the study is not lost to it.
+_REASONS = [OUTCOME, DEATH, "horizon", "study end", EMIGRATION]
 
 
 def named_outcomes(outcome: Any) -> dict[Any, list[Records]]:
@@ -53,9 +54,9 @@ class Endings:
         last_days = [
             np.inf,
             cohort.linkage.death[cohort.people],
-            cohort.linkage.stays.at(cohort.people, cohort.index)[1],
             cohort.index + (horizon or np.inf) - 1,
             study_end,
+            cohort.linkage.stays.at(cohort.people, cohort.index)[1],
         ]
         ends = np.array([day - cohort.index + 1 for day in last_days])
         events, cause = _outcome_events(cohort, outcomes, ends.min(axis=0), recurrent)
@@ -67,7 +68,7 @@ class Endings:
         return self.reason == _REASONS.index(reason)
 
     def counts(self, with_outcome: bool) -> pd.Series:
-        counts = pd.Series(np.bincount(self.reason, minlength=len(_REASONS)), _REASONS, name="people")
+        counts = pd.Series(np.bincount(self.reason, minlength=len(_REASONS)), _REASONS, name="people")[_LISTED]
         return counts if with_outcome else counts.drop(OUTCOME)
 
 

@@ -48,8 +48,8 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
 
     The index date is day 1, the interval (0, 1], so a dispensing or death on it is kept. Follow-up ends with
     the day of death or emigration, the horizon or the study's last day. ``lost`` marks an emigration, or the end of
-    enrolment. Each row has the people file's columns, the ``index_date``, and at that date ``age``, ``year`` and
-    ``calendar_time``.
+    enrolment, before those last two. Each row has the people file's columns, the ``index_date``, and at that date
+    ``age``, ``year`` and ``calendar_time``.
 
     The registers are ``people`` (``id``, ``birth``), ``deaths`` (``id``, ``date``, ``code``), optionally
     ``migrations`` (``id``, ``date``, and ``direction``: "in" or "out") or ``enrolment`` (``id``, ``start``, ``end``),

@@ -15,9 +15,8 @@ from skttemu.report._fitted import Fitted, FittedTrial
 from skttemu.report._text import changed_parameters, value_text
 from skttemu.report._words import formula_words, time_words
 from skttemu.report.labels import label, level_label, standard_unit, time_unit
-from skttemu.trial.outcome import PooledLogitHazard
+from skttemu.trial.outcome import DoublyRobustRisk, PooledLogitHazard
 from skttemu.trial.strategies import Defer, Initiate, Never
-from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
 
 from .display import sentence
 
@@ -63,7 +62,12 @@ def strategy_text(strategy: Any, cloning: Any) -> str:
     if strategy.timing == "uniform":
         when += ", at a time drawn evenly from those allowed"
     staying = "stay on it, " + ("switching allowed" if strategy.allow_switching else "without switching")
-    return f"Start {drugs} {when}, then {staying if cloning.sustained else 'take it or not'}."
+    if not cloning.sustained:
+        return f"Start {drugs} {when}, then take it or not."
+    may_pause = strategy.stay_on == "after_grace" and (cloning.grace_period or strategy.window)
+    return f"Start {drugs} {when}, then {staying}." + " Staying on it is checked from that deadline on." * bool(
+        may_pause
+    )
 
 
 def _records_text(records: Any) -> str:
@@ -117,7 +121,11 @@ def _weights(step: Any, dated: bool) -> str:
     ]
     sentences += _weight_options(step)
     loss = f"Loss to follow-up is modelled on {formula_words(step.loss_formula or step._formulas.adherence)}."
-    sentences.append("Loss to follow-up is taken as uninformative." if step.loss_col is None else loss)
+    sentences.append("Loss to follow-up is taken as uninformative." if not as_list(step.loss_col) else loss)
+    if len(as_list(step.loss_col)) > 1:
+        sentences.append("Each kind of loss has its own model.")
+    if any(str(rule).startswith("cause: ") for rule in step.censoring_["rule"]):
+        sentences.append("Competing causes that censor are weighted for, on the same covariates and the treatment.")
     return " ".join(sentences)
 
 
@@ -213,9 +221,10 @@ def _follow_up(trial: FittedTrial) -> str:
 
 
 def _contrast(trial: FittedTrial) -> str:
-    if trial.cloning is not None:
-        return "The per-protocol effect: what would happen if everyone followed each strategy."
     whose = POPULATIONS["everyone" if trial.propensity is None else trial.propensity.population]
+    if trial.cloning is not None:
+        among = "" if trial.propensity is None else f" {whose}"
+        return f"The per-protocol effect{among}: what would happen if everyone followed each strategy."
     return f"The effect of the treatment at time zero, whatever follows, as in an intention-to-treat analysis, {whose}."
 
 

@@ -25,7 +25,7 @@ from skttemu.report._words import (
 from skttemu.report.labels import label, level_label
 from skttemu.report.plots.curves import draw_curves, tick_times, write_at_risk
 from skttemu.report.plots.forest import plot_forest
-from skttemu.trial.weights.doubly_robust import DoublyRobustRisk
+from skttemu.trial.outcome import DoublyRobustRisk
 
 from .display import estimates, readable, sentence, side_by_side
 from .document import Listing, Part, Picture, Text

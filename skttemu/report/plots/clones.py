@@ -95,7 +95,7 @@ def _rows(table: Table, arm: Any) -> pd.DataFrame:
     start = table.numbers("start")
     # In a period table, a deviating row without weight is not lived through.
     stop = np.where(deviated & (table.weights("sample_weight") == 0), start, table.numbers("stop"))
-    treated = read_treatment(table, "treatment")[0] > 0
+    treated = read_treatment(table, "treatment", comparators=True)[0] > 0
     rows = {"timeline": table.timeline, "arm": arm, "start": start, "stop": stop, "treated": treated, "ending": ending}
     return pd.DataFrame(rows).assign(deviated=deviated).sort_values(["timeline", "arm", "start", "deviated"])
 

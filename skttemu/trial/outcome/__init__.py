@@ -1,5 +1,6 @@
-"""The outcome model of a trial."""
+"""The models that end a trial."""
 
 from ._pooled_logit import PooledLogitHazard
+from .doubly_robust import DoublyRobustRisk
 
-__all__ = ["PooledLogitHazard"]
+__all__ = ["DoublyRobustRisk", "PooledLogitHazard"]

@@ -12,13 +12,15 @@ from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.glm import fit_logistic
 from skttemu._numerics.newton import TOLERANCE, Solution
 from skttemu._numerics.refits import LogisticRefitter
-from skttemu._table.periods import DatedPeriods, Periods
+from skttemu._table.periods import Periods
 
 from ._design import ArmTimeColumns
 from ._fits import HazardFit, OutcomeFit, Totals
 from ._kernels import small_logistic, sum_into_cells
 
 _MANY_CELLS = 5000
+# A weight that grows can make an event outweigh its cell's trials, which must not hide another event.
+_LEAST_SPARED = 1e-6
 
 
 class HazardCells:
@@ -65,19 +67,21 @@ class HazardCells:
         self.event_cell = (self.first_cell + last_period)[self.event_clone]
 
     def _measure_cells(self, periods: Periods, ends: Array) -> None:
-        """With exact times, how long each cell and row is. A horizon may cut the last period short."""
+        """How long each cell and row counts for. With exact times, a horizon may cut the last period short."""
+        length = periods.grid.length
+        last_end = max(ends[-1], periods.counted_until(periods.runs.last).max())
+        ends = np.append(ends[:-1], last_end)
+        width = np.diff(ends, prepend=0.0)
+        width[np.abs(width - length) <= periods.grid.slack] = length
         period = self.arm_period % self.columns.n_periods
-        self.event_rest: Array | None = None
-        self.period_share = np.ones(self.columns.n_periods)
-        if isinstance(periods, DatedPeriods):
-            width = np.diff(ends, prepend=0.0)
-            self.period_share = np.minimum(width / periods.grid.length, 1.0)
-            self.cell_width = width[period]
-            self.row_time = periods.durations
-            self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
-            event_period = periods.period[self.event_row]
-            self.event_rest = np.maximum(ends[event_period] - periods.stop[self.event_row], 0) / width[event_period]
+        self.period_share = np.minimum(width / length, 1.0)
         self.cell_share = self.period_share[period]
+        self.cell_width = width[period]
+        self.row_time = periods.exposure
+        self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
+        event_period = periods.period[self.event_row]
+        rest = ends[event_period] - periods.counted_until(self.event_row)
+        self.event_rest = np.where(rest > periods.grid.slack, rest / width[event_period], 0.0)
 
     def _build_designs(self, group: Array, covariate_names: list[str]) -> None:
         """Without and with the interaction of arm and time. Their "people" are patterns, or patterns in an arm."""
@@ -111,22 +115,20 @@ class HazardCells:
 
     def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""
-        if self.event_rest is None:
-            return self.totals_of_periods(weights, weights[self.event_row], counts)
         with np.errstate(all="ignore"):  # in the rows of those who were not drawn
             time = weights * self.row_time
             time[self.event_row] *= time_factor
-            return self.totals_of_periods(np.add.reduceat(time, self.period_rows), weights[self.event_row], counts)
+            by_period = time if len(time) == len(self.period_rows) else np.add.reduceat(time, self.period_rows)
+            return self.totals_of_periods(by_period, weights[self.event_row], counts)
 
     def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
-        """`by_period` has a value for each clone and period: its weight or, with exact times, its weighted time."""
+        """`by_period` holds the weighted time of each clone and period."""
         drawn = np.flatnonzero(counts > 0)
         size = len(self.arm_period)
         event_counts = counts[self.event_clone]
         at_risk = sum_into_cells(by_period, self.period_bounds, drawn, counts, self.first_cell, size)
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
-        if self.event_rest is not None:
-            at_risk = at_risk / self.cell_width + np.bincount(self.event_cell, event_weight * self.event_rest, size)
+        at_risk = at_risk / self.cell_width + np.bincount(self.event_cell, event_weight * self.event_rest, size)
         return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
 
     def by_arm(self, per_cell: Array) -> Array:
@@ -161,7 +163,7 @@ class HazardCells:
             # Other causes are modelled among those whom the outcome spares in the period.
             others = totals.events(~chosen)
             spared = np.where(np.isclose(events, at_risk, rtol=1e-12, atol=0), 0.0, at_risk - events)
-            spared = np.maximum(spared, self._least_survivors(others))
+            spared = np.maximum(spared, _LEAST_SPARED * others)
             competing = self._fit(True, others, spared, typical_weight, near.competing if near else None)
             at_risk = at_risk + self._fine_gray_weights(totals, others)
         ratio = self._fit(False, events, at_risk, typical_weight, near.ratio if near else None)
@@ -182,12 +184,8 @@ class HazardCells:
         n_earlier = np.cumsum(carried > 0) - (carried > 0)
         return within_run * (n_earlier > n_earlier[self.cell_start]) * retained
 
-    def _least_survivors(self, others: Array) -> Array | float:
-        """A weight that grows can make an event outweigh its cell's trials, which must not hide another event."""
-        return 0.0 if self.event_rest is None else others * 1e-6
-
     def retention(self, totals: Totals) -> Array:
-        """The weight at risk per typical_weight of survival: how an arm's weight would change if nobody died."""
+        """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""
         at_risk = self.by_arm(totals.at_risk)
         events = self.by_arm(totals.events(np.ones(len(self.event_cell), bool)))
         hazard = np.divide(events, at_risk, out=np.zeros_like(events), where=at_risk > 0)
@@ -202,8 +200,8 @@ class HazardCells:
         trials = at_risk - (at_risk - events) * (1 - self.cell_share)
         weights = trials * np.isnan(fixed).ravel()[self.arm_period]
         share = np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0)
-        if self.event_rest is None:
-            share = np.minimum(share, 1.0)  # with exact times it may truly pass 1, in a cell of few people
+        # Only rounding is undone. With exact times a share may truly pass 1, in a cell of few people.
+        share[(share > 1) & (share < 1 + 1e-9)] = 1.0
         solution = self._solve(interact, share, weights, typical_weight, near, self._is_regular(events, at_risk))
         return HazardFit(solution, fixed, np.log(self.period_share))
 

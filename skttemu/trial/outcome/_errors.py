@@ -11,25 +11,25 @@ from skttemu._table.periods import Periods
 
 from ._curves import risk_covariance
 from ._fits import HazardFit, OutcomeFit
-from ._problem import HazardProblem, OutcomeErrors
+from ._problem import HazardProblem, Outcome, OutcomeErrors
 
 
 class Sandwich:
     """Each person's influence on the coefficients is their score times the inverse information."""
 
-    def __init__(self, problem: HazardProblem, periods: Periods) -> None:
+    def __init__(self, problem: HazardProblem, periods: Periods, outcome: Outcome) -> None:
         self.problem = problem
+        self.outcome = outcome
         self.periods = periods
         self.everyone = np.ones(len(problem.person))
-        self.totals = problem.totals(self.everyone)
+        self.totals = problem.totals(outcome, self.everyone)
         self.cell = periods.runs.spread(problem.cells.first_cell) + periods.period  # of each sorted row
 
-    def errors(self, fit: OutcomeFit, chosen: Array) -> OutcomeErrors:
-        """Those of one outcome, whose events are `chosen`."""
+    def errors(self, fit: OutcomeFit) -> OutcomeErrors:
         problem = self.problem
         cells = problem.cells
         share = problem.shares(self.everyone)
-        of_ratio, of_curves = self._influence(fit, chosen)
+        of_ratio, of_curves = self._influence(fit, self.outcome.chosen)
         covariance = of_curves.T @ of_curves  # of the curve model's coefficients, then the competing model's
         width = len(fit.curve.solution.coef)
         by_person = np.bincount(problem.person, problem.population)
@@ -59,17 +59,15 @@ class Sandwich:
     def _weights_at(self, rows: Array) -> Array:
         """The weights, with zero on all other rows."""
         result = np.zeros(len(self.cell))
-        result[rows] = self.problem.weights[rows]
+        result[rows] = self.outcome.weights[rows]
         return result
 
     def _trials(self, chosen: Array) -> Array:
         """Each row's part of its cell's weighted trials."""
         cells = self.problem.cells
-        weights = self.problem.weights
-        if cells.event_rest is None:
-            return weights
+        weights = self.outcome.weights
         trials = weights * cells.row_time / cells.cell_width[self.cell]
-        trials[cells.event_row] *= self.problem.time_factor
+        trials[cells.event_row] *= self.outcome.time_factor
         trials[cells.event_row] += weights[cells.event_row] * cells.event_rest * (chosen | cells.total)
         return trials
 

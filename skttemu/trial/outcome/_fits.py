@@ -20,14 +20,14 @@ class Totals:
     at_risk: Array
     event_cell: Array
     event_weight: Array
-    event_rest: Array | None  # with exact times, the share of its period that is left after each event
+    event_rest: Array  # the share of its period that is left after each event; none in a period table
 
     def events(self, chosen: Array) -> Array:
         return np.bincount(self.event_cell[chosen], self.event_weight[chosen], len(self.at_risk))
 
     def censoring(self, others: Array) -> "Totals":
         """The totals when these events end the time at risk as they happen."""
-        if self.event_rest is None or not others.any():
+        if not self.event_rest[others].any():
             return self
         rest = np.bincount(self.event_cell[others], (self.event_weight * self.event_rest)[others], len(self.at_risk))
         return replace(self, at_risk=self.at_risk - rest)

@@ -12,16 +12,21 @@ from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import BiasWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.at_risk import AtRiskMixin, NumbersAtRisk
+from skttemu._estimator.competing import OutcomeWeights
 from skttemu._estimator.estimates import Estimate, summary_table
-from skttemu._estimator.pitfalls import check_causes_have_events, check_numerator_is_adjusted
+from skttemu._estimator.pitfalls import (
+    check_causes_have_events,
+    check_competing_are_weighted,
+    check_numerator_is_adjusted,
+)
 from skttemu._estimator.refitting import CountWeightedModel, Refit
 from skttemu._estimator.resampling import Resampling, kept_work
 from skttemu._estimator.summary import chosen_times
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.clones import read_arms, recode
-from skttemu._table.columns import DATED_COL, RULE_COL, TIME_FACTOR_COL
+from skttemu._table.columns import DATED_COL, RULE_COL
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid
-from skttemu._table.periods import read_periods
+from skttemu._table.periods import Periods, read_periods
 from skttemu._table.table import Table
 
 from ._cells import HazardCells
@@ -30,7 +35,7 @@ from ._curves import CurveReader, risks
 from ._design import ArmTimeColumns
 from ._errors import Sandwich
 from ._fits import HazardFit, predict_hazards
-from ._problem import HazardProblem, HazardRefit, OutcomeResult, all_estimates
+from ._problem import HazardProblem, HazardRefit, Outcome, OutcomeResult, all_estimates
 from ._rows import OutcomeRows, cut_dated_rows, cut_into_periods, grid_for_times
 from ._tables import coefficient_tables, events_by_outcome, totals_by_outcome
 
@@ -84,7 +89,8 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         several outcomes on one set of weights, and adds an ``outcome`` column or level to the results.
     competing : {"censor", "total"}
         Other causes censor follow-up; or they stay present, which gives the cumulative incidence and the
-        subdistribution hazard ratio.
+        subdistribution hazard ratio. Causes that censor are weighted for if :class:`IPCWeighter` has them in
+        ``competing_causes``; those that stay present never are.
     period_length : float, optional
         For a row per person, a structured ``y`` or dated rows that were not cloned, which are cut into periods of this
         length. Without a start column, the default is the times' common divisor if that gives at most 100 periods, else
@@ -133,6 +139,8 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
     >>> trial[-1].summary()["measure"].unique().tolist()
     ['hazard_ratio', 'risk', 'risk_difference', 'risk_ratio', 'rmst', 'rmst_difference']
     """
+
+    _chooses_weights = True
 
     def __init__(
         self,
@@ -292,15 +300,15 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         rows = self._read(self._table(X, y), sample_weight)
         periods = rows.periods
         used = np.flatnonzero(rows.weights > 0)
-        weights = rows.weights[used]
         total = 0.0
+        lived = periods.exposure[used] / self._grid.length
+        rest = periods.period[used] + 1 - periods.counted_until(used) / self._grid.length
         for outcome, cause in self._causes.items():
             event = rows.events(self.cause_col, cause)[used]
             fit = self._results[outcome].fit.curve
             hazard = self._hazard(rows.table, periods.rows[used], periods.period[used], fit)
-            trials = np.ones(len(used))
-            if self._grid.dated:  # someone who has the event is at risk to the period's end
-                trials = periods.lived[used] + event * (1 - periods.reached(used))
+            weights = self._outcome(rows, cause, used).weights[used]
+            trials = lived + event * rest  # whoever has the event counts to the period's end
             total += weights @ (xlogy(event, hazard) + xlogy(trials - event, 1 - hazard)) / (weights @ trials)
         return float(total)
 
@@ -338,15 +346,16 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         self._ends = self._learn("ends", rows.period_ends)
         self._lived = self._learn("lived", rows.share_lived_by_the_dead)
         check_numerator_is_adjusted(table, formula.columns(table))
-        self._check_last_period()
+        self._check_last_period(rows.periods)
         for cause in self._causes.values():
             self._check_cause(table, cause, self.event_col)
 
         problem = self._problem(rows)
         self._results = problem.solve(np.ones(rows.table.n_timelines))
-        sandwich = Sandwich(problem, rows.periods)
+        outcomes = [(self._censored_by(self._causes[name]), each.causes) for name, each in problem.outcomes.items()]
+        self._check_once(check_competing_are_weighted, table, self._column_names(), outcomes)
         for outcome, result in self._results.items():
-            result.errors = sandwich.errors(result.fit, problem.outcomes[outcome])
+            result.errors = Sandwich(problem, rows.periods, problem.outcomes[outcome]).errors(result.fit)
             if not result.risk.any():
                 suffix = f" of outcome {outcome!r}" if self._has_many else ""
                 warn(f"There are no events{suffix}: risks are zero and ratios undefined.", SparseDataWarning)
@@ -364,9 +373,10 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         if self.competing == "total":
             self._check_once(check_causes_have_events, table, self.cause_col, self.event_col)
 
-    def _check_last_period(self) -> None:
-        # With exact times the model allows for a short period.
-        if self.time_basis != "spline" or len(self._ends) == 1 or self._has_y or self._grid.dated:
+    def _check_last_period(self, periods: Periods) -> None:
+        """The model allows for a short period only if its rows count for no more than their time."""
+        counts_in_full = periods.counted_until(periods.runs.last).max() > self._ends[-1] + self._grid.slack
+        if self.time_basis != "spline" or len(self._ends) == 1 or self._has_y or not counts_in_full:
             return
         length = self._grid.length
         last = self._ends[-1] - self._ends[-2]
@@ -422,11 +432,20 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
             periods, rows.arm[periods.runs.first], self._columns, pattern[rows.clone_timeline], covariates,
             self._covariates.names, self.competing == "total", self._ends,
         )  # fmt: skip
-        outcomes = {name: rows.events(self.cause_col, cause)[cells.event_row] for name, cause in self._causes.items()}
-        time_factor = np.ones(len(cells.event_row))
-        if self._grid.dated and TIME_FACTOR_COL in table.frame.columns:
-            time_factor = table.numbers(TIME_FACTOR_COL)[periods.rows[cells.event_row]]
-        return HazardProblem(rows, cells, pattern, outcomes, time_factor)
+        outcomes = {name: self._outcome(rows, cause, cells.event_row) for name, cause in self._causes.items()}
+        return HazardProblem(rows, cells, pattern, outcomes)
+
+    def _censored_by(self, cause: Any) -> Any:
+        """The outcome's causes if the others censor it; None if no event does."""
+        return cause if self.competing == "censor" else None
+
+    def _outcome(self, rows: OutcomeRows, cause: Any, event_rows: Array) -> Outcome:
+        periods = rows.periods
+        own = OutcomeWeights.of(rows.table, self._censored_by(cause))
+        ratio = None if own.ratio is None else periods.sort(own.ratio)
+        weights = rows.weights if ratio is None else rows.weights * ratio
+        time_factor = np.ones(len(event_rows)) if own.time_factor is None else own.time_factor[periods.rows[event_rows]]
+        return Outcome(rows.events(self.cause_col, cause)[event_rows], own.causes, weights, ratio, time_factor)
 
     def _publish(self, rows: OutcomeRows, problem: HazardProblem) -> None:
         arms = pd.Index(self._columns.arms, name="arm")

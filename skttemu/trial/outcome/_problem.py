@@ -6,14 +6,26 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.types import Array
+from skttemu._estimator.competing import Causes
 from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.refitting import BaselineWeights, DatedWeights, Weights, row_weights
+from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, Weights, row_weights, weights_for
 from skttemu._numerics.glm import mean_positive_weight
 
 from ._cells import HazardCells
 from ._curves import CurveReader, standardised_risk
 from ._fits import OutcomeFit, Totals
 from ._rows import OutcomeRows
+
+
+@dataclass
+class Outcome:
+    """One outcome's events and weights."""
+
+    chosen: Array  # which of the event rows are its own
+    causes: Causes  # the competing ones that it is weighted for
+    weights: Array  # by sorted row
+    ratio: Array | None  # of those weights to the table's own, if they differ
+    time_factor: Array  # for each event row: the weight of its time over that of its event
 
 
 @dataclass
@@ -54,14 +66,10 @@ def all_estimates(
 class HazardProblem:
     """What the fit and every replicate share. It keeps none of the table."""
 
-    def __init__(
-        self, rows: OutcomeRows, cells: HazardCells, pattern: Array, outcomes: dict[Any, Array], time_factor: Array
-    ) -> None:
+    def __init__(self, rows: OutcomeRows, cells: HazardCells, pattern: Array, outcomes: dict[Any, Outcome]) -> None:
         periods = rows.periods
         self.cells = cells
-        self.outcomes = outcomes  # which of the event rows belong to each
-        self.time_factor = time_factor  # for each event row: the weight of its time over that of its event
-        self.weights = rows.weights
+        self.outcomes = outcomes
         self.typical_weight = mean_positive_weight(rows.weights)
         # Each sorted row's place in the user's table.
         self.order = None if periods.in_order else periods.rows
@@ -80,29 +88,35 @@ class HazardProblem:
     ) -> dict[Any, OutcomeResult]:
         """The results when each timeline counts `counts` times. `near` holds the full data's, to start from."""
         cells = self.cells
-        totals = self.totals(counts, weights)
-        cells.check_arms(totals)
         share = self.shares(counts, weights)
-        results = {}
-        for outcome, chosen in self.outcomes.items():
-            fit = cells.fit(totals, chosen, self.typical_weight, None if near is None else near[outcome].fit)
-            self._warn_about(fit, "" if outcome is None else f" of outcome {outcome!r}")
+        results: dict[Any, OutcomeResult] = {}
+        by_causes: dict[Causes, Totals] = {}
+        for name, outcome in self.outcomes.items():
+            if outcome.causes not in by_causes:
+                by_causes[outcome.causes] = self.totals(outcome, counts, weights)
+            totals = by_causes[outcome.causes]
+            if not results:
+                cells.check_arms(totals)
+            fit = cells.fit(totals, outcome.chosen, self.typical_weight, None if near is None else near[name].fit)
+            self._warn_about(fit, "" if name is None else f" of outcome {name!r}")
             risk = standardised_risk(cells.matrices[True], fit, cells.covariates, share)
-            results[outcome] = OutcomeResult(fit, risk, self._hazard_ratios(fit, totals, chosen, share))
+            results[name] = OutcomeResult(fit, risk, self._hazard_ratios(fit, totals, outcome.chosen, share))
         return results
 
-    def totals(self, counts: Array, weights: Weights = None) -> Totals:
+    def totals(self, outcome: Outcome, counts: Array, weights: Weights = None) -> Totals:
         if isinstance(weights, BaselineWeights):  # a factor for a whole timeline acts as its count does
-            return self.totals(counts * weights.factor, weights.others)
+            return self.totals(outcome, counts * weights.factor, weights.others)
         per_clone = counts[self.clone_timeline]
-        if isinstance(weights, DatedWeights) and np.array_equal(weights.first_rows, self.first_rows):
-            return self.cells.totals_of_periods(weights.period_time, weights.at_event, per_clone)
-        given = row_weights(weights)
+        own = weights_for(weights, outcome.causes)
+        if isinstance(own, ClonePeriodWeights) and np.array_equal(own.first_rows, self.first_rows):
+            return self.cells.totals_of_periods(own.period_time, own.at_event, per_clone)
+        given = row_weights(own)
         if given is None:
-            given = self.weights
-        elif self.order is not None:
-            given = given[self.order]
-        return self.cells.totals(given, self.time_factor, per_clone)
+            return self.cells.totals(outcome.weights, outcome.time_factor, per_clone)
+        given = given if self.order is None else given[self.order]
+        if own is weights and outcome.ratio is not None:  # a step of the user's has refitted the table's own alone
+            given = given * outcome.ratio
+        return self.cells.totals(given, outcome.time_factor, per_clone)
 
     def shares(self, counts: Array, weights: Weights = None) -> Array:
         """Each covariate pattern's weight in the population."""

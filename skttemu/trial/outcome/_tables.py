@@ -38,20 +38,21 @@ def totals_by_outcome(
     """By arm: rows at risk, and crude and weighted events and person-time. `counts` are from `events_by_outcome`."""
     at_risk = rows.weights > 0
     event_row = problem.cells.event_row
-    time = rows.periods.lived * rows.periods.grid.length
+    time = rows.periods.stop - rows.periods.start
     edges = np.searchsorted(rows.arm, np.arange(len(arms) + 1))
     of_arm = [slice(first, end) for first, end in pairwise(edges)]
 
     common = pd.DataFrame({"rows": [np.count_nonzero(at_risk[arm]) for arm in of_arm]}, index=arms)
     common["person_time"] = [time[arm].sum(where=at_risk[arm]) for arm in of_arm]
-    time[event_row] *= problem.time_factor
-    common["weighted_person_time"] = [rows.weights[arm] @ time[arm] for arm in of_arm]
+    event_time = time[event_row]
     totals = {}
-    for outcome, chosen in problem.outcomes.items():
-        events = event_row[chosen]
-        totals[outcome] = common.assign(
-            events=counts[outcome]["events"].to_numpy(),
-            weighted_events=np.bincount(rows.arm[events], rows.weights[events], len(arms)),
+    for name, outcome in problem.outcomes.items():
+        events = event_row[outcome.chosen]
+        time[event_row] = event_time * outcome.time_factor
+        totals[name] = common.assign(
+            weighted_person_time=[outcome.weights[arm] @ time[arm] for arm in of_arm],
+            events=counts[name]["events"].to_numpy(),
+            weighted_events=np.bincount(rows.arm[events], outcome.weights[events], len(arms)),
         )
     return totals
 
@@ -60,5 +61,5 @@ def events_by_outcome(rows: OutcomeRows, problem: HazardProblem, arms: pd.Index)
     event_row = problem.cells.event_row
     arm = rows.arm[event_row]
     person = rows.table.person_of(rows.periods.timeline[event_row])
-    counted = {outcome: chosen & (rows.weights[event_row] > 0) for outcome, chosen in problem.outcomes.items()}
+    counted = {name: outcome.chosen & (rows.weights[event_row] > 0) for name, outcome in problem.outcomes.items()}
     return {outcome: events_and_people(arm[own], person[own], arms) for outcome, own in counted.items()}

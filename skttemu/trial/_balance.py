@@ -1,0 +1,103 @@
+"""Covariates in a trial's arms, before and after weighting."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.coding import encode
+from skttemu._common.types import Array
+from skttemu._estimator.small_counts import rarest, repeated_people
+from skttemu._numerics.formula.factors import Factor
+from skttemu._numerics.formula.formula import Formula
+from skttemu._table.table import Table
+
+_BALANCE_COLUMNS = [
+    "covariate",
+    "arm",
+    "time",
+    "mean_reference",
+    "mean",
+    "smd_before",
+    "smd_after",
+    "flagged",
+    "rarest",
+]
+
+
+def described_covariates(table: Table, formulas: list[Formula], names: list[str]) -> list[Factor]:
+    """These columns for a table of descriptions. One that a formula takes as categories goes by level."""
+    available = table.frame.columns
+    terms = dict.fromkeys(factor for formula in formulas for factor in formula.categorical_factors(table))
+    described = []
+    for name in names:
+        own = [term for term in terms if term.columns(available)[:1] == [name]]
+        direct = [term for term in own if term.expression(available).as_category == name]
+        described += direct[:1] or [Factor(name, True)]
+        described += [term for term in own if term not in direct]
+    return described
+
+
+def describe_rows(table: Table, names: list[Factor], rows: Array) -> pd.DataFrame:
+    records = []
+    person = repeated_people(table, rows)
+    for name, values in numeric_columns(table, names, rows):
+        count = values.sum() if ((values == 0) | (values == 1)).all() else np.nan
+        spread = values.std(ddof=1) if len(values) > 1 else np.nan
+        records.append((name, count, values.mean(), spread, rarest(values, person)))
+    return pd.DataFrame(records, columns=["covariate", "people", "mean", "sd", "rarest"])
+
+
+def numeric_columns(table: Table, covariates: list[Factor], rows: Array) -> Iterator[tuple[str, Array]]:
+    """Each column or C() term on the chosen rows, a categorical one as an indicator per level."""
+    for covariate in covariates:
+        name = covariate.text if covariate.is_column else covariate.expression(table.frame.columns).as_category
+        if covariate.is_column:
+            values = pd.Series(table.complete(name).array.take(rows), copy=False).infer_objects()
+        else:
+            values = covariate.evaluate(table, rows, {}).values
+        if covariate.is_column and values.dtype.kind in "biuf":
+            yield str(name), values.to_numpy(dtype=float)
+        else:
+            codes, levels = encode(values)
+            name = covariate.text if name is None else name
+            yield from ((f"{name}[{level}]", (codes == j).astype(float)) for j, level in enumerate(levels))
+
+
+class WeightedArms:
+    """Some rows of a table, in order of arm, with their weights before and after weighting."""
+
+    def __init__(self, rows: Array, arm: Array, arms: pd.Index, before: Array, after: Array) -> None:
+        self.rows = rows
+        self.arms = arms
+        self.members = [slice(*pair) for pair in pairwise(np.searchsorted(arm, np.arange(len(arms) + 1)))]
+        with np.errstate(invalid="ignore"):  # an arm without weight has no means
+            self.before = [before[own] / before[own].sum() for own in self.members]
+            self.after = [after[own] / after[own].sum() for own in self.members]
+
+    def balance(self, table: Table, names: list[Factor], time: float, threshold: float) -> pd.DataFrame:
+        records = []
+        person = repeated_people(table, self.rows)
+        for name, values in numeric_columns(table, names, self.rows):
+            crude, variance, weighted = zip(*(self._moments(values, arm) for arm in range(len(self.arms))), strict=True)
+            few = [rarest(values[own], None if person is None else person[own]) for own in self.members]
+            for arm in range(1, len(self.arms)):
+                # One yardstick before and after, so that weights cannot improve it by inflating the variance.
+                spread = np.sqrt((variance[0] + variance[arm]) / 2)
+                gaps = np.array([crude[arm] - crude[0], weighted[arm] - weighted[0]])
+                with np.errstate(all="ignore"):
+                    smd = np.where(gaps == 0, 0.0, gaps / spread)
+                flagged = not abs(smd[1]) <= threshold
+                fewest = min(filter(None, (few[0], few[arm])), default=0)
+                records.append((name, self.arms[arm], time, weighted[0], weighted[arm], *smd, flagged, fewest))
+        return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
+
+    def _moments(self, values: Array, arm: int) -> tuple[float, float, float]:
+        """The mean and variance before weighting, and the mean after."""
+        values = values[self.members[arm]]
+        if not len(values):
+            return np.nan, np.nan, np.nan
+        centred = values - values[0]  # so that a constant has exactly no variance
+        mean = self.before[arm] @ centred
+        return values[0] + mean, self.before[arm] @ (centred - mean) ** 2, values[0] + self.after[arm] @ centred

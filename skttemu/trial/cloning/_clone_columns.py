@@ -1,0 +1,76 @@
+"""The columns that cloning adds, and the count of how the clones end."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skttemu._common.types import Array
+from skttemu._table import columns
+from skttemu._table.frames import constant_column
+from skttemu._table.table import Table
+from skttemu.trial.strategies import Rule
+
+from ._adherence import Adherence
+
+ADDED = [
+    columns.ARM_COL,
+    columns.RULE_COL,
+    columns.DEVIATED_COL,
+    columns.INCOMING_COL,
+    columns.ARM_ORDER_COL,
+    columns.CHECK_ORDER_COL,
+]
+ADDED_FOR_WAITING = [columns.STATUS_COL, columns.DUE_COL, columns.TIMING_COL]
+ADDED_FOR_DATES = [columns.OPENING_COL, columns.FOLLOW_UP_END_COL, columns.DATED_COL]
+
+
+def rule_names(arms: Iterable[list[Rule]]) -> list[str]:
+    return list(dict.fromkeys(["", *(rule.name for rules in arms for rule in rules)]))
+
+
+def add_arms(result: pd.DataFrame, sizes: dict[Any, int], clones: Adherence, rules: list[str], order: str) -> None:
+    """`sizes` has each arm's number of rows."""
+    arm = np.repeat(np.arange(len(sizes), dtype=np.int16), list(sizes.values()))
+    result[columns.ARM_COL] = pd.Categorical.from_codes(arm, list(sizes))
+    result[columns.RULE_COL] = pd.Categorical.from_codes(clones.rule, rules)
+    result[columns.DEVIATED_COL] = clones.deviated
+    result[columns.ARM_ORDER_COL] = constant_column(sizes, len(result))
+    result[columns.CHECK_ORDER_COL] = pd.Categorical.from_codes(np.zeros(len(result), np.int8), [order])
+
+
+def add_weights(result: pd.DataFrame, table: Table, weight_col: str | None, source: Array, at_risk: Array) -> None:
+    weight = table.weights(weight_col)[source]
+    result["sample_weight"] = weight * at_risk
+    if table.optional(weight_col, "sample_weight") is not None:
+        result[columns.INCOMING_COL] = weight
+
+
+def add_waiting(result: pd.DataFrame, clones: Adherence) -> None:
+    result[columns.STATUS_COL] = pd.Categorical.from_codes(clones.status, columns.STATUSES)
+    narrow = clones.due.astype(np.float32)
+    result[columns.DUE_COL] = narrow if np.array_equal(narrow, clones.due, equal_nan=True) else clones.due
+    result[columns.TIMING_COL] = pd.Categorical.from_codes(clones.timing, columns.TIMINGS)
+
+
+def add_dates(result: pd.DataFrame, clones: Adherence, rules: list[str], ends_follow_up: Array, length: float) -> None:
+    result[columns.OPENING_COL] = pd.Categorical.from_codes(clones.opening, rules)
+    result[columns.FOLLOW_UP_END_COL] = ends_follow_up
+    result[columns.DATED_COL] = np.int16(length) if length.is_integer() and length < 2**15 else length
+
+
+def clone_flow(clones: pd.DataFrame) -> pd.DataFrame:
+    names = [name for name in ("arm", "rule", "deviated", columns.STATUS_COL) if name in clones.columns]
+    ends = clones.loc[clones["deviated"] | (clones["event"] == 1), names]
+    rule = ends["rule"]
+    if columns.STATUS_COL in ends.columns:
+        rule = rule.astype(object).mask(ends[columns.STATUS_COL] == "missed", columns.DEADLINE)
+    flow = pd.DataFrame(index=pd.Index(clones["arm"].cat.categories, name="arm"))
+    start = clones["start"].to_numpy()
+    flow["clones"] = clones["arm"][start == start.min()].value_counts()
+    for name in clones["rule"].cat.categories[1:]:
+        flow[f"censored: {name}"] = ends.loc[ends["deviated"] & (rule == name), "arm"].value_counts()
+    flow["events"] = ends.loc[~ends["deviated"], "arm"].value_counts()
+    flow["end of follow-up"] = flow["clones"] - flow.iloc[:, 1:].sum(axis=1)
+    return flow
