@@ -10,12 +10,15 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.validation import check_is_fitted
 
 import skttemu as st
 from skttemu._common.exceptions import collect_warnings
 from skttemu.datasets import make_dated_cohort, make_population, make_recurrent_events
 from tests.helpers import both_paths, close, cohort, quiet, slow
+from tests.test_estimator_checks import parameters
 
 PERIODS = cohort(400, 2, n_periods=6).drop(columns=["lost", "treated_before"])
 DATED = make_dated_cohort(400, random_state=0).data.assign(age=lambda d: 20 + d["id"] * 7 % 60)
@@ -169,6 +172,27 @@ def test_the_form_of_the_table_changes_nothing(case, change):
     assert warned == usual(case)[1]
     assert np.isfinite(figures[:, 0]).any()
     close(figures, usual(case)[0])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_fit_changes_neither_parameters_nor_data(case):
+    steps, data = pipeline(case), CASES[case][0].copy()
+    before = parameters(steps)
+    with quiet():
+        steps.fit(data)
+    assert parameters(steps) == before
+    pd.testing.assert_frame_equal(data, CASES[case][0])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_fit_that_fails_leaves_nothing_of_the_last(case):
+    with quiet():
+        first = pipeline(case).fit(CASES[case][0])[0]
+    with pytest.raises(ValueError), quiet():
+        first.fit(CASES[case][0].assign(stop=-1.0))
+    with pytest.raises(NotFittedError):
+        check_is_fitted(first)
+    assert not [name for name in vars(first) if name.endswith("_")]
 
 
 def is_fast(case):

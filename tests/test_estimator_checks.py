@@ -2,6 +2,7 @@
 
 import inspect
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,12 +50,39 @@ def people(X):
     return pd.concat([first, last], ignore_index=True)
 
 
+def fitted(template, rows, **options):
+    """A fitted copy. scikit-learn sees only the adapter's parameters, so the copy's own are checked here."""
+    estimator = clone(template)
+    before = parameters(estimator)
+    estimator.fit(rows, **options)
+    assert parameters(estimator) == before
+    return estimator
+
+
+def parameters(estimator):
+    """What each is and holds. A Pipeline fits its steps in place, so theirs are taken."""
+    steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
+    return [
+        {name: (id(each), joblib.hash(each)) for name, each in step.get_params(deep=False).items()} for step in steps
+    ]
+
+
+def test_the_adapters_notice_an_overwritten_parameter():
+    class Careless(st.PeriodSplitter):
+        def _fit_transform(self, table):
+            self.length = float(self.length)
+            return super()._fit_transform(table)
+
+    with pytest.raises(AssertionError):
+        AsTransformer(Careless(2)).fit(np.arange(1, 9).reshape(4, 2) / 7)
+
+
 class AsTransformer(TransformerMixin, BaseEstimator):
     def __init__(self, step):
         self.step = step
 
     def fit(self, X, y=None):
-        self.step_ = clone(self.step).fit(people(validate_data(self, X, ensure_min_samples=2)))
+        self.step_ = fitted(self.step, people(validate_data(self, X, ensure_min_samples=2)))
         return self
 
     def transform(self, X):
@@ -72,7 +100,7 @@ class AsPredictor(BaseEstimator):
     def fit(self, X, y=None, sample_weight=None):
         rows = people(validate_data(self, X, ensure_min_samples=2))
         weights = None if sample_weight is None else np.concatenate([np.asarray(sample_weight)] * 2)
-        self.model_ = clone(self.model).fit(rows, sample_weight=weights)
+        self.model_ = fitted(self.model, rows, sample_weight=weights)
         return self
 
     def predict(self, X):

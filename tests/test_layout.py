@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections import Counter
 
 import pytest
@@ -45,9 +46,36 @@ def test_no_folder_imports_what_is_private_to_another():
     assert not trespasses
 
 
+def lines_of_code(path):
+    """Without docstrings, which are the manual, and blank lines."""
+    text = path.read_text("utf-8")
+    strings = [
+        node
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    ]
+    prose = {line for node in strings for line in range(node.lineno, node.end_lineno + 1)}
+    return sum(bool(line.strip()) and k not in prose for k, line in enumerate(text.splitlines(), start=1))
+
+
 def test_folders_and_files_stay_small():
-    files = Counter(path.parent.name for path in SOURCES if path.name != "__init__.py")
+    files = Counter(path.parent for path in SOURCES if path.name != "__init__.py")
     assert max(files.values()) <= 13, files.most_common(3)
+    sizes = Counter({str(path.relative_to(ROOT)): lines_of_code(path) for path in SOURCES})
+    assert max(sizes.values()) <= 300, sizes.most_common(3)
+
+
+def test_wrappers_and_reports_ask_only_through_the_contracts():
+    wrappers = "Bootstrap|SubgroupAnalysis|SensitivityAnalysis|MultipleImputation"
+    for path in SOURCES:
+        text = path.read_text("utf-8")
+        assert not re.search(rf"isinstance\(.*\b({wrappers})\b", text), path
+        if "report" in path.relative_to(ROOT).parts:
+            code = ast.walk(ast.parse(text))
+            fitted = [
+                node.attr for node in code if isinstance(node, ast.Attribute) and re.fullmatch(r"[a-z]\w*_", node.attr)
+            ]
+            assert not fitted, path
 
 
 def test_only_the_base_class_knows_whether_it_is_a_replicate():

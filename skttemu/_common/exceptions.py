@@ -8,6 +8,8 @@ from contextvars import ContextVar
 
 from sklearn.exceptions import ConvergenceWarning as SklearnConvergenceWarning
 
+from .messages import Notice
+
 
 class SkttemuWarning(UserWarning):
     """Base class of every warning of this package."""
@@ -72,8 +74,10 @@ def _caller_level() -> int:
     return level
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Issue a warning, or hand it to the innermost `collect_warnings`."""
+def warn(message: str, category: type[Warning], *, remedy: str | None = None) -> None:
+    """Issue a warning, or hand it to the innermost `collect_warnings`. With a `remedy`, it is a `Notice`."""
+    if remedy is not None:
+        message = Notice.of(message, remedy=remedy)
     collected = _collector.get()
     if collected is None:
         warnings.warn(str(message), category, stacklevel=_caller_level())
@@ -95,5 +99,5 @@ def collect_warnings(*, reissue: bool = False) -> Iterator[list[Raised]]:
             warn(message, category)
 
 
-def describe(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"

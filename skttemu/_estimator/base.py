@@ -1,22 +1,27 @@
 """Base classes of the estimators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, listing
-from skttemu._common.exceptions import Raised, collect_warnings
+from skttemu._common.coding import encode
+from skttemu._common.exceptions import Raised
 from skttemu._common.types import Array
+from skttemu._table.clones import is_cloned
 from skttemu._table.columns import DESCRIPTIVE, POPULATION_COL, STANDARD, TREATMENT_WEIGHT_COL
-from skttemu._table.outcomes import check_causes, feature_frame, with_outcome
+from skttemu._table.outcomes import check_causes, events_of, feature_frame, with_outcome
 from skttemu._table.table import Table
 
 from .competing import weighted_for_outcome
+from .description.facts import Facts, Model
+from .fitting import all_or_nothing, is_recorded, record, settings_of
+from .output import OrderedOutputMixin
 from .pitfalls import check_id_is_named, check_start_is_named
 
 T = TypeVar("T")
@@ -43,8 +48,11 @@ class Estimator(BaseEstimator):
     `_learn`, and what concerns the user's own table alone through `_check_once`.
     """
 
-    _raised: list[Raised]  # the warnings of the fit, for reports
     _full_fit: FullFit | None = None
+    _cohort_fit: Any = None  # in a subgroup: the same step, fitted to the whole cohort
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return is_recorded(self)
 
     def _begin_fit(self, frame: pd.DataFrame) -> None:
         self._learnt: dict[Any, Any] = {}
@@ -67,6 +75,13 @@ class Estimator(BaseEstimator):
         """Become a replicate of `fitted`, in which person i is a copy of its person `origin[i]`."""
         self._full_fit = FullFit(getattr(fitted, "_learnt", {}), origin)
 
+    def _has_scaled_terms(self) -> bool:
+        """Whether the unit of its results is learnt from the data, as that of scale(x) or a spline is."""
+        return False
+
+    def _scale_as(self, fitted: "Estimator") -> None:
+        self._cohort_fit = fitted
+
     def _fit_inner(self, key: Any, inner: "TableModel | TableTransformer", frame: pd.DataFrame, **options: Any) -> None:
         """Fit another estimator as a part of this one, so that it too keeps the full data's choices."""
         if self._full_fit is not None:
@@ -84,13 +99,15 @@ class Estimator(BaseEstimator):
         copy = super().__sklearn_clone__()
         if self._full_fit is not None:
             copy._full_fit = self._full_fit
+        if self._cohort_fit is not None:
+            copy._cohort_fit = self._cohort_fit
         return copy
 
     def _column_names(self) -> dict[str, Any]:
         return {option: getattr(self, option) for option in STANDARD if hasattr(self, option)}
 
 
-class TableTransformer(TransformerMixin, Estimator):
+class TableTransformer(OrderedOutputMixin, Estimator):
     """A step that turns one interval table into another."""
 
     id_col: str | None
@@ -128,15 +145,16 @@ class TableTransformer(TransformerMixin, Estimator):
         DataFrame
             The new table, under the standard column names.
         """
-        table = Table(X, self.id_col)
-        self._begin_fit(table.frame)
-        with collect_warnings(reissue=True) as self._raised:
+        with all_or_nothing(self) as raised:
+            table = Table(X, self.id_col)
+            self._begin_fit(table.frame)
             times = getattr(self, "start_col", None), getattr(self, "stop_col", None)
             self._check_once(check_id_is_named, table, self.id_col, *times)
             self._check_once(check_start_is_named, table, *times)
             result = self._fit_transform(table)
-        self._columns_out = list(result.columns)
-        return result
+            self._columns_out = list(result.columns)
+            record(self, self._facts(result), raised)
+        return self._as_output(result)
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the new table, using what was learnt in :meth:`fit`.
@@ -162,7 +180,7 @@ class TableTransformer(TransformerMixin, Estimator):
                     "Pass a table with the same columns."
                 )
             frame = frame[known]
-        return self._transform(Table(frame, self.id_col))
+        return self._as_output(self._transform(Table(frame, self.id_col)))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Give the columns of the new table.
@@ -180,8 +198,9 @@ class TableTransformer(TransformerMixin, Estimator):
         check_is_fitted(self)
         return np.asarray(self._columns_out, dtype=object)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_columns_out")
+    def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
+        """What the step says of itself, beyond its name and settings."""
+        return ()
 
     def _fit_transform(self, table: Table) -> pd.DataFrame:
         return self._transform(table)
@@ -196,6 +215,8 @@ class TableModel(Estimator):
     id_col: str | None
     stop_col: str | None
     event_col: str
+    _design = ""  # its name in a report, if that knows it
+    _compares_within_people = False  # whether it matters which rows are one person's
     _chooses_weights = False  # whether it finds each outcome's weights for competing causes itself
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -215,19 +236,61 @@ class TableModel(Estimator):
         self
             The fitted model.
         """
-        self._is_fitted = False
-        table = self._table(X, y)
-        self._begin_fit(table.frame if y is None else feature_frame(X))
-        self._has_y = y is not None
-        with collect_warnings(reissue=True) as self._raised:
+        with all_or_nothing(self) as raised:
+            table = self._table(X, y)
+            self._begin_fit(table.frame if y is None else feature_frame(X))
+            self._has_y = y is not None
+            times = getattr(self, "start_col", None), self.stop_col
             if y is None:
-                self._check_once(check_start_is_named, table, getattr(self, "start_col", None), self.stop_col)
+                self._check_once(check_start_is_named, table, *times)
+            if self._compares_within_people:
+                self._check_once(check_id_is_named, table, self.id_col, *times)
             self._fit(table, sample_weight)
-        self._is_fitted = True
+            self._record(raised, table, sample_weight)
         return self
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return getattr(self, "_is_fitted", False)
+    def _record(self, raised: list[Raised], table: Table | None = None, sample_weight: Any = None) -> None:
+        record(self, (), raised)  # the facts may ask it for results
+        settings = settings_of(self)
+        common = Model(
+            name=type(self).__name__, design=self._design, settings=settings, cause=settings.get("cause"),
+            cluster=settings.get("cluster"), rate_unit=settings.get("per"),
+        )  # fmt: skip
+        if table is not None:
+            common = replace(common, **self._facts_of_table(table, sample_weight))
+        record(self, (*self._facts_of_parts(), replace(common, **self._facts())), raised)
+
+    def _facts(self) -> dict[str, Any]:
+        """The fields of `Model` that the model knows better than this class does."""
+        return {}
+
+    def _facts_of_parts(self) -> tuple[Facts, ...]:
+        """Those of the steps that it fits itself."""
+        return ()
+
+    def _facts_of_table(self, table: Table, sample_weight: Any) -> dict[str, Any]:
+        names = self._column_names()
+        weights = table.weights(names.get("weight_col"), sample_weight)
+        used = weights[weights > 0]
+        facts = {
+            "n_people": len(table.people),
+            "has_entries": bool(table.has_trials),
+            "is_weighted": bool(len(used) and used.min() < used.max()),
+        }
+        if self.event_col not in table.frame.columns:
+            return facts
+        events = table.numbers(self.event_col)
+        if names.get("cause_col") in table.frame.columns:
+            codes, causes = encode(table.column(names["cause_col"]))
+            rows = np.flatnonzero(codes >= 0)
+            of_events, of_others = (np.unique(codes[rows[own]]) for own in (events[rows] > 0, events[rows] == 0))
+            facts["causes_of_events"] = causes[of_events].tolist()
+            facts["causes_of_censoring"] = causes[np.setdiff1d(of_others, of_events)].tolist()
+            if not isinstance(cause := getattr(self, "cause", None), Mapping):
+                events = events * events_of(table, names["cause_col"], events > 0, cause)
+        # A person's copies in several arms or trials count once.
+        has_copies = is_cloned(table) or table.has_trials
+        return facts | {"n_events": len(np.unique(table.person[events > 0])) if has_copies else int(events.sum())}
 
     def _table(self, X: Any, y: Any = None) -> Table:
         table = Table(with_outcome(X, y, self.stop_col, self.event_col), self.id_col)

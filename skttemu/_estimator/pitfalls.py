@@ -11,7 +11,7 @@ from skttemu._common.arguments import as_list, listing, plain
 from skttemu._common.coding import encode, is_all_finite
 from skttemu._common.compiling import kernel
 from skttemu._common.exceptions import BiasWarning, DataWarning, warn
-from skttemu._common.messages import CountedMessage, PeopleCount
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array
 from skttemu._table.clones import is_cloned, read_arms
@@ -26,6 +26,11 @@ from .competing import Causes, cause_texts
 
 _BUILT_FROM_REGISTERS = {"index_date", "calendar_time", "treatment", "start", "stop"}
 _ENTRY_NAME = re.compile(r"(^|[_. ])(t?start|entry|enter|begin|t0)([_. ]|time$|age$|$)", re.IGNORECASE)
+_ID_NAME = re.compile(
+    r"(person|patient|pat|pt|subject|subj|usubj|participant|individual|indiv|member|enrol|bene|child|e?pat)"
+    r"[_. ]?(id|key|no|nr|num|number)|[eps]?id|l[oö]p_?nr|pnr|cpr|person|patient|subject|participant",
+    re.IGNORECASE,
+)
 _ENOUGH_ROWS = 20
 _LONG_RUN = 2000
 _SAMPLE = 4096
@@ -38,26 +43,35 @@ _SOUNDS_LIKE_EVENT = re.compile(r"other|death|dead|died|compet", re.I)
 
 
 def check_id_is_named(table: Table, id_col: str | None, start_col: str | None, stop_col: str | None) -> None:
-    """Without ids each row is a person. Look for a column within whose values the rows follow on."""
+    """Without ids each row is a person. Look for a column with an id's name, or within which the rows follow on."""
     frame = table.frame
-    if id_col is None or table.id_col is not None or not {start_col, stop_col} <= set(frame.columns):
+    if id_col is None or table.id_col is not None:
         return
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
-    for name in frame.columns.drop([start_col, stop_col]):
+    has_times = {start_col, stop_col} <= set(frame.columns)
+    for name in frame.columns.drop([start_col, stop_col], errors="ignore"):
+        is_named_so = bool(_ID_NAME.fullmatch(str(name)))
+        if not (is_named_so or has_times):
+            continue
         if not pd.api.types.is_hashable(frame[name].iloc[0]):
             continue
-        if (later := frame[name].duplicated().sum()) < len(frame) / _ENOUGH_ROWS:
-            continue
-        starts, stops = (pd.MultiIndex.from_frame(frame[[name, time]]) for time in (start_col, stop_col))
-        if starts.is_unique and starts.isin(stops).sum() > later / 2 > 1:
+        later = frame[name].duplicated().sum()
+        if later and (
+            is_named_so or (later >= len(frame) / _ENOUGH_ROWS and _follow_on(frame, name, start_col, stop_col))
+        ):
             where = " in the index" if name in levels else ""
             warn(
-                f"There is no 'id' column, so each row counts as a person, but {name!r}{where} looks like one. "
-                f"Set id_col={name!r}, or id_col=None if rows are people.",
+                f"There is no 'id' column, so each row counts as a person, but {name!r}{where} looks like one.",
                 BiasWarning,
+                remedy=f"Set id_col={name!r}, or id_col=None if rows are people.",
             )
             return
+
+
+def _follow_on(frame: pd.DataFrame, name: Any, start_col: Any, stop_col: Any) -> bool:
+    starts, stops = (pd.MultiIndex.from_frame(frame[[name, time]]) for time in (start_col, stop_col))
+    return bool(starts.is_unique and starts.isin(stops).sum() > frame[name].duplicated().sum() / 2 > 1)
 
 
 def check_start_is_named(table: Table, start_col: str | None, stop_col: str | None) -> None:
@@ -73,9 +87,9 @@ def check_start_is_named(table: Table, start_col: str | None, stop_col: str | No
             and frame[name].any()
         ):
             warn(
-                f"There is no 'start' column, so everyone is at risk from zero, but {name!r} looks like one. "
-                f"Set start_col={name!r}, or start_col=None if nobody enters late.",
+                f"There is no 'start' column, so everyone is at risk from zero, but {name!r} looks like one.",
                 BiasWarning,
+                remedy=f"Set start_col={name!r}, or start_col=None if nobody enters late.",
             )
             return
 
@@ -138,11 +152,12 @@ def check_causes_have_events(table: Table, cause_col: str | None, event_col: str
         # A label on every such row is the table's word for no event, unless it says otherwise.
         unmarked *= bool(_SOUNDS_LIKE_EVENT.search(str(causes[unmarked[0]])))
     if unmarked:
-        message = CountedMessage.of(
-            PeopleCount(int(sum(without[k + 1] for k in unmarked))),
-            f" rows have the cause {listing(causes[unmarked])} in column {cause_col!r} but no event, so they are "
-            f"censored and do not compete. Set {event_col!r} to 1 for an event of any cause; or, if those rows are "
-            "censored, leave their cause missing.",
+        message = Notice.of(
+            PeopleCount(int(sum(without[k + 1] for k in unmarked)), "row has", "rows have"),
+            f" the cause {listing(causes[unmarked])} in column {cause_col!r} but no event, so they are "
+            "censored and do not compete.",
+            remedy=f"Set {event_col!r} to 1 for an event of any cause; or, if those rows are censored, leave their "
+            "cause missing.",
         )
         warn(message, BiasWarning)
 
@@ -174,9 +189,10 @@ def check_competing_are_weighted(table: Table, names: Mapping[str, Any], outcome
             warn(
                 f"In arm {arm!r}, other causes ({listing(causes)}) would censor about {risk:.0%} of the people by the "
                 "end of follow-up. They have no weights, so the risks are biased if those causes share risk factors "
-                f"with the outcome. Weight for them with IPCWeighter(competing_causes={causes!r}); or keep them "
-                "present as competing events, for the cumulative incidence.",
+                "with the outcome.",
                 BiasWarning,
+                remedy=f"Weight for them with IPCWeighter(competing_causes={causes!r}); or keep them present as "
+                "competing events, for the cumulative incidence.",
             )
             return
 
@@ -217,8 +233,9 @@ def check_treatment_is_exact(table: Table) -> None:
         return
     warn(
         f"Treatment is known here by periods of {length:g}{unit}, but events by their dates. The time before a start "
-        f"counts as treated, and nobody can have the event in it. {remedy}",
+        "counts as treated, and nobody can have the event in it.",
         BiasWarning,
+        remedy=remedy,
     )
 
 
@@ -229,8 +246,9 @@ def check_arms_are_compared(table: Table) -> None:
         if not lies_within(arm, encode(table.column("treatment"))[0]):
             warn(
                 "This table has arms, but the model reads 'treatment', which is what each person takes at the time. "
-                "That is not the trial's contrast, and the weights do not adjust it. Name 'arm' in its place.",
+                "That is not the trial's contrast, and the weights do not adjust it.",
                 BiasWarning,
+                remedy="Name 'arm' in its place.",
             )
 
 
@@ -255,9 +273,9 @@ def check_treatment_is_dated(table: Table, lines: Timelines, treatment_col: str)
     if len(lines.runs) >= _ENOUGH_ROWS and treated.any() and lines.runs.is_constant(treated):
         warn(
             f"Column {treatment_col!r} never changes within a person, so the treated count as treated from time "
-            "zero. If it says who was ever treated, that gives them immortal time: name the column of the time of "
-            "starting with treatment_start_col=.",
+            "zero. If it says who was ever treated, that gives them immortal time.",
             BiasWarning,
+            remedy="If so, name the column of the time of starting with treatment_start_col=.",
         )
 
 
@@ -268,9 +286,9 @@ def check_numerator_is_adjusted(table: Table, adjusted: list[str]) -> None:
         names = names_in(column) or column.astype("category").cat.categories
         if missing := [name for name in names if name not in map(str, adjusted)]:
             warn(
-                f"The weights are stabilised on {listing(missing)}, and so do not remove their confounding. Adjust "
-                "for them in the outcome model, or use stabilize=True.",
+                f"The weights are stabilised on {listing(missing)}, and so do not remove their confounding.",
                 BiasWarning,
+                remedy="Adjust for them in the outcome model, or use stabilize=True.",
             )
 
 

@@ -10,16 +10,16 @@ from skttemu._common.arguments import as_list
 from skttemu._common.coding import are_whole
 from skttemu._common.exceptions import VarianceWarning, warn
 from skttemu._common.types import Array, Columns
-from skttemu._numerics.formula.formula import Formula
+from skttemu._numerics.formula.formula import INTERCEPT, Formula
 from skttemu._numerics.newton import Solution
 from skttemu._table.clones import is_cloned
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
+from .description.small_counts import EventCounts
 from .estimates import Estimate
 from .pitfalls import check_arms_are_compared, check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .refitting import CountWeightedModel
-from .small_counts import EventCounts
 
 
 def needs_cluster(table: Table, weights: Array) -> bool:
@@ -31,8 +31,9 @@ def advise_cluster(needed: bool, remedy: str = "Set cluster='id', or use Bootstr
     if needed:
         warn(
             "These standard errors take each row as independent and each weight as a count, which does not suit "
-            f"clones, repeated trials or probability weights. {remedy}",
+            "clones, repeated trials or probability weights.",
             VarianceWarning,
+            remedy=remedy,
         )
 
 
@@ -60,14 +61,33 @@ class RegressionModel(CountWeightedModel):
     _formula: Formula
     _names: list[str]
     _solution: Solution
-    _event_counts: EventCounts
+    _event_counts: EventCounts | None = None  # a replicate need not count them
 
     def _table(self, X: Any, y: Any = None) -> Table:
         return with_untreated_level(super()._table(X, y))
 
     def _choose_formula(self, *reserved: Any) -> Formula:
         implied = self._features(*reserved, *as_list(self.cluster))
-        return self._learn("formula", lambda: Formula(implied if self.formula is None else self.formula))
+        self._terms = implied if self.formula is None else self.formula
+        cohort, self._cohort_fit = self._cohort_fit, None
+        return self._learn("formula", lambda: Formula(self._terms).scaled_as(cohort and cohort._formula))
+
+    def _has_scaled_terms(self) -> bool:
+        return Formula(self.formula).has_functions
+
+    def _facts_of_table(self, table: Table, sample_weight: Any) -> dict[str, Any]:
+        return super()._facts_of_table(table, sample_weight) | {"variables": self._formula.columns(table)}
+
+    def _facts(self) -> dict[str, Any]:
+        terms = [str(term).partition("[")[0].partition(":")[0] for term in self._names if term != INTERCEPT]
+        counts = self._event_counts
+        return {
+            "terms": self._terms,
+            "exposure": "treatment" if "treatment" in terms or not terms else terms[0],
+            "reference_levels": self._formula.first_levels(),
+            "term_events": None if counts is None else counts.beside_terms(),
+            "people_with_events": None if counts is None else counts.by_cell,
+        }
 
     def _check_design(self, table: Table, *strata: Any) -> None:
         used = self._formula.columns(table)

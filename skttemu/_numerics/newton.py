@@ -38,13 +38,14 @@ class Solution:
     def warn(self, names: Sequence[str], model: str) -> None:
         if self.infinite.any():
             warn(
-                f"Separation in {model}: the coefficient of {listing(np.asarray(names)[self.infinite != 0])} "
-                "is infinite, because some rows' outcome is predicted perfectly. Merge rare categories or "
-                "remove the term; if it is one of time or arm, there are too few events for the model.",
+                f"Separation in {model}: the coefficient of {listing(np.asarray(names)[self.infinite != 0])} is "
+                "infinite, because some rows' outcome is predicted perfectly.",
                 SeparationWarning,
+                remedy="Merge rare categories or remove the term; if it is one of time or arm, there are too few "
+                "events for the model.",
             )
         if not self.converged:
-            warn(f"No convergence in {model}. Simplify it, or look for extreme values.", ConvergenceWarning)
+            warn(f"No convergence in {model}.", ConvergenceWarning, remedy="Simplify it, or look for extreme values.")
 
 
 def independent_columns(gram: Array, size: Array | None = None) -> Array:

@@ -17,7 +17,13 @@ SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 _BLANKS = (float, type(pd.NA))
 
 
+def collected(X: Any) -> Any:
+    """A lazy frame's rows; anything else as it is."""
+    return X.collect() if type(X).__name__ == "LazyFrame" else X
+
+
 def as_frame(X: Any) -> pd.DataFrame:
+    X = collected(X)
     if isinstance(X, pd.DataFrame):
         return X
     if not hasattr(X, "to_pandas"):

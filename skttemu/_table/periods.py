@@ -11,7 +11,7 @@ from skttemu._common.types import Array
 
 from .columns import DATED_COL
 from .grid import GRID_TOLERANCE, Grid
-from .table import OTHER_EVENT_COLUMN, Table
+from .table import OTHER_EVENT_COLUMN, SPLIT_PEOPLE, Table
 from .timelines import check_terminal
 
 
@@ -36,6 +36,18 @@ class Periods:
         """The share of its period that has passed as each of these sorted rows ends."""
         share = self.stop[rows] / self.grid.length - self.period[rows]
         return np.where(share > 1 - GRID_TOLERANCE, 1.0, share)
+
+    def period_ends(self, last_period: int | None = None) -> Array:
+        """The grid's ends; the last one earlier if a horizon cuts it short for everyone."""
+        last_period = int(self.period.max() if last_period is None else last_period)
+        ends = self.grid.ends(last_period + 1)
+        rows = np.flatnonzero(self.period == last_period)
+        reached = self.reached(rows)
+        # One person who is followed longest is no sign of a horizon. Several who stop together are.
+        censored_last = rows[(reached == reached.max()) & ~self.event[rows]]
+        if reached.max() > 0 and len(np.unique(self.timeline[censored_last])) > 1:
+            ends[-1] -= (1 - reached.max()) * self.grid.length
+        return ends.round(12)
 
     def counted_until(self, rows: Array | slice) -> Array:
         """The time up to which these rows count as at risk. In a period table, part of a period counts as all of it."""
@@ -163,7 +175,7 @@ def _sort_and_check(
     )  # fmt: skip
     table.reject(
         (step > 1) | (runs.previous(lived, 1.0) < 1), name, "a gap before it",
-        "Everyone needs a row for each whole period from time zero until their follow-up ends.", rows,
+        "Everyone needs a row for each whole period from time zero until their follow-up ends." + SPLIT_PEOPLE, rows,
     )  # fmt: skip
     check_terminal(table, event_col, event[rows], runs, rows)
     times = period * grid.length, (period + lived) * grid.length

@@ -16,6 +16,7 @@ from skttemu._common.types import Array
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
 from .frames import SINGLE_PRECISION, as_double, names_in, ordinary_frame, take_rows
 
+SPLIT_PEOPLE = " In cross-validation, keep each person in one fold, with GroupKFold and groups=."
 OTHER_EVENT_COLUMN = (
     "Only the event_col of CloneCensorTransformer is censored with the clones, so name this column there."
 )

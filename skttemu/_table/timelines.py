@@ -8,7 +8,7 @@ from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array
 
-from .table import Intervals, Table
+from .table import SPLIT_PEOPLE, Intervals, Table
 
 
 @dataclass
@@ -41,7 +41,9 @@ def read_timelines(
         "Merge or remove the duplicates, or check id_col.", rows,
     )  # fmt: skip
     if not gaps:
-        table.reject(step > 0, name, "a gap before it", "Add untreated rows, or end follow-up there.", rows)
+        table.reject(
+            step > 0, name, "a gap before it", "Add untreated rows, or end follow-up there." + SPLIT_PEOPLE, rows
+        )
     if terminal:
         check_terminal(table, event_col, lines.event, runs, rows)
     return lines
@@ -52,7 +54,7 @@ def read_timelines_from_zero(table: Table, start_col: str | None, stop_col: str 
     lines = read_timelines(table, start_col, stop_col, event_col, terminal=True, gaps=False)
     table.reject(
         lines.runs.is_first & (lines.start != 0), start_col, "a first interval that does not start at 0",
-        "Measure time from each person's time zero.", lines.rows,
+        "Measure time from each person's time zero." + SPLIT_PEOPLE, lines.rows,
     )  # fmt: skip
     return lines
 

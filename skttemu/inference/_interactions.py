@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from skttemu._common.types import Array
+from skttemu._estimator.composition.steps import row_keys
+from skttemu._estimator.composition.wrapping import Results
 from skttemu._estimator.intervals import with_intervals
-from skttemu._estimator.steps import row_keys
 from skttemu._estimator.summary import VALUES, is_contrast, is_ratio, key_columns, result_rows
 from skttemu._table.frames import stack
 
@@ -61,7 +62,7 @@ def aligned(groups: list[Effects]) -> list[Effects]:
     return [group.at(keys) for group in groups]
 
 
-def contrasts(groups: list[Effects], ci: str, level: float) -> Iterator[tuple[str, pd.DataFrame]]:
+def contrasts(groups: list[Effects], ci: str, level: float) -> Iterator[tuple[str, Results]]:
     """Each subgroup against the first: its label, and its differences of differences and ratios of ratios."""
     reference, *others = groups
     keys = reference.table[key_columns(reference.table)]
@@ -76,11 +77,13 @@ def contrasts(groups: list[Effects], ci: str, level: float) -> Iterator[tuple[st
             [result_rows(measure, None, np.nan, estimate[k], error[k], level) for k, measure in enumerate(measures)]
         )
         table = keys.assign(measure=measures, **wald[VALUES])[list(reference.table.columns)]
+        draws = None
         if group.draws is not None and reference.draws is not None:
             with np.errstate(all="ignore"):
                 draws = np.where(ratio, group.draws / reference.draws, group.draws - reference.draws)
-            table = with_intervals(table, np.where(np.isnan(gap), np.nan, draws), ci, level)
-        yield f"{group.level} vs {reference.level}", table
+            draws = np.where(np.isnan(gap), np.nan, draws)
+            table = with_intervals(table, draws, ci, level)
+        yield f"{group.level} vs {reference.level}", Results(table, draws, ci)
 
 
 def heterogeneity(groups: list[Effects]) -> pd.DataFrame:

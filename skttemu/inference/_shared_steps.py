@@ -7,8 +7,9 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from skttemu._common.exceptions import Raised, collect_warnings, describe
-from skttemu._estimator.steps import fingerprint, fit_transform, is_own, pipelines_in, steps_of, with_steps
+from skttemu._common.exceptions import Raised, collect_warnings, error_text
+from skttemu._estimator.composition.steps import fingerprint, fit_transform, is_own, pipelines_in, steps_of, with_steps
+from skttemu._estimator.composition.wrapping import Fit
 
 
 class Setting:
@@ -23,14 +24,6 @@ class Setting:
 
     def assemble(self, fitted: list[Any]) -> Any:
         return with_steps(self.estimator, iter(fitted)) if self.opened else fitted[0]
-
-
-@dataclass
-class Fit:
-    number: int
-    estimator: Any
-    error: str | None
-    warnings: list[Raised]
 
 
 @dataclass
@@ -64,7 +57,7 @@ class Branch:
                 X, y = self._data_for(step)
                 output = fit_transform(step, X, y)
             except Exception as error:
-                return replace(self, error=describe(error))
+                return replace(self, error=error_text(error))
         return Branch(self.settings, [*self.inputs, output], self.y, [*self.fitted, step], self.warnings + raised)
 
     def ends(self) -> Iterator["Branch"]:
@@ -84,7 +77,7 @@ class Branch:
                 X, y = self._data_for(final)
                 final.fit(X) if y is None else final.fit(X, y)
             except Exception as error:
-                return Fit(setting.number, None, describe(error), self.warnings)
+                return Fit(setting.number, None, error_text(error), self.warnings)
         return Fit(setting.number, setting.assemble([*self.fitted, final]), None, self.warnings + raised)
 
     def _data_for(self, step: Any) -> tuple[Any, Any]:

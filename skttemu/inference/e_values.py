@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array, Times
-from skttemu._estimator.steps import summary_of
+from skttemu._estimator.composition.steps import summary_of
 from skttemu._estimator.summary import is_ratio
 
 

@@ -9,26 +9,35 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
-from sklearn.base import BaseEstimator
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import listing
-from skttemu._common.exceptions import FailedFitWarning, collect_warnings, describe, warn
+from skttemu._common.exceptions import FailedFitWarning, Raised, collect_warnings, warn
 from skttemu._common.types import Times
-from skttemu._estimator.parallel import progress_bar, run_tasks
-from skttemu._estimator.resampling import seed_entropy
-from skttemu._estimator.steps import fresh_copy, steps_of, summary_of
+from skttemu._estimator.composition.parallel import progress_bar, run_tasks
+from skttemu._estimator.composition.steps import fresh_copy, is_own, steps_of
+from skttemu._estimator.composition.wrapping import (
+    Fit,
+    Results,
+    Wrapper,
+    fitter_of_copies,
+    fix_seeds,
+    full_name,
+    results_of,
+    side_by_side,
+)
+from skttemu._estimator.description.analysis import Analysis, describe
+from skttemu._estimator.description.facts import Grid
 from skttemu._estimator.summary import KEYS, VALUES, label_column
 from skttemu._table.frames import stack
 
-from ._shared_steps import Branch, Fit, Setting, spread
-from .bootstrap import Bootstrap
+from ._shared_steps import Branch, Setting, spread
 
 _TASKS_PER_WORKER = 4
 
 
-class SensitivityAnalysis(BaseEstimator):
+class SensitivityAnalysis(Wrapper):
     r"""Fit every setting of a grid to all the data, and report them all.
 
     Unlike a search, it holds nothing out and picks no winner. Steps that settings begin with in common are
@@ -43,9 +52,9 @@ class SensitivityAnalysis(BaseEstimator):
     Parameters
     ----------
     estimator : estimator
-        A final estimator, Pipeline or Bootstrap. Its last step needs a ``summary()``.
+        A final estimator, a Pipeline or another wrapper. Its last step needs a ``summary()``.
     param_grid : dict or list of dict
-        As for ``GridSearchCV``. Around a Bootstrap, the prefix ``estimator__`` may be left out.
+        As for ``GridSearchCV``. Around a wrapper, the prefix ``estimator__`` may be left out.
     n_jobs : int, optional
         The number of workers, as in joblib. They share out the settings, or a Bootstrap's replicates.
     progress : bool, optional
@@ -112,19 +121,7 @@ class SensitivityAnalysis(BaseEstimator):
         self
             The fitted analysis.
         """
-        estimators, self.settings_ = self._configure()
-        if self.seed_ is None:
-            found = self._fit_plain(Branch([Setting(*pair) for pair in enumerate(estimators)], [X], y))
-        else:
-            root = Branch([Setting(k, fresh_copy(each.estimator)) for k, each in enumerate(estimators)], [X], y)
-            found = (fit for branch in root.ends() for fit in self._fit_bootstraps(branch, estimators))
-        fits = []
-        with progress_bar(len(estimators), "setting", self.progress) as bar:
-            for fit in found:
-                fits.append(fit)
-                bar.update()
-        self._keep(sorted(fits, key=lambda fit: fit.number))
-        return self
+        return self._fit_whole(X, y)
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give the results of the settings that did not fail.
@@ -141,54 +138,75 @@ class SensitivityAnalysis(BaseEstimator):
         DataFrame
             Their result tables, one under another, with a column per parameter.
         """
+        return self._results(times, level).table
+
+    def _fit(self, X: Any, y: Any, raised: list[Raised]) -> None:
+        base = fresh_copy(self.estimator)
+        self.seed_ = fix_seeds(base)
+        variants = self._variants(base)
+        self.settings_ = self._settings(base, variants)
+        estimators = [self._new_part(number, variant) for number, variant in enumerate(variants)]
+        if (fit_together := fitter_of_copies(base)) is None:
+            found = self._fit_plain(Branch([Setting(*pair) for pair in enumerate(estimators)], [X], y))
+        else:
+            found = fit_together(estimators, X, y, self.n_jobs, self.progress)
+        fits = []
+        with progress_bar(len(estimators), "setting", self.progress) as bar:
+            for fit in found:
+                fits.append(fit)
+                bar.update()
+        self._keep(sorted(fits, key=lambda fit: fit.number))
+        owners = {name: full_name(base, name).rpartition("__")[0] for name in self.settings_.columns}
+        foreign = [name for name, owner in owners.items() if owner and not is_own(base.get_params().get(owner))]
+        self._grid = Grid(settings=self.settings_, foreign=frozenset(foreign), seed=self.seed_)
+
+    def _parts(self) -> Mapping[Any, Any]:
         check_is_fitted(self, "estimators_")
-        tables = []
-        numbers = []
+        return {number: fitted for number, fitted in enumerate(self.estimators_) if fitted is not None}
+
+    def __skttemu_analysis__(self) -> Analysis:
+        parts = {number: describe(fitted) for number, fitted in self._parts().items()}
+        return Analysis(grid=self._grid, parts=parts, failures=self.failures_)
+
+    def _results(self, times: Times, level: float) -> Results:
+        found = {}
         raised = {}
         refusal = None
-        for number, fitted in enumerate(self.estimators_):
-            if fitted is not None:
-                with collect_warnings() as raised[number]:
-                    try:
-                        tables.append(summary_of(fitted, times, level))
-                        numbers += [number] * len(tables[-1])
-                    except ValueError as error:  # as for a time beyond this setting's horizon
-                        refusal = error
-                        warn(f"It is left out of this summary, because {error}", FailedFitWarning)
-        if refusal is not None and not tables:
+        for number, fitted in self._parts().items():
+            with collect_warnings() as raised[number]:
+                try:
+                    found[number] = results_of(fitted, times, level)
+                except ValueError as error:  # as for a time beyond this setting's horizon
+                    refusal = error
+                    warn(f"It is left out of this summary, because {error}", FailedFitWarning)
+        if refusal is not None and not found:
             raise refusal
         self._warn_once(raised)
-        table = stack(tables)
+        table = stack([each.table for each in found.values()])
         _check_names(self.settings_.columns, table.columns)
-        return pd.concat([table, self.settings_.take(numbers).reset_index(drop=True)], axis=1)
+        numbers = [number for number, each in found.items() for _ in range(len(each.table))]
+        table = pd.concat([table, self.settings_.take(numbers).reset_index(drop=True)], axis=1)
+        return side_by_side(table, list(found.values()))
 
-    def _configure(self) -> tuple[list[Any], pd.DataFrame]:
-        base = fresh_copy(self.estimator)
+    def _variants(self, base: Any = None) -> list[Any]:
+        base = self.estimator if base is None else base
         grid = list(ParameterGrid(self.param_grid))
         if not grid:
             raise ValueError("param_grid has no settings. Give a dict of lists, or a list of such dicts.")
-        self.seed_ = None
-        if isinstance(base, Bootstrap):
-            self.seed_ = base.random_state = seed_entropy(base.random_state)
+        return [_with_parameters(base, given) for given in grid]
 
-        def full(name: str) -> str:
-            inner = isinstance(base, Bootstrap) and name.split("__")[0] not in base.get_params(deep=False)
-            return f"estimator__{name}" if inner else name
-
+    def _settings(self, base: Any, variants: list[Any]) -> pd.DataFrame:
         grids = [self.param_grid] if isinstance(self.param_grid, Mapping) else self.param_grid
         names = list(dict.fromkeys(name for each in grids for name in each))
         _check_names(names, KEYS + VALUES)
-        estimators = []
         rows = []
-        for given in grid:
-            estimator = fresh_copy(base).set_params(**{full(name): fresh_copy(value) for name, value in given.items()})
-            if not isinstance(estimator, Bootstrap) and not hasattr(final := steps_of(estimator)[-1], "summary"):
+        for given, variant in zip(ParameterGrid(self.param_grid), variants, strict=True):
+            if not hasattr(final := steps_of(variant)[-1], "summary"):
                 raise ValueError(f"{type(final).__name__} has no summary(). Wrap it in Bootstrap(statistic=).")
-            own = estimator.get_params()
-            rows.append({name: given[name] if name in given else fresh_copy(own.get(full(name))) for name in names})
-            estimators.append(estimator)
+            own = variant.get_params()
+            rows.append({name: given[name] if name in given else own.get(full_name(base, name)) for name in names})
         columns = {name: _column([row[name] for row in rows]) for name in names}
-        return estimators, pd.DataFrame(columns, pd.RangeIndex(len(rows), name="setting"))
+        return pd.DataFrame(columns, pd.RangeIndex(len(rows), name="setting"))
 
     def _fit_plain(self, root: Branch) -> Iterator[Fit]:
         workers = effective_n_jobs(self.n_jobs)
@@ -199,37 +217,6 @@ class SensitivityAnalysis(BaseEstimator):
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "threads": False, "progress": False, "task_name": "setting"}
         for _, fits in run_tasks(_Branches(branches), range(len(branches)), **options):
             yield from fits
-
-    def _fit_bootstraps(self, branch: Branch, bootstraps: list[Bootstrap]) -> list[Fit]:
-        fits = [branch.finish(setting) for setting in branch.settings]
-        prepared: dict[int, Any] = {}
-        alike = defaultdict(list)
-        for fit in (fit for fit in fits if fit.error is None):
-            boot = bootstraps[fit.number]
-            try:
-                boot._check()
-                *shared, final = boot._prepare(fit.estimator, branch.inputs[0], branch.y, branch.inputs[1:], prepared)
-            except Exception as error:
-                fit.error = describe(error)
-            else:
-                draws = boot.seed_, boot.n_resamples, len(boot.people_), boot.path_
-                alike[*draws, *map(id, shared)].append((fit, boot, shared, final))
-        for group in alike.values():
-            _, first, shared, _ = group[0]
-            n_jobs = first.n_jobs if self.n_jobs is None else self.n_jobs
-            progress = first.progress if self.progress is None else self.progress
-            outcomes = first._resample(shared, [final for *_, final in group], n_jobs, progress)
-            for (fit, boot, *_), own in zip(group, outcomes, strict=True):
-                with collect_warnings() as raised:
-                    try:
-                        boot._keep(own)
-                    except Exception as error:
-                        fit.error = describe(error)
-                fit.estimator = boot
-                fit.warnings = fit.warnings + raised
-                boot.resampling_seconds_ = first.resampling_seconds_
-                boot.warnings_ = [message for _, message in fit.warnings]
-        return fits
 
     def _keep(self, fits: list[Fit]) -> None:
         failures = {fit.number: fit.error for fit in fits if fit.error is not None}
@@ -260,6 +247,10 @@ class SensitivityAnalysis(BaseEstimator):
     def _name(self, number: int) -> str:
         given = list(ParameterGrid(self.param_grid))[number]
         return f"setting {number} ({', '.join(f'{name}={value!r}' for name, value in given.items()) or 'unchanged'})"
+
+
+def _with_parameters(base: Any, given: Mapping[str, Any]) -> Any:
+    return fresh_copy(base).set_params(**{full_name(base, name): fresh_copy(value) for name, value in given.items()})
 
 
 def _fits(branch: Branch) -> Iterator[Fit]:

@@ -1,39 +1,48 @@
 """One analysis, refitted in each level of some baseline columns."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.arguments import as_list, listing
-from skttemu._common.exceptions import BiasWarning, FailedFitWarning, Raised, collect_warnings, describe, warn
+from skttemu._common.arguments import as_list, as_numbers, listing
+from skttemu._common.exceptions import BiasWarning, FailedFitWarning, Raised, collect_warnings, error_text, warn
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.base import TableModel
-from skttemu._estimator.parallel import run_tasks
-from skttemu._estimator.resampling import seed_entropy
-from skttemu._estimator.steps import find_balance, find_step, fresh_copy, steps_of, summary_of
-from skttemu._estimator.summary import arms_in, label_column
-from skttemu._numerics.formula.formula import Formula
-from skttemu._table.clones import is_cloned
+from skttemu._estimator.composition.parallel import run_tasks
+from skttemu._estimator.composition.steps import fresh_copy, summary_of
+from skttemu._estimator.composition.wrapping import (
+    Fit,
+    Results,
+    WholeCohort,
+    Wrapper,
+    analyses_in,
+    built_table,
+    first_to_read_ids,
+    fix_seeds,
+    own_id_col,
+    results_of,
+    side_by_side,
+    without_builder,
+)
+from skttemu._estimator.description.analysis import Analysis, describe
+from skttemu._estimator.description.facts import Model, Subgroups
+from skttemu._estimator.summary import arms_in, label_column, steps_taken
 from skttemu._table.frames import stack
-from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
-from skttemu.trial.censoring import IPCWeighter
 
 from . import _interactions as interactions
 from ._interactions import Effects
-from .bootstrap import Bootstrap, Draws, own_id_col
 
 _MOST_LEVELS = 100
 Key = tuple[Any, Any]  # a column and one of its levels
 
 
-class SubgroupAnalysis(BaseEstimator):
+class SubgroupAnalysis(Wrapper):
     r"""Refit an estimator, weights and all, in each level of one or several baseline columns, and compare the levels.
 
     With :math:`\theta_g` a difference, or the logarithm of a ratio, in subgroup :math:`g`, the contrasts are
@@ -44,10 +53,13 @@ class SubgroupAnalysis(BaseEstimator):
     Around a :class:`Bootstrap`, each replicate is one draw from the whole cohort, and :math:`V` and the intervals come
     from those. Otherwise :math:`V` comes from the subgroups' own standard errors, and takes them as independent.
 
+    A regression's ``scale()``, ``ns()`` and the like are learnt on the whole cohort, so that a term means the same in
+    every subgroup.
+
     Parameters
     ----------
     estimator : estimator
-        A Bootstrap, or a Pipeline or model with a ``summary()``.
+        A model, a Pipeline or another wrapper, with a ``summary()``.
     by : str or list of str
         Columns that are constant within a person. Each is taken on its own; to cross two, make a column of both.
     n_jobs : int, optional
@@ -92,8 +104,8 @@ class SubgroupAnalysis(BaseEstimator):
     @property
     def id_col(self) -> str | None:
         """The column that the estimator takes for people, which is what an outer :class:`Bootstrap` draws."""
-        inner = self.estimator.estimator if isinstance(self.estimator, Bootstrap) else self.estimator
-        return next((step.id_col for step in steps_of(inner) if hasattr(step, "id_col")), "id")
+        step = first_to_read_ids(analyses_in(self.estimator, fitted=False)[0])
+        return "id" if step is None else step.id_col
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit every subgroup. It is an error only if all of them fail.
@@ -110,27 +122,7 @@ class SubgroupAnalysis(BaseEstimator):
         self
             The fitted analysis.
         """
-        template = fresh_copy(self.estimator)
-        if isinstance(X, Mapping):
-            template, X = _build_cohort(template, X)
-        inner = template.estimator if isinstance(template, Bootstrap) else template
-        frame = Table(X, self.id_col if self.id_col in getattr(X, "columns", ()) else "id").frame
-        table = Table(frame, own_id_col(inner, frame))
-        rows = dict(self._rows_by_subgroup(table))
-        draws = None
-        if isinstance(template, Bootstrap):
-            template.random_state = seed_entropy(template.random_state)
-            with collect_warnings():  # each subgroup gives them
-                draws = Draws.of(frame, inner, template.id_col)
-        job = _SubgroupFits(template, frame, y, list(rows.values()), draws)
-        tasks = range(len(rows))
-        done = dict(run_tasks(job, tasks, n_jobs=self.n_jobs or 1, threads=False, progress=False, task_name="subgroup"))
-        self._keep({key: done[number] for number, key in enumerate(rows)})
-        self.counts_ = stack([_labelled(done[number].counts, key) for number, key in enumerate(rows)])
-        balances = {key: find_balance(fitted) for key, fitted in self.estimators_.items()}
-        found = [_labelled(step.balance_, key) for key, step in balances.items() if step is not None]
-        self.balance_ = stack(found) if found else pd.DataFrame(columns=["by", "subgroup"])
-        return self
+        return self._fit_whole(X, y)
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give each subgroup's results, and the contrasts between subgroups.
@@ -138,7 +130,8 @@ class SubgroupAnalysis(BaseEstimator):
         Parameters
         ----------
         times : "all" or list of float, optional
-            As in the estimator's own ``summary``. The default is the latest time that all subgroups reach.
+            As in the estimator's own ``summary``. The default is the latest time that all subgroups reach. Where their
+            periods end at different times, each time is moved back to the last end that they share.
         level : float
             The confidence level of the limits.
 
@@ -148,12 +141,7 @@ class SubgroupAnalysis(BaseEstimator):
             The result table with the columns ``by`` and ``subgroup``. A contrast has a subgroup such as ``"b vs a"``,
             and a measure such as ``risk_difference_difference`` or ``risk_ratio_ratio``.
         """
-        tables = self._summaries(times, level)
-        parts = [_labelled(table, key) for key, table in tables.items()]
-        ci = self.estimator.ci if isinstance(self.estimator, Bootstrap) else "normal"
-        for column, groups in self._comparable(tables):
-            parts += [_labelled(rows, (column, label)) for label, rows in interactions.contrasts(groups, ci, level)]
-        return stack(parts)
+        return self._results(times, level).table
 
     def heterogeneity(self, times: Times = None) -> pd.DataFrame:
         """Test whether each effect is the same in all levels of a column.
@@ -170,11 +158,51 @@ class SubgroupAnalysis(BaseEstimator):
         DataFrame
             For each ``by``, ``measure``, ``term`` and ``time``: the Wald ``statistic``, its ``df`` and ``p_value``.
         """
-        found = self._comparable(self._summaries(times, 0.95))
+        found = self._comparable(self._by_subgroup(times, 0.95))
         tests = [interactions.heterogeneity(groups).assign(by=column) for column, groups in found]
         names = ["by", "measure", "term", "time", "statistic", "df", "p_value"]
         table = stack(tests) if tests else pd.DataFrame(columns=names)
         return table[sorted(table.columns, key=lambda name: name != "by")]
+
+    def _fit(self, X: Any, y: Any, raised: list[Raised]) -> None:
+        template = fresh_copy(self.estimator)
+        if isinstance(X, Mapping):
+            builders, template = without_builder(template)
+            X = built_table(builders, X)
+        fix_seeds(template)  # each replicate is then one draw from the whole cohort
+        frame = Table(X, self.id_col if self.id_col in getattr(X, "columns", ()) else "id").frame
+        table = Table(frame, own_id_col(template, frame))
+        rows = dict(self._rows_by_subgroup(table))
+        whole = self._heritage.cohort or WholeCohort(frame, y, np.arange(len(frame)))
+        parts = [self._new_part(key, template, whole.narrowed(own)) for key, own in rows.items()]
+        job = _SubgroupFits(parts, frame, y, list(rows.values()))
+        tasks = range(len(rows))
+        done = dict(run_tasks(job, tasks, n_jobs=self.n_jobs or 1, threads=False, progress=False, task_name="subgroup"))
+        self._keep({key: done[number] for number, key in enumerate(rows)})
+
+        self._analyses = {key: describe(fitted) for key, fitted in self.estimators_.items()}
+        plain = {key: analysis.plain[0] for key, analysis in self._analyses.items()}
+        self.counts_ = stack([_labelled(_counts(plain.get(key, Analysis()).model), key) for key in rows])
+        balances = [_labelled(own.balancing.balance, key) for key, own in plain.items() if own.balancing is not None]
+        self.balance_ = stack(balances) if balances else pd.DataFrame(columns=["by", "subgroup"])
+
+    def _parts(self) -> Mapping[Any, Any]:
+        return self.estimators_
+
+    def __skttemu_analysis__(self) -> Analysis:
+        check_is_fitted(self, "estimators_")
+        subgroups = Subgroups(
+            counts=self.counts_, balance=self.balance_, heterogeneity=self.heterogeneity, common_times=self._times
+        )
+        return Analysis(subgroups=subgroups, parts=self._analyses, failures=self.failures_)
+
+    def _results(self, times: Times, level: float) -> Results:
+        found = self._by_subgroup(times, level)
+        parts = [replace(own, table=_labelled(own.table, key)) for key, own in found.items()]
+        for column, groups in self._comparable(found):
+            for label, own in interactions.contrasts(groups, parts[0].ci, level):
+                parts.append(replace(own, table=_labelled(own.table, (column, label))))
+        return side_by_side(stack([part.table for part in parts]), parts)
 
     def _rows_by_subgroup(self, table: Table) -> Iterator[tuple[Key, Array]]:
         if not as_list(self.by):
@@ -194,7 +222,7 @@ class SubgroupAnalysis(BaseEstimator):
                 )
             yield from (((name, level), np.flatnonzero(codes == k)) for k, level in enumerate(levels.tolist()))
 
-    def _keep(self, fits: dict[Key, "_Fit"]) -> None:
+    def _keep(self, fits: dict[Key, Fit]) -> None:
         failures = {key: fit.error for key, fit in fits.items() if fit.error is not None}
         if len(failures) == len(fits):
             key, error = next(iter(failures.items()))
@@ -208,131 +236,94 @@ class SubgroupAnalysis(BaseEstimator):
         for key, error in failures.items():
             warn(f"The subgroup {_name(key)} failed, and is not in summary(): {error}", FailedFitWarning)
 
-    def _summaries(self, times: Times, level: float) -> dict[Key, pd.DataFrame]:
+    def _times(self, times: Times) -> Times:
+        """The times at which every subgroup's curves are estimated, at or before those that are asked for."""
         check_is_fitted(self, "estimators_")
+        if isinstance(times, str):
+            return times
         if times is None:
-            tables = {key: summary_of(fitted, None, level) for key, fitted in self.estimators_.items()}
-            horizons = {table["time"].max() for table in tables.values() if table["time"].notna().any()}
+            with collect_warnings():
+                last = [summary_of(fitted)["time"].max() for fitted in self.estimators_.values()]
+            horizons = {time for time in last if pd.notna(time)}
             if len(horizons) < 2:
-                return tables
+                return None
             times = [min(horizons)]
-        tables = {}
+        asked = as_numbers("times", times)
+        models = [plain.model for analysis in self._analyses.values() for plain in analysis.plain]
+        grids = [np.append(0.0, model.period_ends) for model in models if model.period_ends is not None]
+        return [_last_shared_end(time, grids) for time in asked] if grids else times
+
+    def _by_subgroup(self, times: Times, level: float) -> dict[Key, Results]:
+        times = self._times(times)
+        found: dict[Key, Results] = {}
         for key, fitted in self.estimators_.items():
             try:
-                tables[key] = summary_of(fitted, times, level)
+                found[key] = results_of(fitted, times, level)
             except ValueError as error:  # as for a time beyond this subgroup's follow-up
-                if not tables and key == list(self.estimators_)[-1]:
+                if not found and key == list(self.estimators_)[-1]:
                     raise
                 warn(f"The subgroup {_name(key)} is left out of this summary, because {error}", FailedFitWarning)
-        return tables
+        return found
 
-    def _comparable(self, tables: dict[Key, pd.DataFrame]) -> Iterator[tuple[Any, list[Effects]]]:
+    def _comparable(self, found: dict[Key, Results]) -> Iterator[tuple[Any, list[Effects]]]:
         """For each column, the effects that its levels measure against one and the same reference."""
-        for column in as_list(self.by):
-            own = {key: table for key, table in tables.items() if key[0] == column}
-            arms = {key: _arms(self.estimators_[key], table) for key, table in own.items()}
+        for column in dict.fromkeys(by for by, _ in found):
+            plain = {key: self._analyses[key].plain for key in found if key[0] == column}
+            arms = {key: own[0].arms.names if own[0].arms else arms_in(found[key].table) for key, own in plain.items()}
             reference = max(arms.values(), key=len, default=[])[:1]
-            if others := [key for key in own if arms[key][:1] != reference]:
+            if others := [key for key in plain if arms[key][:1] != reference]:
                 warn(
                     f"The subgroups {listing([level for _, level in others])} of {column!r} lack the reference arm "
                     f"{listing(reference)}, and are not compared with the others.",
                     BiasWarning,
                 )
-            keys = [key for key in own if key not in others]
-            first_levels = pd.DataFrame([_first_levels(self.estimators_[key]) for key in keys], dtype=object)
-            if unlike := [factor for factor, levels in first_levels.items() if levels.nunique() > 1]:
+            keys = [key for key in plain if key not in others]
+            levels = [dict(ChainMap(*(dict(each.model.reference_levels) for each in plain[key]))) for key in keys]
+            if unlike := [factor for factor, own in pd.DataFrame(levels, dtype=object).items() if own.nunique() > 1]:
                 warn(
                     f"The subgroups of {column!r} lack the reference level of {listing(unlike)} in part, so its terms "
                     "are not compared between them.",
                     BiasWarning,
                 )
             if len(keys) > 1:
-                groups = [Effects.of(key[1], own[key], self._draws(key, own[key])).without(unlike) for key in keys]
+                groups = [Effects.of(key[1], found[key].table, found[key].replicates).without(unlike) for key in keys]
                 yield column, interactions.aligned(groups)
-
-    def _draws(self, key: Key, table: pd.DataFrame) -> Array | None:
-        fitted = self.estimators_[key]
-        if not isinstance(fitted, Bootstrap):
-            return None
-        return fitted._replicates_for(fitted._table if fitted.statistic is not None else table)
-
-
-@dataclass
-class _Fit:
-    estimator: Any
-    error: str | None
-    warnings: list[Raised]
-    counts: pd.DataFrame
 
 
 @dataclass
 class _SubgroupFits:
-    """Maps a subgroup's number to its fit. `draws` describes the whole cohort, if it is bootstrapped."""
+    """Maps a subgroup's number to its fit."""
 
-    template: Any
+    estimators: list[Any]
     frame: pd.DataFrame
     y: Any
     rows: list[Array]
-    draws: Draws | None
 
-    def __call__(self, number: int) -> _Fit:
+    def __call__(self, number: int) -> Fit:
         rows = self.rows[number]
-        estimator = fresh_copy(self.template)
-        if self.draws is not None:
-            estimator._draw_among(len(self.draws.people), np.unique(self.draws.member[rows]))
+        estimator = self.estimators[number]
         y = None if self.y is None else self.y.iloc[rows] if hasattr(self.y, "iloc") else np.asarray(self.y)[rows]
         with collect_warnings() as raised:
             try:
                 estimator.fit(self.frame.take(rows), y)
                 with collect_warnings():
                     summary_of(estimator)
-                    counts = _count(estimator, self.frame.take(rows), y)
             except Exception as error:
-                return _Fit(None, describe(error), [], pd.DataFrame({"people": [np.nan], "events": np.nan}))
-        return _Fit(estimator, None, raised, counts)
+                return Fit(number, None, error_text(error), [])
+        return Fit(number, estimator, None, raised)
 
 
-def _arms(fitted: Any, table: pd.DataFrame) -> list[Any]:
-    """The groups that have curves, reference first."""
-    if (step := find_step(fitted, "propensity_")) is not None:
-        return step.arms_
-    return arms_in(table)
+def _counts(model: Model) -> pd.DataFrame:
+    counts = {"people": model.n_people, "events": model.n_events}
+    return pd.DataFrame({name: [np.nan if count is None else count] for name, count in counts.items()})
 
 
-def _first_levels(fitted: Any) -> dict[str, Any]:
-    """The reference of each categorical factor in a regression."""
-    formula = getattr(find_step(fitted, "_formula"), "_formula", None)
-    return formula.first_levels() if isinstance(formula, Formula) else {}
-
-
-def _build_cohort(template: Any, registers: Mapping[str, Any]) -> tuple[Any, pd.DataFrame]:
-    """The estimator without its first step, and the table that this step makes of the registers."""
-    builder, *others = steps_of(template.estimator if isinstance(template, Bootstrap) else template)
-    rest = make_pipeline(*others)
-    return template.set_params(estimator=rest) if isinstance(template, Bootstrap) else rest, builder.fit_transform(
-        registers
-    )
-
-
-def _count(fitted: Any, frame: pd.DataFrame, y: Any) -> pd.DataFrame:
-    """The people who reach the last step, and their events. Copies in several arms or trials count once."""
-    if y is not None:
-        names = getattr(getattr(y, "dtype", None), "names", None)
-        return pd.DataFrame({"people": [len(frame)], "events": y[names[0]].sum() if names else np.nan})
-    *steps, final = steps_of(getattr(fitted, "estimator_", fitted))
-    for step in steps:
-        if not isinstance(step, IPCWeighter):  # which is slow, and changes no row
-            frame = step.transform(frame)
-    event_col = getattr(final, "event_col", None)
-    if not isinstance(final, TableModel) or event_col not in frame.columns:
-        return pd.DataFrame({"people": [np.nan], "events": np.nan})
-    table = Table(frame, final.id_col)
-    events = table.numbers(event_col)
-    if (cause := getattr(final, "cause", None)) is not None and not isinstance(cause, Mapping):
-        events *= events_of(table, final._column_names()["cause_col"], events > 0, cause)
-    if is_cloned(table) or table.has_trials:
-        events = np.bincount(table.person, events) > 0
-    return pd.DataFrame({"people": [len(table.people)], "events": int(events.sum())})
+def _last_shared_end(time: float, grids: list[Array]) -> float:
+    """A risk is that of the last period's end, which must be the same end in all that are followed so long."""
+    followed = [ends[: steps_taken(ends, np.array([time]))[0]] for ends in grids if time <= ends[-1] * (1 + 1e-9)]
+    if time < 0 or len({ends[-1] for ends in followed}) < 2:
+        return time
+    return float(reduce(np.intersect1d, followed)[-1])
 
 
 def _labelled(table: pd.DataFrame, key: Key) -> pd.DataFrame:

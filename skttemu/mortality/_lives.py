@@ -84,6 +84,7 @@ class LivesModel(TableModel):
 
     onset_col: str | None
     start_col: str | None
+    _compares_within_people = True  # a person must not be there twice
 
     def _read(self, table: Table, sample_weight: Any, *, needs_onset: bool = True) -> tuple[Lives, Cases]:
         check_one_row_each(table)

@@ -119,6 +119,8 @@ class DisorderProfile(LivesModel):
     ['cases', 'deaths', 'age_at_diagnosis', 'age_at_death', 'incidence_rate', 'mortality_rate']
     """
 
+    _design = "profile"
+
     def __init__(
         self,
         age_breaks: float | Sequence[float] = 5,

@@ -1,5 +1,6 @@
 """Life years lost after a diagnosis."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -12,6 +13,7 @@ from skttemu._common.arguments import as_list
 from skttemu._common.exceptions import DataWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.fitting import all_or_nothing
 from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
 from skttemu._estimator.resampling import Resampling, row_positions
 from skttemu._table.table import Table
@@ -94,6 +96,8 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
     ['all', 'external', 'natural']
     """
 
+    _design = "years lost"
+
     def __init__(
         self,
         tau: float = 95,
@@ -138,7 +142,12 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self
             The fitted estimator.
         """
-        self._is_fitted = False
+        with all_or_nothing(self) as raised:
+            self._fit_life_table(diagnosed, cases_col)
+            self._record(raised)
+        return self
+
+    def _fit_life_table(self, diagnosed: Any, cases_col: str) -> None:
         if self.reference is None:
             raise ValueError("Without individual data there is no population to compare with. Set reference=.")
         self._whole = whole_ages(self.tau, self.ages)
@@ -154,8 +163,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         n_cases = table.weights(cases_col)
         self._years = YearsLost(own, reference._curves(strata, self.tau), diagnoses.counts(n_cases))
         self._publish(n_cases[~diagnoses.inside].sum())
-        self._is_fitted = True
-        return self
+        self._deaths = None
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give life expectancy and the years lost. Limits, at any level, come from :class:`Bootstrap` alone.
@@ -231,6 +239,18 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self._deaths = cases.deaths(lives)
         self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
 
+    def _facts(self) -> dict[str, Any]:
+        n_diagnosed = self.n_diagnosed_.sum()
+        facts = {"has_steps": True, "diagnosed": self.n_diagnosed_, "cause_curves": copy.copy(self).curves}
+        if self._deaths is None:  # it was fitted to a life table
+            return facts | {"counts": {"people diagnosed": n_diagnosed}}
+        counts = {"people diagnosed": n_diagnosed} | {f"their deaths: {cause}": n for cause, n in self._deaths.items()}
+        return facts | {
+            "deaths": pd.Series({**self._deaths, "all": self._deaths.sum()}),
+            "counts": counts,
+            "people_with_events": np.append(self._deaths, n_diagnosed),
+        }
+
     def _problem(
         self, table: Table, lives: Lives, cases: Cases, stratum: Array, strata: pd.DataFrame
     ) -> YearsLostProblem:
@@ -291,7 +311,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
             rows = np.flatnonzero(stratum == code)
             where = f" with {strata.iloc[code].to_dict()}" if len(strata.columns) else ""
             if problem := thin_tail(exposed.take(rows), cases.onset[rows], self.tau, _MIN_AT_RISK, _MAX_SURVIVAL):
-                warn(f"Too few at the old ages{where}: {problem}. Lower tau.", SparseDataWarning)
+                warn(f"Too few at the old ages{where}: {problem}.", SparseDataWarning, remedy="Lower tau.")
             youngest = np.floor(exposed.start[rows].min())
             if early := diagnosed[code, self._whole < youngest - 1].sum():
                 warn(

@@ -16,7 +16,7 @@ from skttemu._numerics.formula.spline import NaturalSpline
 from skttemu._table.table import Table
 
 from ._exposure_cox import ExposureCox, ratio_table
-from ._lives import LivesModel, band_limits
+from ._lives import ALL, LivesModel, band_limits
 
 DURATION_BREAKS = (0.5, 1, 2, 5, 10)
 
@@ -94,6 +94,8 @@ class MortalityRateRatio(LivesModel):
     2.0
     """
 
+    _design = "mortality rate ratio"
+
     def __init__(
         self,
         covariates: Columns | None = "sex",
@@ -146,6 +148,9 @@ class MortalityRateRatio(LivesModel):
         check_is_fitted(self)
         advise_cluster(self._needs_bootstrap, "Use Bootstrap.")
         return ratio_table(self._fits, level).drop(columns="events")
+
+    def _facts(self) -> dict[str, Any]:
+        return {"deaths": pd.Series({**self._deaths, ALL: self._deaths.sum()})}
 
     def _fit(self, table: Table, sample_weight: Any) -> None:
         check_choice("ties", self.ties, ["efron", "breslow"])

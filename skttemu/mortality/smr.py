@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_positive
-from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.exceptions import DataWarning, collect_warnings, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.regression import advise_cluster, needs_cluster
 from skttemu._estimator.summary import result_rows
@@ -94,6 +94,8 @@ class StandardisedMortalityRatio(LivesModel):
     >>> StandardisedMortalityRatio(rates).fit(people).summary()["estimate"][0].item()
     4.0
     """
+
+    _design = "standardised ratio"
 
     def __init__(
         self,
@@ -198,6 +200,10 @@ class StandardisedMortalityRatio(LivesModel):
         self.cells_ = cells.assign(
             person_years=years[cell], observed=observed[cell], rate=rate, expected=rate * years[cell]
         )
+
+    def _facts(self) -> dict[str, Any]:
+        with collect_warnings():
+            return {"people_with_events": self.summary().query("measure == 'observed_deaths'")["estimate"].to_numpy()}
 
     def _bands(self, rates: Table | None, lives: Lives, birth: Array | None) -> tuple[Array, Array | None]:
         if rates is not None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._common.messages import CountedMessage
 from skttemu._common.types import Array
 
 HIDDEN = "hidden"
@@ -18,7 +17,7 @@ HIDDEN = "hidden"
 
 @dataclass(frozen=True)
 class SmallCountMask:
-    """With `min_count=None`, everything passes unchanged."""
+    """With `min_count=None`, no count is small and none is rounded."""
 
     min_count: int | None
 
@@ -29,38 +28,49 @@ class SmallCountMask:
     def rounded(self, counts: Any) -> Any:
         return counts if self.min_count is None else np.floor(counts / self.min_count + 0.5) * self.min_count
 
-    def shown(self, count: float, people: float | None = None) -> float | str:
-        """`people` is how many the count belongs to, if one may be counted several times."""
+    def shown(self, count: Any, is_hidden: Any = False) -> Any:
+        """A small count says that it is one, even where the others must be hidden."""
+        if count is None or np.isnan(count):
+            return count
         if self.is_small(count):
             return f"<{self.min_count}"
-        return HIDDEN if people is not None and self.is_small(people) else self.rounded(count)
+        return HIDDEN if is_hidden else count if self.min_count is None else int(self.rounded(count))
 
-    def counts(self, table: pd.DataFrame, names: Any) -> pd.DataFrame:
-        """The table with these columns of counts fit to show."""
-        if self.min_count is None:
-            return table
+    def counts(self, table: pd.DataFrame, names: Any, hidden: Any = False) -> pd.DataFrame:
+        """The table with these columns of counts fit to show, and hidden in the rows `hidden`."""
         table = table.copy()
         for name in names:
-            small = self.is_small(table[name])
-            shown = [count if np.isnan(count) else int(count) for count in self.rounded(table[name].astype(float))]
-            table[name] = pd.Series(shown, table.index, dtype=object).mask(small, f"<{self.min_count}")
+            shown = map(self.shown, table[name], np.broadcast_to(hidden, len(table)))
+            table[name] = pd.Series(list(shown), table.index, dtype=object)
         return table
 
-    def hide(self, table: pd.DataFrame, names: Any, rows: Array, *, coarsen: bool = True) -> pd.DataFrame:
-        """The table without these figures in `rows`, and elsewhere with too few digits to work back to a count.
 
-        Figures that are about to be rounded for a page are not coarsened first, which would print false zeros.
-        """
-        if self.min_count is None:
-            return table
-        table = table.copy()
-        for name in names:
-            shown = [float(f"{value:.{3 + (abs(value) >= 100)}g}") if coarsen else value for value in table[name]]
-            table[name] = pd.Series(shown, table.index, dtype=object).mask(rows & table[name].notna(), HIDDEN)
+def hide(table: pd.DataFrame, names: Any, rows: Any) -> pd.DataFrame:
+    """The table with a word in place of these figures in `rows`."""
+    rows = np.broadcast_to(np.asarray(rows, dtype=bool), len(table))
+    if not rows.any():
         return table
+    return table.assign(**{name: table[name].astype(object).mask(rows, HIDDEN) for name in names if name in table})
 
-    def text(self, message: str) -> str:
-        """One of this package's warnings, with its counts treated as those in the tables."""
-        if self.min_count is None or not isinstance(message, CountedMessage):
-            return str(message)
-        return message.masked(lambda count: str(self.shown(count)).removesuffix(".0"))
+
+def coarsened(table: pd.DataFrame, names: Any) -> pd.DataFrame:
+    """The table with too few digits in these figures to work back to a count."""
+
+    def coarse(value: Any) -> Any:
+        return value if isinstance(value, str) else float(f"{value:.{3 + (abs(value) >= 100)}g}")
+
+    return table.assign(**{name: table[name].map(coarse) for name in names if name in table})
+
+
+def is_text(figures: pd.Series) -> Array:
+    """Which of them are hidden, or read as a small count."""
+    return np.array([isinstance(figure, str) for figure in figures], dtype=bool)
+
+
+def visible(table: pd.DataFrame, name: str = "estimate") -> pd.DataFrame:
+    """The rows in which this figure is a number."""
+    return table[~is_text(table[name])].infer_objects()
+
+
+def as_numbers(figures: pd.Series) -> pd.Series:
+    return figures.mask(is_text(figures)).astype(float)

@@ -7,9 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skttemu._common.arguments import plain
-from skttemu._estimator.steps import fingerprint, is_own
+from skttemu._estimator.composition.steps import fingerprint, is_own
+from skttemu._estimator.description.facts import Grid
 from skttemu._estimator.summary import KEYS, VALUES
 from skttemu.registers.codes import CodeList
 
@@ -21,13 +23,23 @@ def short_names(names: Sequence[str]) -> dict[str, str]:
     return {name: short if taken.count(short) == 1 else name for name, short in zip(names, last, strict=True)}
 
 
+def setting_texts(grid: Grid) -> pd.DataFrame:
+    """A row for each setting of a grid, and a column of text for each parameter."""
+    names = short_names(list(grid.settings.columns))
+    texts = {short: value_texts(grid.settings[name], foreign=name in grid.foreign) for name, short in names.items()}
+    return pd.DataFrame(texts, grid.settings.index)
+
+
 def changed_parameters(thing: Any) -> dict[str, Any]:
     """The arguments that differ from their defaults."""
-    defaults = inspect.signature(type(thing)).parameters
-    if dataclasses.is_dataclass(thing):
-        given = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing) if field.init}
-    else:
-        given = thing.get_params(deep=False)
+    if not dataclasses.is_dataclass(thing):
+        return changed_settings(type(thing), thing.get_params(deep=False))
+    names = [field.name for field in dataclasses.fields(thing) if field.init]
+    return changed_settings(type(thing), {name: getattr(thing, name) for name in names})
+
+
+def changed_settings(kind: type, given: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = inspect.signature(kind).parameters
     return {
         name: value
         for name, value in given.items()

@@ -1,7 +1,9 @@
 """Words for the names that the code uses, and numbers as a paper prints them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -52,17 +54,20 @@ _RULES = {
     "loss": "Stay in follow-up",
     "any": "All rules",
 }
+_ENDINGS = {
+    "events": "had the event",
+    "reached the horizon": "reached the end of follow-up",
+    "ended earlier": "left earlier for another reason",
+}
 _MOST_DIGITS = 10
 
 
-def measure_label(measure: str) -> str:
-    """As the headings of `results_table` have it."""
-    return label(measure, measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean"))
-
-
-def measure_words(measure: str, per: float = 1) -> str:
-    """With its scale or unit."""
-    text = label(measure, _MEASURES.get(measure, measure_label(measure)))
+def measure_words(measure: str, per: float = 1, *, bare: bool = False) -> str:
+    """With its scale or unit, or `bare`, as the released headings of `results_table` have it."""
+    name = measure.replace("_", " ").capitalize().replace("Rmst", "Restricted mean")
+    if bare:
+        return label(measure, name)
+    text = label(measure, _MEASURES.get(measure, name))
     if measure in PROBABILITIES:
         return text + scale_text(per)
     if measure.startswith("risk_difference"):
@@ -80,13 +85,10 @@ def follow_up_words() -> str:
     return "Follow-up time" if time_unit() is None else f"Follow-up time, {time_unit()}"
 
 
-def time_text(time: float) -> str:
-    """As the headings of `results_table` have it."""
-    return f"time {time:g}" if time_unit() is None else f"{time:g} {time_unit()}"
-
-
-def time_words(time: float) -> str:
-    """Such as "1 year"."""
+def time_words(time: float, *, bare: bool = False) -> str:
+    """Such as "1 year". A `bare` one has the number and the unit as they are."""
+    if bare:
+        return f"time {time:g}" if time_unit() is None else f"{time:g} {time_unit()}"
     number = f"{time:,.{3 if abs(time) < 100 else 6}g}" if time % 1 else f"{time:,.0f}"
     unit = standard_unit()
     if unit is None:
@@ -98,6 +100,14 @@ def deviation_words(rule: Any) -> str:
     return label(("rule", rule), _DEVIATIONS.get(rule, f"broke the rule {quoted(rule)}"))
 
 
+def ending_words(ending: str) -> str:
+    """A column of `Arms.endings`."""
+    kind, _, name = ending.partition(": ")
+    if kind == "censored":
+        return f"censored: {deviation_words(name)}"
+    return f"censored: {label(name)}" if kind == "cause" else _ENDINGS.get(ending, ending)
+
+
 def rule_words(rule: Any) -> str:
     return _RULES.get(rule, str(rule))
 
@@ -107,18 +117,15 @@ def column_words(name: Any) -> str:
     return label(text, re.sub(r"(?<=[^\W_])_(?=[^\W_])", " ", text))
 
 
-def term_label(term: Any) -> str:
-    """Such as "Sex: female" for sex[T.female]. Other terms are left as they are, for `results_table`."""
-    found = _LEVEL.fullmatch(str(term))
-    if found is None or "[" in found[3]:
-        return label(term)
-    column = found[1] or found[2]
-    return label(term, f"{label(column)}: {level_label(column, found[3])}")
-
-
-def term_words(term: Any) -> str:
-    """A model's column in words, with its levels, splines and interactions."""
+def term_words(term: Any, *, bare: bool = False) -> str:
+    """A model's column in words, with its levels, splines and interactions. A `bare` one words only a level."""
     text = str(term)
+    if bare:
+        level = _LEVEL.fullmatch(text)
+        if level is None or "[" in level[3]:
+            return label(term)
+        column = level[1] or level[2]
+        return label(term, f"{label(column)}: {level_label(column, level[3])}")
     factors = [text] if ": " in text else _FACTOR.findall(text) or [text]
     return label(term, " \u00d7 ".join(map(_factor_words, factors)))
 
@@ -165,6 +172,8 @@ def usual_digits(measure: str, per: float = 1) -> int:
 
 def interval_text(row: Mapping[str, Any], per: float = 1, digits: int | None = None) -> str:
     """Such as "0.77 (0.69, 0.86)". By default it has the usual decimals, or more if those would hide its width."""
+    if isinstance(row["estimate"], str):  # it is hidden
+        return row["estimate"]
     measure = row["measure"]
     is_share = measure in SHARES or measure == "risk_difference_difference"
     estimate, lower, upper = (row[name] * (per if is_share else 1) for name in LIMITS)
@@ -172,10 +181,20 @@ def interval_text(row: Mapping[str, Any], per: float = 1, digits: int | None = N
         return ""
     if digits is None:
         digits = _enough_digits(estimate, upper - lower, "risk" if is_share else measure, per)
-        # A limit that reads as zero would not show which side of it it is on.
-        digits += any(limit != 0 and round(limit, digits) == 0 for limit in (lower, upper))
+    digits = max(decimals_to_show(value, digits) for value in (estimate, lower, upper))
     estimate, *limits = (f"{value:z,.{digits}f}" for value in (estimate, lower, upper))
     return estimate if np.isnan(lower) else f"{estimate} ({', '.join(limits)})"
+
+
+def decimals_to_show(value: float, digits: int) -> int:
+    """As many as `digits`, or more if a number that is not zero would read as zero."""
+    if not np.isfinite(value) or abs(value) < 10.0**-_MOST_DIGITS:  # what is left of zero after a subtraction
+        return digits
+    return next(enough for enough in count(digits) if round(value, enough) != 0)
+
+
+def fixed_text(value: float, digits: int) -> str:
+    return f"{value:z,.{decimals_to_show(value, digits)}f}"
 
 
 def interval_in_prose(row: Mapping[str, Any]) -> str:
@@ -203,13 +222,17 @@ def number_text(value: float, figures: int = 3) -> str:
     return f"{value:z,.{int(np.clip(figures - 1 - np.floor(np.log10(abs(value))), 0, _MOST_DIGITS))}f}"
 
 
-def count_text(count: Any) -> str:
-    """A count may have been replaced by text already."""
-    return count if isinstance(count, str) else "" if count is None or np.isnan(count) else f"{count:,.0f}"
+def figure_text(value: Any, as_text: Callable[[float], str] = number_text) -> str:
+    """One that is text already has been hidden."""
+    return value if isinstance(value, str) else "" if value is None or np.isnan(value) else as_text(value)
 
 
-def p_text(p_value: float) -> str:
-    if np.isnan(p_value):
-        return ""
+def count_text(number: Any) -> str:
+    return figure_text(number, partial(fixed_text, digits=0))
+
+
+def p_text(p_value: Any) -> str:
+    if isinstance(p_value, str) or np.isnan(p_value):
+        return figure_text(p_value)
     # Near 0.05, two decimals would not show which side it is on.
     return "<0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.06 else 2}f}"

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from skttemu._estimator.steps import find_step
+from skttemu._estimator.description.analysis import describe
 
 UNITS_PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 
@@ -65,7 +65,7 @@ def wording_for(result: Any, units_per_year: float | None = None) -> Wording:
     wording = _current.get()
     if wording.time_unit is not None:
         return wording
-    if find_step(result, "attrition_") is not None:  # CohortBuilder counts in days
+    if describe(result).plain[0].cohort is not None:  # CohortBuilder counts in days
         return replace(wording, time_unit="days")
     implied = (unit for unit, count in UNITS_PER_YEAR.items() if abs(count / (units_per_year or 1e9) - 1) < 0.005)
     return replace(wording, time_unit=next(implied, None))

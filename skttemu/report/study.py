@@ -1,43 +1,37 @@
 """One self-contained report of the designs that are no trials."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from skttemu._common.exceptions import collect_warnings
+from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._table.frames import stack
-from skttemu.models.cox import StratifiedCox
-from skttemu.models.kaplan_meier import ExtendedKaplanMeier
-from skttemu.models.rates import AverageRateRatio, PoissonRateRatio
-from skttemu.models.self_controlled import CaseCrossoverCLR, SelfControlledCaseSeries
-from skttemu.mortality.disorder_profile import DisorderProfile
-from skttemu.mortality.life_years_lost import LifeYearsLost
-from skttemu.mortality.mortality_rate_ratio import MortalityRateRatio
-from skttemu.mortality.scan import DisorderScan
-from skttemu.mortality.smr import StandardisedMortalityRatio
-from skttemu.report._pages.display import flattened
-from skttemu.report._pages.document import Listing, Part, Picture, Sections, Text
-from skttemu.report._pages.protocol import bootstrap_intervals, eligibility, parameters
-from skttemu.report._pages.report import Report, cohort_tables, software, suppression_note, warnings_of
-from skttemu.report.plots.flow import draw_flow
 
-from ._disclosure import SmallCountMask
-from ._fitted import Fitted, snapshot
-from ._pages import designs, mortality, regressions
+from ._pages.display import flattened
+from ._pages.document import Listing, Part, Picture, Sections, Text
+from ._pages.methods import bootstrap_intervals, other_steps, weighting_rows
+from ._pages.protocol import design_rows
+from ._pages.report import Report, cohort_tables, parameters, software, suppression_note, warnings_of
+from ._pages.study import designs, mortality, regressions
+from .gate import gate
+from .plots.flow import plot_flow
 
-_DESIGNS: dict[type, type[designs.Design]] = {
-    StratifiedCox: regressions.Cox,
-    ExtendedKaplanMeier: designs.KaplanMeier,
-    PoissonRateRatio: regressions.Poisson,
-    AverageRateRatio: designs.Course,
-    CaseCrossoverCLR: regressions.CaseCrossover,
-    SelfControlledCaseSeries: regressions.CaseSeries,
-    LifeYearsLost: mortality.YearsLost,
-    StandardisedMortalityRatio: mortality.StandardisedRatio,
-    MortalityRateRatio: mortality.RateRatio,
-    DisorderProfile: mortality.Profile,
-    DisorderScan: mortality.Scan,
+_DESIGNS: dict[str, type[designs.Design]] = {
+    "cox": regressions.Cox,
+    "kaplan-meier": designs.KaplanMeier,
+    "poisson": regressions.Poisson,
+    "course": designs.Course,
+    "case-crossover": regressions.CaseCrossover,
+    "case series": regressions.CaseSeries,
+    "years lost": mortality.YearsLost,
+    "standardised ratio": mortality.StandardisedRatio,
+    "mortality rate ratio": mortality.RateRatio,
+    "profile": mortality.Profile,
+    "scan": mortality.Scan,
+    "": designs.Design,
 }
 _LONGEST_LISTING = 200
 
@@ -54,7 +48,7 @@ class StudyReport(Report):
     ----------
     analyses : fitted estimator, Pipeline or Bootstrap, or a dict of them by heading
         Each ends in a Cox, Kaplan-Meier, Poisson, case-crossover or case series model, an :class:`AverageRateRatio`,
-        a mortality metric or a :class:`DisorderScan`.
+        a mortality metric or a :class:`DisorderScan`; or in an estimator of your own that has the same ``summary()``.
     title : str
         The page's heading.
     question : str, optional
@@ -96,12 +90,15 @@ class StudyReport(Report):
         named = dict(analyses) if isinstance(analyses, Mapping) else {"Analysis": analyses}
         if not named:
             raise ValueError("analyses is an empty dict. Give at least one fitted analysis.")
+        named = {heading: _described(fitted) for heading, fitted in named.items()}
         super().__init__(next(iter(named.values())), title, min_count, None)
         # The page has the warnings of each summary, so they are not raised again for every table.
         with self._wording.apply(), collect_warnings():
             described = {
-                str(heading): _design(fitted, self._mask, f"_{number}" if number > 1 else "")
-                for number, (heading, fitted) in enumerate(named.items(), start=1)
+                str(heading): _DESIGNS[analysis.model.design](
+                    gate(analysis, min_count), f"_{number}" if number > 1 else ""
+                )
+                for number, (heading, analysis) in enumerate(named.items(), start=1)
             }
             self._lay_out(described, question, protocol or {})
 
@@ -111,33 +108,33 @@ class StudyReport(Report):
         (_, first), *others = described.items()
         opening, further_figures = _results(first, question)
         sections: Sections = [("Methods", [_methods(first, additions), *further_figures])]
-        if first.fit.builder is not None:
-            flow = Picture("Flow of participants", lambda: draw_flow(first.fit.builder, self._mask))
+        if first.fit.cohort is not None:
+            flow = Picture("Flow of participants", partial(plot_flow, first.fit))
             sections.append(("Participants", [flow]))
         for heading, design in others:
             results, figures = _results(design, None)
-            sections.append((heading, [*results, *figures, Text(f"Assumptions: {design.assumptions}")]))
+            rows = other_steps(design.fit) | weighting_rows(design.fit) | {"Assumptions": design.assumptions()}
+            sections.append((heading, [*results, *figures, *(Text(f"{name}: {text}") for name, text in rows.items())]))
 
         appendix: Sections = [(heading, _detail(design)) for heading, design in described.items()]
         appendix.append(("Software", _software(described)))
-        self._keep([*opening, *suppression_note(self._mask)], sections, appendix)
+        self._keep([*opening, *suppression_note(self._min_count)], sections, appendix)
 
 
-def _design(fitted: Any, mask: SmallCountMask, suffix: str) -> designs.Design:
-    fit = Fitted(snapshot(fitted), mask) if hasattr(fitted, "fit") else None
-    kind = next((design for model, design in _DESIGNS.items() if fit and isinstance(fit.model, model)), None)
-    if fit is None or kind is None or getattr(fitted, "statistic", None) is not None:
+def _described(fitted: Any) -> Analysis:
+    analysis = describe(fitted) if hasattr(fitted, "fit") else Analysis()
+    has_statistic = analysis.resamples is not None and analysis.resamples.has_statistic
+    if analysis.summary is None or not analysis.steps or has_statistic or analysis.model.design not in _DESIGNS:
         raise ValueError(
-            f"StudyReport needs a fitted {', '.join(model.__name__ for model in _DESIGNS)}; alone, at the end of a "
-            f"Pipeline, or in a Bootstrap with no statistic. Got a {type(fitted).__name__}. A trial has TrialReport."
+            "StudyReport needs a fitted estimator with a summary(), such as StratifiedCox or LifeYearsLost; alone, at "
+            f"the end of a Pipeline, or in a Bootstrap with no statistic. Got a {type(fitted).__name__}. A trial has "
+            "TrialReport."
         )
-    fit.summary()  # it refuses a model that is not fitted
-    return kind(fit, suffix)
+    return analysis
 
 
 def _intervals(design: designs.Design) -> str:
-    fit = design.fit
-    return design.intervals() if fit.bootstrap is None else bootstrap_intervals(fit.bootstrap, fit.steps)
+    return design.intervals() if design.fit.resamples is None else bootstrap_intervals(design.fit.resamples)
 
 
 def _results(design: designs.Design, question: str | None) -> tuple[list[Part], list[Part]]:
@@ -149,14 +146,19 @@ def _results(design: designs.Design, question: str | None) -> tuple[list[Part], 
         Listing(f"main{design.suffix}", design.caption, flattened(shown), shown, f"The limits are {_intervals(design)}")
     )
     if design.is_hidden:
-        return [*parts, Text("The estimates rest on a small count, so they are hidden.")], []
+        return [*parts, Text(design.why_hidden)], []
     figures: list[Part] = list(design.figures())
     return parts + figures[:1], figures[1:]
 
 
 def _methods(design: designs.Design, additions: Mapping[str, str]) -> Listing:
-    rows = eligibility(design.fit.builder)
-    rows |= {"Model": design.method(), "Intervals": _intervals(design), "Assumptions": design.assumptions, **additions}
+    rows = design_rows(design.fit) | design.outcome_rows() | weighting_rows(design.fit)
+    rows |= {
+        "Model": design.method(),
+        "Intervals": _intervals(design),
+        "Assumptions": design.assumptions(),
+        **additions,
+    }
     return Listing(
         f"protocol{design.suffix}",
         "The analysis as specified",
@@ -165,14 +167,14 @@ def _methods(design: designs.Design, additions: Mapping[str, str]) -> Listing:
 
 
 def _detail(design: designs.Design) -> list[Part]:
-    table = design.estimates(coarsen=True)
+    table = design.estimates()
     note = ""
     if len(table) > _LONGEST_LISTING:
         note = f"These are the first {_LONGEST_LISTING} of {len(table):,} rows. The report's CSV file has them all."
     effects = Listing(
-        f"effects{design.suffix}", "Every estimate", table, design.readable(design.estimates()[:_LONGEST_LISTING]), note
+        f"effects{design.suffix}", "Every estimate", table, design.readable(table[:_LONGEST_LISTING]), note
     )
-    return [*cohort_tables(design.fit, design.suffix), *design.detail(), effects]
+    return [*cohort_tables(design.fit.cohort, design.suffix), *design.detail(), effects]
 
 
 def _software(described: dict[str, designs.Design]) -> list[Part]:
@@ -181,8 +183,5 @@ def _software(described: dict[str, designs.Design]) -> list[Part]:
     has_several = len(described) > 1
     if has_several:
         settings.insert(0, "analysis", headings)
-    seeds = {
-        f"Seed: {heading}" if has_several else "Seed": getattr(design.fit.result, "seed_", None)
-        for heading, design in described.items()
-    }
+    seeds = {f"Seed: {heading}" if has_several else "Seed": design.seed for heading, design in described.items()}
     return [Listing("parameters", "Parameters that differ from their defaults", settings), software(seeds)]

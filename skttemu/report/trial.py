@@ -3,25 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sklearn.exceptions import NotFittedError
+
 from skttemu._common.arguments import check_positive
-from skttemu.inference.subgroups import SubgroupAnalysis
-from skttemu.report._pages.document import Listing
-from skttemu.report._pages.grids import sensitivity_section
-from skttemu.report._pages.protocol import parameters, protocol
-from skttemu.report._pages.report import Report, software
-from skttemu.report._pages.subgroups import subgroup_section
-from skttemu.report._pages.trial_opening import opening, usual_scale
+from skttemu._common.exceptions import collect_warnings
+from skttemu._estimator.description.analysis import Analysis, describe
 
 from . import labels
-from ._fitted import FittedTrial, snapshot
-from ._pages import trial_sections
+from ._pages.document import Listing
+from ._pages.report import Report, parameters, software
+from ._pages.trial import sections as trial_sections
+from ._pages.trial import target
+from ._pages.trial.grids import sensitivity_section
+from ._pages.trial.opening import opening, usual_scale
+from ._pages.trial.subgroups import subgroup_section
+from .gate import gate
 
 
 class TrialReport(Report):
     """The protocol and results of a fitted trial, as one HTML page and as tables.
 
     It opens with the question, the main table and the risk curves. The protocol, participant flow, balance, weights,
-    rates, subgroups and sensitivity analyses follow, and their detail is in an appendix. It uses the words of
+    rates, subgroups and sensitivity analyses follow, and their detail is in an appendix, which ends with the
+    TARGET checklist. It uses the words of
     :func:`set_labels` that hold as it is made. It has no person's id, loads nothing and runs no script.
 
     Parameters
@@ -80,46 +84,66 @@ class TrialReport(Report):
         min_count: int | None = None,
         units_per_year: float | None = None,
     ) -> None:
-        super().__init__(trial, title, min_count, units_per_year)
+        analysis = _described(trial)
+        if not analysis.is_trial or analysis.summary is None:
+            raise ValueError(
+                "A report needs a fitted Pipeline of CloneCensorTransformer, IPCWeighter and an outcome model; or one "
+                "with PropensityWeighter; or a PooledLogitHazard alone; or a fitted Bootstrap of any of them. "
+                "StudyReport takes the other designs."
+            )
+        super().__init__(analysis, title, min_count, units_per_year)
         if per is not None:
             check_positive("per", per)
-        if sensitivity is not None and not (hasattr(sensitivity, "settings_") and hasattr(sensitivity, "estimators_")):
-            raise ValueError("sensitivity must be a fitted SensitivityAnalysis.")
-        if subgroups is not None and not (isinstance(subgroups, SubgroupAnalysis) and hasattr(subgroups, "counts_")):
-            raise ValueError("subgroups must be a fitted SubgroupAnalysis.")
+        grid, groups = _described(sensitivity), _described(subgroups)
+        if sensitivity is not None and (grid.grid is None or not all(part.is_trial for part in grid.parts.values())):
+            raise ValueError("sensitivity must be a fitted SensitivityAnalysis of a trial.")
+        if subgroups is not None and (
+            groups.subgroups is None or not all(part.is_trial for part in groups.parts.values())
+        ):
+            raise ValueError("subgroups must be a fitted SubgroupAnalysis of a trial.")
         self._units_per_year = units_per_year
-        fitted = FittedTrial(snapshot(trial), self._mask)
-        with self._wording.apply():
-            self._lay_out(fitted, sensitivity, subgroups, question, per or usual_scale(fitted), protocol or {})
+        # The page has the warnings of each summary, so they are not raised again for every table.
+        with self._wording.apply(), collect_warnings():
+            analysis, grid, groups = (
+                gate(each, min_count) if each.summary else each for each in (analysis, grid, groups)
+            )
+            self._lay_out(analysis, grid, groups, question, per or usual_scale(analysis), protocol or {})
 
     def _lay_out(
         self,
-        trial: FittedTrial,
-        grid: Any,
-        subgroups: Any,
+        trial: Analysis,
+        grid: Analysis,
+        groups: Analysis,
         question: str | None,
         per: float,
         additions: Mapping[str, str],
     ) -> None:
         # Each heading has its main parts, and those for the appendix.
         sections: dict[str, trial_sections.Parts] = {
-            "Protocol": ([Listing("protocol", "The trial as specified", protocol(trial, additions))], []),
+            "Protocol": (target.protocol_parts(trial, additions), target.covariate_parts(trial)),
             "Participants": trial_sections.participants(trial),
             "Balance": trial_sections.balance(trial),
-            "Censoring and weights" if trial.censoring else "Weights": trial_sections.weights(trial),
+            "Censoring and weights" if trial.censoring_weights else "Weights": trial_sections.weights(trial),
             "Events and rates": (trial_sections.rates(trial, self._units_per_year or labels.units_per_year()), []),
-            "Effects": ([], trial_sections.effects(trial, per)),
-            "Subgroups": ([], []) if subgroups is None else subgroup_section(subgroups, self._mask, per),
-            "Sensitivity": ([], []) if grid is None else sensitivity_section(grid, self._mask, per),
+            "Effects": ([], trial_sections.effects(trial, per, with_curves=self._min_count is None)),
+            "Subgroups": subgroup_section(groups, per) if groups.subgroups else ([], []),
+            "Sensitivity": sensitivity_section(grid, per) if grid.grid else ([], []),
         }
         seeds = {
-            "Bootstrap seed": getattr(trial.bootstrap, "seed_", "no bootstrap"),
-            "Sensitivity seed": getattr(grid, "seed_", None),
+            "Bootstrap seed": trial.resamples.seed if trial.resamples else "no bootstrap",
+            "Sensitivity seed": grid.grid and grid.grid.seed,
         }
         settings = Listing("parameters", "Parameters that differ from their defaults", parameters(trial))
         sections["Software"] = [], [settings, software(seeds)]
-        self._keep(
-            opening(trial, question, per),
-            [(heading, main) for heading, (main, _) in sections.items()],
-            [(heading, detail) for heading, (_, detail) in sections.items()],
-        )
+        first_page = opening(trial, question, per, self._min_count)
+        body = [(heading, main) for heading, (main, _) in sections.items()]
+        appendix = [(heading, detail) for heading, (_, detail) in sections.items()]
+        appendix.append(("TARGET checklist", [target.checklist(first_page, body, appendix, additions)]))
+        self._keep(first_page, body, appendix)
+
+
+def _described(result: Any) -> Analysis:
+    try:
+        return describe(result)
+    except NotFittedError:  # the caller says what it needs
+        return Analysis()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skttemu._common.coding import encode
 from skttemu._common.types import Array
-from skttemu._estimator.small_counts import rarest, repeated_people
+from skttemu._estimator.description.small_counts import rarest, repeated_people
 from skttemu._numerics.formula.factors import Factor
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.table import Table
@@ -76,22 +76,18 @@ class WeightedArms:
             self.before = [before[own] / before[own].sum() for own in self.members]
             self.after = [after[own] / after[own].sum() for own in self.members]
 
-    def balance(self, table: Table, names: list[Factor], time: float, threshold: float) -> pd.DataFrame:
+    def describe(self, table: Table, names: list[Factor]) -> pd.DataFrame:
+        """A row for each covariate and arm. `people` have it, if it is yes or no, among the arm's `size`."""
         records = []
         person = repeated_people(table, self.rows)
         for name, values in numeric_columns(table, names, self.rows):
-            crude, variance, weighted = zip(*(self._moments(values, arm) for arm in range(len(self.arms))), strict=True)
-            few = [rarest(values[own], None if person is None else person[own]) for own in self.members]
-            for arm in range(1, len(self.arms)):
-                # One yardstick before and after, so that weights cannot improve it by inflating the variance.
-                spread = np.sqrt((variance[0] + variance[arm]) / 2)
-                gaps = np.array([crude[arm] - crude[0], weighted[arm] - weighted[0]])
-                with np.errstate(all="ignore"):
-                    smd = np.where(gaps == 0, 0.0, gaps / spread)
-                flagged = not abs(smd[1]) <= threshold
-                fewest = min(filter(None, (few[0], few[arm])), default=0)
-                records.append((name, self.arms[arm], time, weighted[0], weighted[arm], *smd, flagged, fewest))
-        return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
+            is_binary = ((values == 0) | (values == 1)).all()
+            for arm, own in enumerate(self.members):
+                fewest = rarest(values[own], None if person is None else person[own])
+                people = values[own].sum() if is_binary else np.nan
+                records.append((name, self.arms[arm], len(values[own]), people, *self._moments(values, arm), fewest))
+        kept = ["covariate", "arm", "size", "people", "mean", "variance", "weighted_mean", "rarest"]
+        return pd.DataFrame(records, columns=kept)
 
     def _moments(self, values: Array, arm: int) -> tuple[float, float, float]:
         """The mean and variance before weighting, and the mean after."""
@@ -101,3 +97,30 @@ class WeightedArms:
         centred = values - values[0]  # so that a constant has exactly no variance
         mean = self.before[arm] @ centred
         return values[0] + mean, self.before[arm] @ (centred - mean) ** 2, values[0] + self.after[arm] @ centred
+
+
+def balance_table(by_arm: pd.DataFrame, time: float, threshold: float) -> pd.DataFrame:
+    """Standardised mean differences from the first arm. `by_arm` is from `WeightedArms.describe`."""
+    records = []
+    rows = by_arm.to_dict("records")
+    for row in rows:
+        if row["arm"] == rows[0]["arm"]:
+            reference = row
+            continue
+        # One yardstick before and after, so that weights cannot improve it by inflating the variance.
+        spread = np.sqrt((reference["variance"] + row["variance"]) / 2)
+        gaps = np.array([row[mean] - reference[mean] for mean in ("mean", "weighted_mean")])
+        with np.errstate(all="ignore"):
+            smd = np.where(gaps == 0, 0.0, gaps / spread)
+        means = reference["weighted_mean"], row["weighted_mean"]
+        fewest = min(filter(None, (reference["rarest"], row["rarest"])), default=0)
+        records.append((row["covariate"], row["arm"], time, *means, *smd, not abs(smd[1]) <= threshold, fewest))
+    return pd.DataFrame(records, columns=_BALANCE_COLUMNS)
+
+
+def arms_at_time_zero(
+    table: Table, formula: Formula, names: list[str], rows: Array, arm: Array, arms: pd.Index
+) -> pd.DataFrame:
+    """The covariates of an outcome model, as `WeightedArms.describe` gives them. `rows` are in order of `arm`."""
+    ones = np.ones(len(rows))
+    return WeightedArms(rows, arm, arms, ones, ones).describe(table, described_covariates(table, [formula], names))

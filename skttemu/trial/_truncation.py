@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.exceptions import BiasWarning, warn
-from skttemu._common.messages import CountedMessage, Revealing
+from skttemu._common.messages import Code, Notice, Revealing
 from skttemu._common.types import Array
 
 # A cap flattens an arm if it reaches this share of the arm's weights, and this many times the share that was asked for.
@@ -56,12 +56,11 @@ def check_cap_spares_arms(weights: Array, arm: Array, arms: pd.Index, truncate: 
         # Rounded down to one digit, so that the quantile that is advised is high enough.
         digits = int(-np.floor(np.log10(above))) if above else 0
         advised = f", or raise it to {1 - np.floor(above * 10**digits) / 10**digits:.{digits}f}" if above else ""
-        message = CountedMessage.of(
-            f"truncate={truncate:g} caps far more of the weights in arm {name!r} than was asked for",
+        message = Notice.of(
+            Code(f"truncate={truncate:g}", "Truncation"),
+            f" caps far more of the weights in arm {name!r} than was asked for",
             Revealing(f", {share:.0%} of them"),
-            ", since that arm's weights are larger than the others'. That undoes its adjustment for confounding. "
-            "Leave truncate out",
-            Revealing(advised),
-            ".",
+            ", since that arm's weights are larger than the others'. That undoes its adjustment for confounding.",
+            remedy=f"Leave truncate out{advised}.",
         )
         warn(message, BiasWarning)

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 import skttemu as st
 from skttemu import Bootstrap
-from skttemu._estimator.parallel import run_tasks
+from skttemu._estimator.composition.parallel import run_tasks
 from skttemu.registers import read_register
 from tests.helpers import ROOT, close, cohort, trial
 

@@ -116,9 +116,10 @@ def test_a_scans_rare_cause_and_exact_deaths():
     people.loc[diagnosed[:3], "cause"] = "rare"
     with quiet():
         scan = st.DisorderScan({}, n_resamples=0, min_count=5, min_at_risk=1).fit(people, world.diagnoses)
-    rows = st.StudyReport(scan, min_count=5).tables["effects"].dropna(subset="estimate")
-    lost = rows[rows["measure"] == "life_years_lost"]
-    assert (lost["estimate"] == "hidden").tolist() == (lost["term"] != "all").tolist() == [False, True, True, True]
+    rows = st.StudyReport(scan, min_count=5).tables["effects"]
+    for table in (rows, scan.summary()):
+        lost = table[table["measure"] == "life_years_lost"]
+        assert lost["estimate"].isna().tolist() == (lost["term"] != "all").tolist() == [False, True, True, True]
     assert rows.query("measure == 'expected_deaths'")["estimate"].tolist() == ["hidden"]
 
 

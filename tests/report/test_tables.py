@@ -108,7 +108,7 @@ def test_rates_have_their_reference_level_and_small_counts_are_hidden():
     assert table.loc["window: b"].tolist() == ["21", "1,000", "210.0", "1.00", "1.00"]
     assert table.loc["window: c", "Rate ratio (95% CI)"].startswith(f"{50 / 21:.2f} (")
     masked = st.results_table(model, min_count=5)[""]
-    assert masked.loc["window: a"].tolist() == ["<5", "1,000", "hidden", "hidden", "hidden"]
+    assert masked.loc["window: a"].tolist() == ["<5", "hidden", "hidden", "hidden", "hidden"]
     with pytest.raises(ValueError, match="does not keep"):
         st.results_table(st.DisorderProfile().fit(make_population(500, random_state=0).data), min_count=5)
 

@@ -104,9 +104,9 @@ def test_small_counts_can_be_neither_read_nor_worked_out():
 def test_positivity_warnings_are_shown_without_their_small_counts():
     with quiet():
         fitted = trial().fit(cohort(120, seed=3))
-    assert re.search(r"initiate': \d+ people start", Page(st.TrialReport(fitted).to_html()).text)
+    assert re.search(r"initiate”: \d+ people start", Page(st.TrialReport(fitted).to_html()).text)
     report = st.TrialReport(fitted, min_count=20)
-    assert re.search(r"initiate': <20 people start.* for the \d*[02468]0 censored", Page(report.to_html()).text)
+    assert re.search(r"initiate”: <20 people start.* for the \d*[02468]0 censored", Page(report.to_html()).text)
     assert set(report.tables["weights"].query("arm == 'initiate'")["largest"]) == {"hidden"}
 
 
@@ -243,9 +243,9 @@ def test_the_new_parts_hide_small_counts_too():
     with quiet():
         fitted = trial(weights={"formula": "frail + rare"}).fit(DATA.assign(rare=DATA["id"].isin(rare) * 1))
     report = st.TrialReport(fitted, min_count=10)
-    for name, key, column in (("arm_means", "covariate", "mean"), ("censoring_coefficients", "term", "estimate")):
-        table = report.tables[name].dropna(subset=column)
-        assert table[column].eq("hidden").tolist() == table[key].eq("rare").tolist()
+    means = report.tables["arm_means"]
+    assert means["mean"].eq("hidden").tolist() == means["covariate"].eq("rare").tolist()
+    assert set(report.tables["censoring_coefficients"]["estimate"]) == {"hidden"}
     assert all(int(count) % 10 == 0 for count in report.tables["main"]["Events"])
     parts = [*report._opening, *dict(report._sections)["Participants"]]
     for picture in (part for part in parts if hasattr(part, "draw")):

@@ -68,7 +68,7 @@ def test_dated_rows_washout_and_limits():
     assert trials(washout=51, between=(31, None))["trial"].unique().tolist() == [150, 180]
     cut = trials(between=(90, 150), horizon=80)
     assert cut[["trial", "stop", "event"]].to_numpy().tolist() == [[90, 80, 0], [120, 80, 1], [150, 50, 1]]
-    with pytest.warns(st.BiasWarning, match="1 person-trials begin in the middle of a treated row"):
+    with pytest.warns(st.BiasWarning, match="1 person-trial begins in the middle of a treated row"):
         trials()
 
 

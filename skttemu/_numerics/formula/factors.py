@@ -158,7 +158,7 @@ class Factor:
         codes, seen = encode(factor.values)
         table.reject(codes < 0, self.text, "a missing value", "Fill it in or drop those people.", rows)
         known = [plain(level) for level in (seen if factor.levels is None else factor.levels)]
-        self._check_size(table, len(known))
+        self._check_size(table, rows, len(known))
         levels = state.setdefault(("levels", self.text), known)
         place = {level: number for number, level in enumerate(levels)}
         codes = np.array([place.get(plain(level), -1) for level in seen], np.min_scalar_type(-len(levels) - 1))[codes]
@@ -178,10 +178,11 @@ class Factor:
         names = [pattern.format(name=self.text, field=field) for field in matrix.columns]
         return Coded(names, matrix.to_numpy(dtype=float), codes)
 
-    def _check_size(self, table: Table, n_levels: int) -> None:
+    def _check_size(self, table: Table, rows: Array, n_levels: int) -> None:
         if n_levels <= MOST_PEOPLE_AS_LEVELS:
             return
-        is_person = table.id_col in self.columns(table.frame.columns)
+        n_people = np.count_nonzero(np.bincount(table.person[rows]))
+        is_person = table.id_col in self.columns(table.frame.columns) or 0.9 * n_people <= n_levels <= n_people
         if is_person or n_levels > MOST_COLUMNS:
             raise ValueError(
                 f"The formula term {self.text!r} has {n_levels:,} levels, and the limit is "

@@ -1,5 +1,6 @@
 """From a formula to model columns, which are never all built at once."""
 
+import copy
 import math
 import re
 from collections.abc import Iterator
@@ -75,6 +76,18 @@ class Formula:
         extended.text = self.text
         extended.structure += [term for term in self.structure if term not in extended.structure]
         return extended
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any term is more than columns and their categories, and so may learn a scale from the data."""
+        factors = (factor for term in self.structure for factor in term if not factor.is_column)
+        return any(not re.fullmatch(r"C\(\w+\)", factor.text) for factor in factors)
+
+    def scaled_as(self, other: "Formula | None") -> "Formula":
+        """Take over the other's knots, centres and scales, but not its levels."""
+        if other is not None:
+            self.state |= copy.deepcopy({key: own for key, own in other.state.items() if key[0] in ("term", "summary")})
+        return self
 
     def set_reference(self, name: str, level: Any) -> None:
         """Read this column as categories, with this one first, wherever the formula is evaluated."""

@@ -3,24 +3,27 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import check_choice, check_positive
-from skttemu._common.exceptions import VarianceWarning, collect_warnings, warn
+from skttemu._common.exceptions import Raised, VarianceWarning, collect_warnings, warn
 from skttemu._common.types import Array, Times
+from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.composition.parallel import run_tasks
+from skttemu._estimator.composition.steps import report, steps_of, with_steps
+from skttemu._estimator.composition.wrapping import Results, Wrapper, analyses_in, built_table, without_builder
+from skttemu._estimator.description.analysis import Analysis, describe
+from skttemu._estimator.description.facts import Resamples
 from skttemu._estimator.intervals import with_intervals
-from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.pitfalls import check_id_is_named
 from skttemu._estimator.resampling import Replicator, keeping_work, seed_entropy
-from skttemu._estimator.steps import fresh_copy, report, steps_of, with_steps
 from skttemu._estimator.summary import key_columns
 from skttemu._table.table import Table
 
@@ -31,9 +34,10 @@ from ._draws import Draws
 from ._replicates import Job, ReplicateResult
 from ._row_path import RowPath
 from ._stand_in import StatisticOfEstimates
+from ._together import fit_together
 
 
-class Bootstrap(BaseEstimator):
+class Bootstrap(Wrapper):
     r"""Intervals for any estimator or Pipeline, by drawing people with replacement and refitting every step.
 
     A person drawn twice is two people. Spline knots, category levels and the trial's order stay those of the
@@ -118,7 +122,7 @@ class Bootstrap(BaseEstimator):
     (8, 8)
     """
 
-    _among: tuple[int, Array] | None = None
+    _fit_together = staticmethod(fit_together)
 
     def __init__(
         self,
@@ -162,19 +166,7 @@ class Bootstrap(BaseEstimator):
         self
             The fitted bootstrap.
         """
-        self._check()
-        with collect_warnings(reissue=True) as raised:
-            with keeping_work() if self.path == "auto" else nullcontext():
-                fitted = fresh_copy(self.estimator)
-                inputs = []
-                if y is None:
-                    inputs = fit_keeping_inputs(fitted, X)[1:]
-                else:
-                    fitted.fit(X, y)
-                *shared, final = self._prepare(fitted, X, y, inputs, {})
-            self._keep(self._resample(shared, [final], self.n_jobs, self.progress)[0])
-        self.warnings_ = [message for _, message in raised]
-        return self
+        return self._fit_whole(X, y)
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give the estimator's results with bootstrap errors, pointwise limits, and p-values that agree with them.
@@ -191,17 +183,7 @@ class Bootstrap(BaseEstimator):
         DataFrame
             The result table.
         """
-        check_is_fitted(self, "replicates_")
-        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
-        if self.statistic is not None or (times is None and not isinstance(self.times, str)):
-            table = self._table
-        else:
-            with collect_warnings() as raised:
-                table = report(self.estimator_, None, self.times if isinstance(times, str) else times)
-            for category, message in raised:
-                if category is not VarianceWarning:
-                    warn(message, category)
-        return with_intervals(table, self._replicates_for(table), self.ci, level)
+        return self._results(times, level).table
 
     def counts(self, replicate: int) -> pd.Series:
         """Tell how often each person was drawn.
@@ -219,15 +201,50 @@ class Bootstrap(BaseEstimator):
         check_is_fitted(self, "replicates_")
         return pd.Series(self._job([], []).counts(replicate).astype(int), index=self.people_)
 
-    def _draw_among(self, n_people: int, members: Array) -> None:
-        """Draw from a larger cohort, in which the people of this fit have these places."""
-        self._among = n_people, members
+    def _fit(self, X: Any, y: Any, raised: list[Raised]) -> None:
+        self._check(X)
+        with keeping_work() if self.path == "auto" else nullcontext():
+            fitted = self._new_part(None, self.estimator)
+            inputs = []
+            if y is None:
+                inputs = fit_keeping_inputs(fitted, X)[1:]
+            else:
+                fitted.fit(X, y)
+            *shared, final = self._prepare(fitted, X, y, inputs, {})
+        self._keep(self._resample(shared, [final], self.n_jobs, self.progress)[0])
+        self.warnings_ = [message for _, message in raised]
+
+    def _parts(self) -> Mapping[Any, Any]:
+        return {None: self.estimator_}
+
+    def _results(self, times: Times, level: float) -> Results:
+        check_is_fitted(self, "replicates_")
+        check_choice("ci", self.ci, ["percentile", "basic", "normal"])
+        replicates = self.replicates_.to_numpy()
+        table = self._table
+        has_curves = isinstance(self._times, str)
+        if not self._resamples.has_statistic and (times is not None or has_curves):
+            with collect_warnings() as raised:
+                table = report(self.estimator_, None, self._times if isinstance(times, str) else times)
+            for category, message in raised:
+                if category is not VarianceWarning:  # it concerns intervals that are replaced here
+                    warn(message, category)
+            replicates = RowLookup.of(table, self._table, has_curves).read(replicates)
+        return Results(with_intervals(table, replicates, self.ci, level), replicates, self.ci)
+
+    def __skttemu_analysis__(self) -> Analysis:
+        check_is_fitted(self, "replicates_")
+        # The parts of a wrapper within have intervals of their own, which are not this one's.
+        inner = describe(self.estimator_)
+        resamples = replace(self._resamples, ci=self.ci)
+        return Analysis(steps=inner.steps, model_summary=inner.model_summary, resamples=resamples)
 
     def _job(self, shared: list[Replicator], finals: list[Replicator]) -> Job:
-        n_people, members = self._among or (len(self.people_), None)
-        return Job(shared, finals, self.seed_, n_people, members)
+        return Job(shared, finals, self.seed_, *self._among)
 
-    def _check(self) -> None:
+    def _check(self, X: Any) -> None:
+        if isinstance(X, Mapping):
+            without_builder(self.estimator)  # so that it refuses before the fit
         check_positive("n_resamples", self.n_resamples, whole=True)
         check_positive("max_failed", self.max_failed, zero=True)
         check_choice("ci", self.ci, ["percentile", "basic", "normal"])
@@ -240,6 +257,7 @@ class Bootstrap(BaseEstimator):
         """
         self.estimator_ = fitted
         self.seed_ = seed_entropy(self.random_state)
+        self._times = self.times
         with collect_warnings():  # the steps have given theirs already
             self._table = report(fitted, self.statistic, self.times)
         check_scales(self._table)
@@ -247,15 +265,14 @@ class Bootstrap(BaseEstimator):
         statistic = self.statistic
         if isinstance(X, Mapping):
             # Raw registers are built into one table, person by person, and that table is resampled.
+            builders, template = without_builder(template)
+            n_built = len(steps_of(fitted)) - len(steps_of(template))
             with collect_warnings():
-                X = inputs.pop(0) if inputs else steps_of(fitted)[0].transform(X)
+                X = inputs[n_built - 1] if 0 < n_built <= len(inputs) else built_table(builders, X)
+            del inputs[:n_built]
             statistic = statistic and partial(_after_builder, statistic, fitted)
-            fitted = make_pipeline(*steps_of(fitted)[1:])
-            template = make_pipeline(*steps_of(template)[1:])
-        draws = Draws.of(X, fitted, self.id_col)
-        self.people_ = draws.people
-        self.drawn_col_ = draws.drawn_col
-        self._check_id_is_named(draws)
+            fitted = with_steps(fitted, iter(["passthrough"] * n_built + steps_of(fitted)[n_built:]))
+        draws = self._choose_draws(X, template, fitted)
         y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
         row_path = partial(RowPath, template, fitted, draws, y, statistic, self.times, self._table)
 
@@ -269,12 +286,26 @@ class Bootstrap(BaseEstimator):
             self.path_ = "fast" if self.path_reason_ is None else "general"
             return [row_path()] if isinstance(stages, str) else stages
 
-    def _check_id_is_named(self, draws: Draws) -> None:
-        steps = steps_of(self.estimator_)
-        # A transformer looks for itself.
-        if isinstance(draws.X, pd.DataFrame) and self.id_col is None and draws.own_col is None and len(steps) == 1:
-            names = [getattr(steps[0], name, None) for name in ("id_col", "start_col", "stop_col")]
-            check_id_is_named(Table(draws.X, names[0]), *names)
+    def _choose_draws(self, X: Any, template: Any, fitted: Any) -> Draws:
+        """A subgroup's replicates are parts of draws from the whole cohort."""
+        id_col = self.id_col
+        whole = None
+        if (cohort := self._heritage.cohort) is not None:
+            with collect_warnings():  # the subgroup's own draws give them
+                whole = Draws.of(cohort.X, template, fitted, id_col)
+            id_col = id_col or (whole.nested_col and whole.drawn_col)
+        draws = Draws.of(X, template, fitted, id_col)
+        self.people_ = draws.people
+        self.drawn_col_ = draws.drawn_col
+        self._among: tuple[int, Array | None] = len(draws.people), None
+        if cohort is not None and whole is not None:
+            self._among = len(whole.people), np.unique(whole.member[cohort.rows])
+        first = analyses_in(template, fitted=False)[0][0]
+        if isinstance(draws.X, pd.DataFrame) and id_col is None and not isinstance(first, TableTransformer):
+            names = [getattr(first, f"{name}_col", name) for name in ("id", "start", "stop")]
+            if draws.own_col is None:  # a transformer looks for itself
+                check_id_is_named(Table(draws.X, names[0]), *names)
+        return draws
 
     def _why_not_counts(self, draws: Draws, y: Any) -> str | None:
         if self.path == "general":
@@ -324,15 +355,15 @@ class Bootstrap(BaseEstimator):
         self.replicates_.index.name = "replicate"
         check_undefined(self._table, values, self.n_failed_)
         check_kept_warnings(results)
-
-    def _replicates_for(self, table: pd.DataFrame) -> Array:
-        """The replicates of these rows, read off the kept curves where a time was not kept itself."""
-        kept = self.replicates_.to_numpy()
-        return (
-            kept if table is self._table else RowLookup.of(table, self._table, isinstance(self.times, str)).read(kept)
-        )
+        own_ids = {"id", *(getattr(step, "id_col", None) for step in analyses_in(self.estimator_, fitted=True)[0])}
+        self._resamples = Resamples(
+            n_resamples=len(results), drawn_col=None if self.drawn_col_ in own_ids else self.drawn_col_,
+            has_statistic=self.statistic is not None, seed=self.seed_, n_failed=self.n_failed_,
+            warned=self.replicate_warnings_,
+        )  # fmt: skip
 
 
 def _after_builder(statistic: Callable[[Any], Any], full: Any, refitted: Any) -> Any:
-    """The statistic of a Pipeline that has the full data's first step, and a replicate's others."""
-    return statistic(with_steps(full, iter([steps_of(full)[0], *steps_of(refitted)])))
+    """The statistic of a Pipeline that has the full data's builder, and a replicate's other steps."""
+    later = steps_of(refitted)
+    return statistic(with_steps(full, iter([*steps_of(full)[: -len(later)], *later])))

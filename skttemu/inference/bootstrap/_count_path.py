@@ -7,9 +7,9 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skttemu._common.types import Array, Times
+from skttemu._estimator.composition.steps import is_own, is_own_class, pipelines_in, steps_of
 from skttemu._estimator.refitting import Weights, row_weights
 from skttemu._estimator.resampling import ChoosesWhatIsDrawn, CountWeighted, Replicator, Resampling
-from skttemu._estimator.steps import is_own, is_own_class, pipelines_in, steps_of
 
 
 def _takes_counts(step: Any) -> bool:

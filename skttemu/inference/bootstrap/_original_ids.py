@@ -10,8 +10,10 @@ import pandas as pd
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._estimator.base import Estimator
-from skttemu._estimator.steps import fit_transform, steps_of
+from skttemu._estimator.composition.steps import fit_transform, steps_of
 from skttemu._table.frames import take_rows
+
+_CHANCE_ROWS = 20
 
 
 def steps_that_use_ids(fitted: Any, X: pd.DataFrame, id_cols: list[str]) -> set[int]:
@@ -39,11 +41,19 @@ def _minds_ids(step: Any, X: pd.DataFrame, result: Any, names: list[str]) -> boo
     try:
         ours = renumbered(result)
         theirs = step.transform(renumbered(X))
+        if not result.equals(step.transform(copy.deepcopy(X))):  # it draws at random
+            return _is_unlike(ours, theirs)
         ours, theirs = (rows.sort_values(names, kind="stable", ignore_index=True) for rows in (ours, theirs))
         pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, rtol=1e-9, atol=0)
     except Exception:  # whatever the step raises, it cannot work with other ids
         return True
     return False
+
+
+def _is_unlike(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether two random draws differ far beyond chance in their known values, as after a join that failed."""
+    counts = first.count().to_numpy(), second.count().to_numpy()
+    return bool((np.abs(counts[0] - counts[1]) > 0.5 * np.maximum(*counts) + _CHANCE_ROWS).any())
 
 
 def fit_with_original_ids(estimator: Any, X: pd.DataFrame, chosen: set[int], labels: Mapping[str, Array]) -> None:

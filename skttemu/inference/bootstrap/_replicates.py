@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from skttemu._common.exceptions import Raised, collect_warnings, describe
+from skttemu._common.exceptions import Raised, collect_warnings, error_text
 from skttemu._common.types import Array
 from skttemu._estimator.resampling import Replicator, draw_counts
 
@@ -25,7 +25,7 @@ def _attempt(replicators: list[Replicator], counts: Array, before: ReplicateResu
                 values = replicator(counts, values)
             return ReplicateResult(values, None, before.warnings + raised)
         except Exception as error:
-            return ReplicateResult(None, describe(error), before.warnings + raised)
+            return ReplicateResult(None, error_text(error), before.warnings + raised)
 
 
 @dataclass

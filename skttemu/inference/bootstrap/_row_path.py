@@ -10,7 +10,8 @@ import pandas as pd
 from skttemu._common.exceptions import collect_warnings
 from skttemu._common.runs import expand
 from skttemu._common.types import Array, Times
-from skttemu._estimator.steps import replicate_of, report, row_keys
+from skttemu._estimator.composition.steps import report, row_keys
+from skttemu._estimator.composition.wrapping import Heritage, with_heritage
 from skttemu._estimator.summary import key_columns
 from skttemu._table.frames import take_rows
 
@@ -62,7 +63,7 @@ class RowPath:
         rows = self.rows[first_row[origin][copy] + step]
         X = take_rows(self.draws.X, rows) if isinstance(self.draws.X, pd.DataFrame) else self.draws.X[rows]
         old_ids = {name: X[name].to_numpy() for name in self.id_cols if self.using_ids}
-        estimator = replicate_of(self.template, self.fitted, self._renumber(X, copy, origin))
+        estimator = with_heritage(self.template, Heritage(self.fitted, self._renumber(X, copy, origin)))
         if self.using_ids:
             labels = {name: ids[np.unique(X[name], return_index=True)[1]] for name, ids in old_ids.items()}
             fit_with_original_ids(estimator, X, self.using_ids, labels)

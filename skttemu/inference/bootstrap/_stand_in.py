@@ -11,8 +11,8 @@ import pandas as pd
 
 from skttemu._common.types import Array, Times
 from skttemu._estimator.base import Estimator
+from skttemu._estimator.composition.steps import report, row_keys, steps_of, summary_of, with_steps
 from skttemu._estimator.resampling import Replicator
-from skttemu._estimator.steps import report, row_keys, steps_of, summary_of, with_steps
 from skttemu._estimator.summary import is_ratio, key_columns
 
 from ._curves import RowLookup

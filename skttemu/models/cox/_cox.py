@@ -99,6 +99,8 @@ class StratifiedCox(RegressionModel):
     0.7
     """
 
+    _design = "cox"
+
     def __init__(
         self,
         formula: Columns | None = None,
@@ -304,15 +306,19 @@ class StratifiedCox(RegressionModel):
         solution.warn(problem.names, "the Cox model")
         if problem.names and not solution.kept.any() and self._own_strata:
             warn(
-                "No covariate varies among a person's rows at risk at any event, so nothing can be estimated. "
-                "To compare people with themselves, restart the clock at each event with EpisodeSplitter.",
+                "No covariate varies among a person's rows at risk at any event, so nothing can be estimated.",
                 SparseDataWarning,
+                remedy="To compare people with themselves, restart the clock at each event with EpisodeSplitter.",
             )
         self._publish(problem.names, solution, self._robust_covariance(table, problem, likelihood, solution))
         self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
         self._publish_tests(problem, likelihood, solution)
         self._publish_baseline(table, problem, likelihood.hazard)
         self._event_counts = problem.event_counts(table.person)
+
+    def _facts(self) -> dict[str, Any]:
+        strata = {"strata": self.n_strata_, "strata that carry information": self.n_informative_strata_}
+        return super()._facts() | {"counts": {"events": self.n_events_} | ({} if self.strata is None else strata)}
 
     def _robust_covariance(
         self, table: Table, problem: CoxProblem, likelihood: PartialLikelihood, solution: Solution

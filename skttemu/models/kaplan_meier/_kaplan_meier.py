@@ -1,5 +1,6 @@
 """Product-limit curves for groups that people move between."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, as_numbers
 from skttemu._common.exceptions import SparseDataWarning, warn
+from skttemu._common.messages import Notice
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.competing import read_weight_sets
 from skttemu._estimator.estimates import Estimate, summary_table
@@ -92,6 +94,8 @@ class ExtendedKaplanMeier(CountWeightedModel):
     >>> ExtendedKaplanMeier().fit(rows.assign(treatment=[0, 1, 0, 1])).survival_.iloc[-1].tolist()
     [0.5, 0.5]
     """
+
+    _design = "kaplan-meier"
 
     def __init__(
         self,
@@ -195,7 +199,9 @@ class ExtendedKaplanMeier(CountWeightedModel):
     def _times(self, times: Times) -> Array:
         chosen = chosen_times(times, self._grid, self._grid[-1])
         if chosen.max() > self._grid[-1] * (1 + 1e-9):
-            warn(f"Follow-up ends at {self._grid[-1]:g}; later values are carried forward.", SparseDataWarning)
+            warn(
+                Notice.of(f"Follow-up ends at {self._grid[-1]:g}; later values are carried forward."), SparseDataWarning
+            )
         return chosen
 
     def _problem(self, table: Table) -> CurveProblem:
@@ -247,6 +253,19 @@ class ExtendedKaplanMeier(CountWeightedModel):
         last = problem.intervals.stop[weights > 0].max()
         self._grid = self._learn("grid", lambda: np.unique(np.concatenate([*jumps, [last]])))
         self._publish()
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "group": self.group,
+            "competes": self.by_cause,
+            "origin": self.origin_,
+            "has_steps": True,
+            "horizon": self._grid[-1],
+            "events": self._events,
+            "people_with_events": self._events["people"].to_numpy(),
+            "at_risk": copy.copy(self).at_risk,
+            "last_times": self._last_exits,
+        }
 
     def _check_table(self, table: Table) -> None:
         check_rows_differ(table, self.stop_col or self.start_col)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
+from skttemu._estimator.description.small_counts import events_and_people
 from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.small_counts import events_and_people
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 

@@ -1,5 +1,6 @@
 """The average effect of a course of treatment, by its duration."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -98,6 +99,8 @@ class AverageRateRatio(TableModel):
     (36.0, 42.0)
     """
 
+    _design = "course"
+
     def __init__(
         self,
         formula: Columns = "window",
@@ -147,6 +150,7 @@ class AverageRateRatio(TableModel):
         """
         result = cls(**parameters)
         result._read_model(model[-1] if hasattr(model, "steps") else model)
+        result._record([])
         return result
 
     @classmethod
@@ -179,6 +183,7 @@ class AverageRateRatio(TableModel):
         result = cls(**parameters)
         spread = np.diag((np.log(upper / lower) / (2 * z_value(0.95))) ** 2)
         result._draw(np.array(ends, dtype=float), np.array(list(off), dtype=float), pd.Series(ratio, names), spread)
+        result._record([])
         return result
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -241,6 +246,15 @@ class AverageRateRatio(TableModel):
         self._fit_inner("model", self.model_, table.frame, sample_weight=sample_weight)
         self._read_model(self.model_)
 
+    def _facts(self) -> dict[str, Any]:
+        # It shows no count, and its averages mix every window.
+        unchanging = copy.copy(self)
+        return {
+            "percentiles": unchanging.percentiles,
+            "break_even": self.break_even_,
+            "people_with_events": np.zeros(0),
+        }
+
     def _read_model(self, model: PoissonRateRatio) -> None:
         check_is_fitted(model)
         on, on_labels = _windows_of(model, "on")
@@ -275,7 +289,6 @@ class AverageRateRatio(TableModel):
         self._grid = (
             np.arange(1, 105) * step if self.durations is None else np.sort(np.array(self.durations, dtype=float))
         )
-        self._is_fitted = True
 
 
 def _windows_of(model: PoissonRateRatio, state: str) -> tuple[Array, list[Any]]:

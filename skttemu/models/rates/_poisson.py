@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
+from skttemu._estimator.description.small_counts import people_by_cell
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster
@@ -78,6 +79,8 @@ class PoissonRateRatio(RegressionModel):
     >>> steps.fit(make_treatment_windows(3000, random_state=0).data)[-1].summary()["term"][0]
     'window[T.on 1-14]'
     """
+
+    _design = "poisson"
 
     def __init__(
         self,
@@ -233,6 +236,13 @@ class PoissonRateRatio(RegressionModel):
         counted = problem.events * (problem.weights[problem.rows] > 0)
         self._check_once(self._count_events, table, problem.rows, counted, self.person_time_col is not None)
 
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts() | {"tests": self.likelihood_ratio_tests_}
+        if hasattr(self, "rates_") and self._event_counts is not None:
+            facts["rates"] = self.rates_.assign(people=self._people_by_level)
+            facts["people_with_events"] = np.append(self._event_counts.by_cell, self.rates_["events"])
+        return facts
+
     def _publish_rates(self, table: Table, problem: PoissonProblem) -> None:
         """By level of the exposure, unless that is a continuous number."""
         self._windows: dict[Any, Window] = {}
@@ -246,3 +256,6 @@ class PoissonRateRatio(RegressionModel):
         rates = rates.set_index(name)
         self.rates_ = rates.assign(**rate_columns(rates["events"], rates["person_time"]))
         self._windows = read_windows(table, name)
+        codes, levels = table.labels(name)
+        by_level = pd.Series(people_by_cell(codes, table.person, len(levels)), levels).reindex(rates.index)
+        self._people_by_level = by_level.to_numpy() if self.person_time_col is None else np.nan  # totals do not say

@@ -101,6 +101,8 @@ class CaseCrossoverCLR(RegressionModel):
 
     stop_col = None
 
+    _design = "case-crossover"
+
     def __init__(
         self,
         formula: Columns,
@@ -239,6 +241,12 @@ class CaseCrossoverCLR(RegressionModel):
         self.sets_ = sets.counts()
         is_real_case = sets.case if sets.of_case is None else sets.case & sets.runs.spread(sets.of_case)
         self._check_once(self._count_events, table, sets.rows, is_real_case * 1)
+
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts() | {"counts": self.sets_.to_dict()}
+        if facts["people_with_events"] is not None:
+            facts["people_with_events"] = np.append(facts["people_with_events"], self.sets_)
+        return facts
 
     def _check_clusters(self, table: Table) -> None:
         if self.cluster is not None:

@@ -77,6 +77,8 @@ class SelfControlledCaseSeries(RegressionModel):
     [6.0]
     """
 
+    _design = "case series"
+
     def __init__(
         self,
         formula: Columns,
@@ -179,6 +181,9 @@ class SelfControlledCaseSeries(RegressionModel):
         self._check_once(self._count_events, table, cases.rows, cases.events)
         self._check_once(_check_events_end_observation, cases)
 
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"counts": self.counts_.to_dict()}
+
     def _choose_references(self, table: Table) -> None:
         for name in self._formula.columns(table):
             values = table.column(name)
@@ -270,7 +275,8 @@ def _check_events_end_observation(cases: _Cases) -> None:
         warn(
             f"Events often end observation: {has_event[runs.last].mean():.0%} of the cases have one on their last "
             f"row, where chance would give about {chance.mean():.0%}. The case series needs observation to go on as "
-            "it would have without the event, and is otherwise biased in either direction. Follow people beyond their "
-            "events, leave out fatal ones as a check, or use CaseCrossoverSampler for deaths.",
+            "it would have without the event, and is otherwise biased in either direction.",
             BiasWarning,
+            remedy="Follow people beyond their events, leave out fatal ones as a check, or use CaseCrossoverSampler "
+            "for deaths.",
         )

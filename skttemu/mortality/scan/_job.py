@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from skttemu._common.exceptions import collect_warnings, describe
+from skttemu._common.exceptions import collect_warnings, error_text
+from skttemu._common.messages import Notice
 from skttemu._common.types import Array
 from skttemu._estimator.summary import is_ratio, result_rows, z_value
 from skttemu._table.frames import stack
@@ -20,8 +21,9 @@ from skttemu.mortality.smr import population_rates, smr_rows
 
 from ._input import Disorder, Population
 from ._shared_years_lost import LEVEL, SharedYearsLost
+from ._suppression import beside_small, suppressed
 
-_PER = 10_000  # person-years
+PER = 10_000  # person-years
 
 
 @dataclass
@@ -43,6 +45,12 @@ class DisorderResult:
 
 def withheld_rows(measures: list[str], reason: str) -> pd.DataFrame:
     return stack([result_rows(measure, ALL, np.nan, np.nan) for measure in measures]).assign(withheld=reason)
+
+
+def _masked(message: str, min_count: int) -> str:
+    if not min_count or not isinstance(message, Notice):
+        return str(message)
+    return message.in_plain_words(lambda count: f"<{min_count}" if 0 < count < min_count else str(count))
 
 
 def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -79,12 +87,14 @@ class DisorderJob:
         self.rates = population_rates(*self._cells(self.population.lives, slice(None)))
 
     def __call__(self, number: int) -> DisorderResult:
+        if self._reveals_a_member(self.disorders[number]):
+            return DisorderResult(withheld_rows(["cases", "deaths"], beside_small(self.rules.min_count)), [])
         with collect_warnings() as raised:
             try:
                 table = self._table(self.population.cases(self.disorders[number]))
             except Exception as error:
-                return DisorderResult(None, [], describe(error))
-        return DisorderResult(table, [message for _, message in raised])
+                return DisorderResult(None, [], error_text(error))
+        return DisorderResult(table, [_masked(message, self.rules.min_count) for _, message in raised])
 
     def _cells(self, lives: Lives, rows: Any) -> tuple[Array, Array]:
         strata = self.years_lost.stratum[rows], self.years_lost.n_strata
@@ -103,7 +113,7 @@ class DisorderJob:
         benign = rare or fewer(profile.n_deaths, rules.min_deaths, "deaths")
         reasons = {"age_at_diagnosis": rare, "incidence_rate": rare, "mortality_rate": benign}
         reasons["age_at_death"] = rare or fewer(profile.n_deaths, rules.min_deaths_for_ages, "deaths")
-        table = profile.table(_PER, LEVEL)
+        table = profile.table(PER, LEVEL)
         reason = table["measure"].map(reasons).fillna("")
         parts = [table.assign(withheld=reason)[(reason == "") | table["time"].isna()]]
 
@@ -111,7 +121,7 @@ class DisorderJob:
             parts.append(withheld_rows(["standardised_mortality_ratio", OVERALL, BY_AGE, BY_DURATION], benign))
         else:
             observed, years = self._cells(exposed, cases.rows)
-            smr = smr_rows(ALL, observed.sum(), (years * self.rates).sum(), years.sum(), _PER, LEVEL)
+            smr = smr_rows(ALL, observed.sum(), (years * self.rates).sum(), years.sum(), PER, LEVEL)
             parts += [smr.assign(events=[observed.sum(), np.nan, np.nan])]
             parts += [ratio_table(self.cox.fit(cases, self.bands.limits, self.durations), LEVEL)]
         thin = benign or thin_tail(exposed, cases.onset, self.years_lost.tau, rules.min_at_risk, rules.max_survival)
@@ -119,13 +129,23 @@ class DisorderJob:
             thin = "nobody is diagnosed before tau"
         lost = ["life_expectancy", "life_years_lost", "excess_life_years_lost"]
         parts.append(withheld_rows(lost, thin) if thin else self.years_lost.table(cases, exposed))
-        return _blank(stack([part.assign(withheld=part.get("withheld", "")) for part in parts]), rules.min_count)
+        return suppressed(stack([part.assign(withheld=part.get("withheld", "")) for part in parts]), rules.min_count)
 
+    def _counts(self, disorder: Disorder) -> Array:
+        """Its cases and their deaths."""
+        rows = self.population.cases(disorder).rows
+        return np.array([len(rows), np.count_nonzero(self.population.lives.cause[rows] >= 0)])
 
-def _blank(table: pd.DataFrame, min_count: int) -> pd.DataFrame:
-    events = table.pop("events")
-    table.loc[(events > 0) & (events < min_count) & (table["withheld"] == ""), "withheld"] = (
-        f"a count below {min_count}"
-    )
-    table.loc[table["withheld"] != "", "estimate":"p_value"] = np.nan
-    return table
+    def _reveals_a_member(self, group: Disorder) -> bool:
+        """Whether its count, less those that are shown of the disorders within it, is a withheld one."""
+        least = self.rules.min_count
+        members: dict[str, list[Array]] = {}
+        for each in self.disorders if least else []:
+            if set(each.codes) < set(group.codes):
+                members.setdefault(each.level, []).append(self._counts(each))
+        for counts in map(np.array, members.values()):
+            is_small = (counts > 0) & (counts < least)
+            rest = self._counts(group) - (counts * ~is_small).sum(axis=0)
+            if (is_small.any(axis=0) & (rest > 0) & (rest < least) & (rest == (counts * is_small).sum(axis=0))).any():
+                return True
+        return False

@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, as_numbers, check_positive, listing, plain
 from skttemu._common.exceptions import FailedFitWarning, warn
 from skttemu._common.types import Columns, Times
-from skttemu._estimator.parallel import run_tasks
+from skttemu._estimator.composition.parallel import run_tasks
+from skttemu._estimator.description.facts import Model
+from skttemu._estimator.fitting import all_or_nothing, record, settings_of
 from skttemu._estimator.resampling import seed_entropy
 from skttemu._estimator.summary import KEYS, VALUES
 from skttemu._numerics.formula.formula import Formula
@@ -28,8 +30,9 @@ from skttemu.registers.codes import ICD10_CHAPTERS
 
 from ._folder import ScanFolder
 from ._input import Disorder, Population
-from ._job import DisorderJob, DisorderResult, WithholdingRules, at_level, withheld_rows
+from ._job import PER, DisorderJob, DisorderResult, WithholdingRules, at_level, withheld_rows
 from ._shared_years_lost import LEVEL, SharedYearsLost
+from ._suppression import suppressed
 
 _WITHOUT_EFFECT = ("folder", "n_jobs", "progress", "random_state")
 
@@ -197,6 +200,21 @@ class DisorderScan(BaseEstimator):
         self
             The fitted scan.
         """
+        with all_or_nothing(self) as raised:
+            self._scan(people, diagnoses)
+            troubled = {"failed": self.failures_, "gave a warning": self.warnings_}
+            model = Model(
+                name=type(self).__name__,
+                design="scan",
+                settings=settings_of(self) | {"seed": self.seed_},
+                rate_unit=PER,
+                is_suppressed_to=self.min_count,
+                troubled={verb: [name for _, name in found] for verb, found in troubled.items() if found},
+            )
+            record(self, (model,), raised)
+        return self
+
+    def _scan(self, people: Any, diagnoses: Any) -> None:
         check_positive("tau", self.tau)
         check_positive("n_resamples", self.n_resamples, whole=True, zero=True)
         for rule in fields(WithholdingRules):
@@ -220,7 +238,6 @@ class DisorderScan(BaseEstimator):
                     folder.save(disorders[number], result)
 
         self._keep({(each.level, each.name): done[number] for number, each in enumerate(disorders)})
-        return self
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give every disorder's figures.
@@ -259,6 +276,7 @@ class DisorderScan(BaseEstimator):
         tables = []
         for (level, name), result in results.items():
             table = withheld_rows(["cases"], f"failed: {result.error}") if result.table is None else result.table
+            table = suppressed(table, self.min_count) if self.min_count else table  # an older folder withheld less
             tables.append(table.assign(level=level, disorder=name))
         whole = stack(tables)
         # Built afresh, since a worker's pandas may hold text in another way.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
+from skttemu._estimator.composition.parallel import run_tasks
 from skttemu._estimator.estimates import Estimate, SummaryOrder, summary_table
 from skttemu._estimator.intervals import with_intervals
-from skttemu._estimator.parallel import run_tasks
 from skttemu._estimator.resampling import draw_counts
 from skttemu.mortality._lives import Cases, Lives
 from skttemu.mortality._years_lost import Deaths, Diagnoses, YearsLostAverager
@@ -34,6 +34,11 @@ class _PopulationReplicate:
         return small[:-1:2] | (small[1::2] << 4), self.deaths.hazards(counts).lost(self.ages, self.tau)
 
 
+def _deaths_before(lives: Lives, tau: float) -> pd.Series:
+    cause = lives.cause[(lives.cause >= 0) & (lives.stop <= tau)]
+    return pd.Series(np.bincount(cause, minlength=len(lives.causes))[: len(lives.causes)], list(lives.causes))
+
+
 class SharedYearsLost:
     """The population's years lost in the data and in each replicate, with the draws that made them."""
 
@@ -46,6 +51,7 @@ class SharedYearsLost:
         self.whole = np.arange(np.ceil(tau), dtype=float)
         deaths = Deaths(lives, stratum, n_strata, tau)
         size = len(stratum)
+        self.deaths = _deaths_before(lives, tau)
         self.lost = deaths.hazards(lives.weights).lost(self.whole, tau)
         self.draws = np.empty((n_resamples, (size + 1) // 2), np.uint8)
         self.replicates = np.empty((n_resamples, *self.lost.shape))
@@ -68,6 +74,9 @@ class SharedYearsLost:
 
         of_data = estimates(exposed.weights, self.lost)
         table = summary_table(of_data, LEVEL)
+        own = _deaths_before(exposed, self.tau)
+        # A cause's years lost rest on the cases' deaths from it and, in the reference, on everyone's.
+        table["events"] = table["term"].map(own.where(own > 0, self.deaths))
         shown = (table["time"].isna() | table["time"].between(low, high)).to_numpy()
         if not len(self.draws):
             return table[shown]

@@ -9,6 +9,7 @@ import numpy as np
 
 from skttemu._common.arguments import listing
 from skttemu._common.exceptions import BiasWarning, warn
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, day_of, shifted, time_keys
@@ -93,11 +94,13 @@ class Coverage:
         # In a thin register, as long a time may pass before the first record as after it.
         slack = max(first_days.max() - first, _SLACK_DAYS)
         if count := len(np.unique(cohort.people[cohort.look_back("washout", washout) < first - slack])):
-            warn(
-                f"The first record in {table!r} is of {as_dates(first)}, but the washout of {count} people begins well "
-                "before. They may have passed it for want of data. Give the register's first day in register_starts=.",
-                BiasWarning,
+            message = Notice.of(
+                f"The first record in {table!r} is of {as_dates(first)}, but the washout of ",
+                PeopleCount(count, "person", "people"),
+                " begins well before. They may have passed it for want of data.",
+                remedy="Give the register's first day in register_starts=.",
             )
+            warn(message, BiasWarning)
 
     def check_look_backs(self, cohort: Cohort, covariates: Mapping[str, Any]) -> None:
         short = np.zeros(len(cohort), bool)
@@ -109,9 +112,11 @@ class Coverage:
                 short |= is_short
                 names += [name] if is_short.any() else []
         if names:
-            warn(
-                f"For {len(np.unique(cohort.people[short]))} people, the look-back of {listing(names, 5)} begins "
-                "before its register does, so they have had less time to get a record. Begin the study later, or look "
-                "back less.",
-                BiasWarning,
+            message = Notice.of(
+                "For ",
+                PeopleCount(len(np.unique(cohort.people[short])), "person", "people"),
+                f", the look-back of {listing(names, 5)} begins before its register does, so they have had less time "
+                "to get a record.",
+                remedy="Begin the study later, or look back less.",
             )
+            warn(message, BiasWarning)

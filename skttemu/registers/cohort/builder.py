@@ -7,12 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator
 
 from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.limits import MOST_YEARS, check_rows
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
+from skttemu._estimator.description import facts
+from skttemu._estimator.fitting import all_or_nothing, record
+from skttemu._estimator.output import OrderedOutputMixin
 from skttemu._table.columns import SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year
 from skttemu._table.frames import constant_column, take_rows
@@ -43,7 +46,7 @@ _OWN = [
 _COVARIATES = (Flag, Count, Recent, Latest, FromParents)
 
 
-class CohortBuilder(TransformerMixin, BaseEstimator):
+class CohortBuilder(OrderedOutputMixin, BaseEstimator):
     r"""Turn a dict of registers into a period table, or an interval table, in days.
 
     The index date is day 1, the interval (0, 1], so a dispensing or death on it is kept. Follow-up ends with
@@ -133,6 +136,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
     """
 
     per_person = True
+    _reads_registers = True
 
     def __init__(
         self,
@@ -202,10 +206,13 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         DataFrame
             The interval table.
         """
-        table, (self.attrition_, self.contradictions_, self.follow_up_) = self._build(X)
-        self.causes_ = table["cause"].value_counts(sort=False) if "cause" in table.columns else pd.Series(dtype=int)
-        self._columns_out = list(table.columns)
-        return table
+        with all_or_nothing(self) as raised:
+            table, (self.attrition_, self.contradictions_, self.follow_up_) = self._build(X)
+            has_causes = "cause" in table.columns
+            self.causes_ = table["cause"].value_counts(sort=False) if has_causes else pd.Series(dtype=int)
+            self._columns_out = list(table.columns)
+            record(self, (self._facts(table, list(X)),), raised)
+        return self._as_output(table)
 
     def transform(self, X: Mapping[str, Any]) -> pd.DataFrame:
         """Build the table. Nothing is learnt in :meth:`fit`.
@@ -220,7 +227,7 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
         DataFrame
             The interval table.
         """
-        return self._build(X)[0]
+        return self._as_output(self._build(X)[0])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Give the columns of the table.
@@ -236,6 +243,23 @@ class CohortBuilder(TransformerMixin, BaseEstimator):
             The names, in order.
         """
         return np.asarray(self._columns_out, dtype=object)
+
+    def _facts(self, table: pd.DataFrame, registers: list[str]) -> facts.Cohort:
+        outcomes = named_outcomes(self.outcome)
+        values = {name: getattr(each, "value", each) for name, each in (self.covariates or {}).items()}
+        defaults = {name: each.default for name, each in values.items() if isinstance(each, Latest)}
+        at_time_zero = table["start"] == 0
+        n_with_default = {
+            name: int((at_time_zero & (table[name].isna() if default is None else table[name] == default)).sum())
+            for name, default in defaults.items()
+        }
+        return facts.Cohort(
+            index=self.eligibility.index, outcomes=outcomes, death_is_event=not outcomes or self.death == "competes",
+            treatment=self.treatment, covariates=dict(self.covariates or {}), registers=registers,
+            begins_next_day=self.index_day == "baseline", horizon=self.horizon, study_end=self.study_end,
+            index_years=(int(table["year"].min()), int(table["year"].max())), attrition=self.attrition_,
+            follow_up=self.follow_up_, contradictions=self.contradictions_, n_with_default=n_with_default,
+        )  # fmt: skip
 
     def _check(self) -> None:
         kinds = {"eligibility": Eligibility, "treatment": Treatment, "covariates": Mapping}

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import BiasWarning, warn
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, completed_years, day_of
@@ -176,11 +177,12 @@ class Eligibility(BaseEstimator):
         if ENROLMENT in cohort.linkage.frames:
             since = cohort.linkage.stays.at(cohort.people, cohort.index)[0]
             if count := len(np.unique(cohort.people[since > cohort.look_back("washout", self.washout)])):
-                warn(
-                    f"{count} people were not enrolled for the whole washout, and may have passed it for want of data. "
-                    f"Set residence={self.washout!r}.",
-                    BiasWarning,
+                message = Notice.of(
+                    PeopleCount(count, "person was", "people were"),
+                    " not enrolled for the whole washout, and may have passed it for want of data.",
+                    remedy=f"Set residence={self.washout!r}.",
                 )
+                warn(message, BiasWarning)
         return cohort
 
     def _apply_own(self, flow: Attrition, cohort: Cohort, baseline: pd.DataFrame) -> tuple[Cohort, pd.DataFrame]:

@@ -10,7 +10,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Columns
-from skttemu._estimator.parallel import run_tasks
+from skttemu._estimator.composition.parallel import run_tasks
 from skttemu.registers.codes import CodeList
 
 from ._dates import PARTIAL_RULES

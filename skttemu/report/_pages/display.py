@@ -1,6 +1,7 @@
 """A table of the code's names and numbers, as text that a reader can follow."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from numbers import Real
 from typing import Any
@@ -13,6 +14,8 @@ from skttemu.report._words import (
     LIMITS,
     column_words,
     deviation_words,
+    figure_text,
+    fixed_text,
     follow_up_words,
     interval_text,
     measure_words,
@@ -56,11 +59,11 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "criterion": label,
     "end": column_words,
     "kind": column_words,
-    "mean": lambda value: _figure(value, number_text),
+    "mean": figure_text,
     "outcome": label,
-    "percent": lambda value: _figure(value, "{:.1f}".format),
-    "sd": lambda value: _figure(value, number_text),
-    "p_value": lambda value: _figure(value, p_text),
+    "percent": lambda value: figure_text(value, partial(fixed_text, digits=1)),
+    "sd": figure_text,
+    "p_value": p_text,
     "rule": deviation_words,
     "time": lambda time: "" if pd.isna(time) else f"{time:,.6g}",
 }
@@ -68,11 +71,6 @@ _WORDS: dict[str, Callable[[Any], str]] = {
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _figure(value: Any, as_text: Callable[[float], str]) -> str:
-    """One that is text already has been hidden."""
-    return value if isinstance(value, str) else "" if pd.isna(value) else as_text(value)
 
 
 def sentence(words: str) -> str:
@@ -109,9 +107,7 @@ def text_table(columns: list[tuple[Any, list[str]]]) -> pd.DataFrame:
 
 
 def estimates(rows: pd.DataFrame, per: float = 1) -> list[str]:
-    """An estimate that is text already has been hidden."""
-    records = rows.to_dict("records")
-    return [row["estimate"] if isinstance(row["estimate"], str) else interval_text(row, per) for row in records]
+    return [interval_text(row, per) for row in rows.to_dict("records")]
 
 
 def _heading(name: Any) -> str:
@@ -126,7 +122,7 @@ def cells(values: list[Any]) -> list[str]:
     are_whole = all(value % 1 == 0 for value in values if is_number(value) and np.isfinite(value))
 
     def cell(value: Any) -> str:
-        if isinstance(value, bool):
+        if isinstance(value, (bool, np.bool_)):
             return "yes" if value else "no"
         if not is_number(value) or np.isnan(value):
             return "" if value is None or is_number(value) else str(value)

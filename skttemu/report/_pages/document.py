@@ -130,6 +130,17 @@ def _heading(text: str, style: str) -> str:
 
 
 @dataclass
+class File:
+    """A table that has a CSV file, and is on the page as part of another."""
+
+    name: str
+    rows: pd.DataFrame
+
+    def html(self, number: str) -> str:
+        return ""
+
+
+@dataclass
 class Picture:
     """`draw` makes the plot on a new figure, and returns its axes. The caption is `title` and `remark`."""
 
@@ -156,7 +167,7 @@ class Picture:
         )
 
 
-Part = Text | Listing | Picture
+Part = Text | Listing | File | Picture
 Sections = list[tuple[str, list[Part]]]
 
 

@@ -1,6 +1,7 @@
 """What every report has: its output, its notes, and the parts on the cohort and the software."""
 
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -10,12 +11,26 @@ import pandas as pd
 
 from skttemu._common.arguments import check_positive
 from skttemu._common.version import __version__
-from skttemu.report._disclosure import SmallCountMask
-from skttemu.report._fitted import Fitted
+from skttemu._estimator.composition.steps import is_own_class
+from skttemu._estimator.description.analysis import Analysis
+from skttemu._estimator.description.facts import Cohort
+from skttemu._estimator.summary import VALUES
+from skttemu.report._disclosure import HIDDEN, coarsened
+from skttemu.report._text import changed_settings, value_text
+from skttemu.report._words import listed
 from skttemu.report.labels import Wording, wording_for
 
-from .document import Listing, Part, Sections, Text, page, write_csv
+from .document import File, Listing, Part, Sections, Text, page, write_csv
 
+FIGURES = [*VALUES, "e_value", "e_value_limit"]
+_WARNINGS = {
+    "SeparationWarning": "an infinite coefficient",
+    "ConvergenceWarning": "a model that did not converge",
+    "PositivityWarning": "positivity",
+    "EmptyArmWarning": "an arm with nobody left",
+    "SparseDataWarning": "sparse data",
+    "BiasWarning": "a source of bias",
+}
 _LIBRARIES = ["numpy", "pandas", "scipy", "scikit-learn", "numba", "formulaic"]
 
 
@@ -28,7 +43,7 @@ class Report:
         if units_per_year is not None:
             check_positive("units_per_year", units_per_year)
         self._title = str(title)
-        self._mask = SmallCountMask(min_count)
+        self._min_count = min_count
         self._wording: Wording = wording_for(main, units_per_year)
 
     def _keep(self, opening: list[Part], sections: Sections, appendix: Sections) -> None:
@@ -36,7 +51,9 @@ class Report:
         self._sections = [(heading, parts) for heading, parts in sections if parts]
         self._appendix = [(heading, parts) for heading, parts in appendix if parts]
         parts = opening + [part for _, section in sections + appendix for part in section]
-        self.tables = {part.name: part.rows for part in parts if isinstance(part, Listing)}
+        self.tables = {part.name: part.rows for part in parts if isinstance(part, (Listing, File))}
+        if self._min_count is not None:  # the page has rounded its own figures
+            self.tables = {name: coarsened(rows, FIGURES) for name, rows in self.tables.items()}
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str:
         """Make the page.
@@ -77,17 +94,26 @@ class Report:
         return paths
 
 
-def warnings_of(fit: Fitted) -> list[Part]:
-    notes = fit.warnings()
-    if (boot := fit.bootstrap) is not None:
-        notes += [f"Bootstrap replicates that failed and are left out: {boot.n_failed_}."] * bool(boot.n_failed_)
-        kinds = ", ".join(f"{kind} in {count}" for kind, count in boot.replicate_warnings_.items())
-        notes += [f"Of {boot.n_resamples} bootstrap replicates, some warned: {kinds}."] * bool(kinds)
+def warning_texts(analysis: Analysis) -> list[str]:
+    return list(dict.fromkeys(text for _, text in analysis.warnings))
+
+
+def warnings_of(analysis: Analysis) -> list[Part]:
+    notes = warning_texts(analysis)
+    if (resamples := analysis.resamples) is not None:
+        if resamples.n_failed:
+            notes.append(f"Bootstrap replicates that failed and are left out: {resamples.n_failed}.")
+        subjects = [
+            _WARNINGS.get(kind, "something else") + ("" if count == HIDDEN else f" ({count})")
+            for kind, count in resamples.warned.items()
+        ]
+        if subjects:
+            notes.append(f"Of {resamples.n_resamples} bootstrap replicates, some warned of {listed(subjects)}.")
     return [Text(note, "warning") for note in notes]
 
 
-def suppression_note(mask: SmallCountMask) -> list[Part]:
-    if (limit := mask.min_count) is None:
+def suppression_note(limit: int | None) -> list[Part]:
+    if limit is None:
         return []
     return [
         Text(
@@ -97,23 +123,28 @@ def suppression_note(mask: SmallCountMask) -> list[Part]:
     ]
 
 
-def cohort_tables(fit: Fitted, suffix: str = "") -> list[Part]:
-    if (builder := fit.builder) is None:
+def cohort_tables(cohort: Cohort | None, suffix: str = "") -> list[Part]:
+    if cohort is None:
         return []
-    counts = fit.disclosure.counts
-    ends = builder.follow_up_.rename_axis("end").reset_index()
+    ends = cohort.follow_up.rename_axis("end").reset_index()
     parts: list[Part] = [
-        Listing(
-            f"eligibility{suffix}",
-            "People whom each criterion excludes",
-            counts(builder.attrition_, ["excluded", "remaining"]),
-        ),
-        Listing(f"follow_up{suffix}", "How people's follow-up ended", counts(ends, ["people"])),
+        Listing(f"eligibility{suffix}", "People whom each criterion excludes", cohort.attrition),
+        Listing(f"follow_up{suffix}", "How people's follow-up ended", ends),
     ]
-    if len(builder.contradictions_):
-        found = counts(builder.contradictions_.drop(columns="examples"), ["records", "people"])
-        parts.append(Listing(f"contradictions{suffix}", "Contradictions in the registers", found))
+    if len(cohort.contradictions):
+        parts.append(Listing(f"contradictions{suffix}", "Contradictions in the registers", cohort.contradictions))
     return parts
+
+
+def parameters(analysis: Analysis) -> pd.DataFrame:
+    """Those that differ from their defaults. Other libraries' steps may hold data, and are only named."""
+    rows = []
+    for step in analysis.steps:
+        given = changed_settings(step.kind, step.settings) if step.kind and is_own_class(step.kind) else {}
+        for name, value in given.items() or [("", "")]:
+            items = value.items() if name == "covariates" and isinstance(value, Mapping) else [(None, value)]
+            rows += [(step.name, name if k is None else f"{name}: {k}", value_text(v)) for k, v in items]
+    return pd.DataFrame(rows, columns=["step", "parameter", "value"])
 
 
 def software(seeds: dict[str, Any]) -> Listing:

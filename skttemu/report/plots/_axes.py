@@ -9,7 +9,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.types import Times
-from skttemu._estimator.steps import find_step, summary_of
+from skttemu._estimator.description.analysis import describe
 from skttemu._estimator.summary import is_contrast, is_ratio, key_columns
 from skttemu.report import labels
 from skttemu.report._text import short_names, value_texts
@@ -108,22 +108,23 @@ def _plain_number(value: float, position: Any) -> str:
 
 
 def result_table(result: Any, times: Times = None) -> pd.DataFrame:
-    return result if isinstance(result, pd.DataFrame) else summary_of(result, times)
+    if isinstance(result, pd.DataFrame):
+        return result
+    return needed(describe(result).summary, "estimator with a summary()")(times)
 
 
-def need_step(result: Any, attribute: str, name: str) -> Any:
-    step = find_step(result, attribute)
-    if step is None:
+def needed(fact: Any, name: str) -> Any:
+    if fact is None:
         raise ValueError(f"This plot needs a fitted {name}, alone or in a Pipeline or Bootstrap.")
-    return step
+    return fact
 
 
-def diagnostic_table(result: Any, attribute: str, name: str, column: str) -> pd.DataFrame:
-    """A step's table, given as it is or within a fit. `column` tells it from other tables."""
+def diagnostic_table(result: Any, own: Any, name: str, column: str) -> pd.DataFrame:
+    """A step's table: `result` itself, or else the fit's `own`. `column` tells it from other tables."""
     if not isinstance(result, pd.DataFrame):
-        return getattr(need_step(result, attribute, name), attribute)
+        return needed(own, name)
     if column not in result.columns:
-        raise ValueError(f"This plot needs a fitted {name} or its {attribute}, not another table.")
+        raise ValueError(f"This plot needs a fitted {name} or its own table, not another table.")
     return result
 
 

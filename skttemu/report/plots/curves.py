@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
-from skttemu._estimator.steps import find_step
+from skttemu._estimator.description.analysis import describe
+from skttemu._estimator.description.facts import Model
 from skttemu._estimator.summary import PROBABILITIES, arms_in, is_contrast, is_ratio, key_columns
 from skttemu.report._words import LIMITS, SHARES, count_text, follow_up_words, measure_words
 
@@ -22,7 +23,7 @@ from ._axes import (
     log_axis,
     mark_no_effect,
     name_of,
-    need_step,
+    needed,
     result_table,
     row_labels,
     rows_of,
@@ -93,27 +94,27 @@ def plot_curves(
         raise ValueError(f"Here {measure!r} does not change over time. Use plot_forest, or pass summary('all').")
     if log or is_ratio(measure):
         rows = rows.assign(**{name: rows[name].where(rows["estimate"] > 0) for name in LIMITS})
-    ax = draw_curves(rows, table, result, per, bands, ax)
+    model = describe(result).model
+    ax = draw_curves(rows, table, model, per, bands, ax)
     if log and not is_ratio(measure):
         log_axis(ax, "y")
     if at_risk:
-        model = need_step(result, "at_risk", "PooledLogitHazard, DoublyRobustRisk or ExtendedKaplanMeier")
-        write_at_risk(ax, model.at_risk(tick_times(ax, model)))
+        count = needed(model.at_risk, "PooledLogitHazard, DoublyRobustRisk or ExtendedKaplanMeier")
+        write_at_risk(ax, count(tick_times(ax, model)))
     return ax
 
 
 def draw_curves(
-    rows: pd.DataFrame, whole: pd.DataFrame, result: Any, per: float = 1, bands: bool = True, ax: "Axes | None" = None
+    rows: pd.DataFrame, whole: pd.DataFrame, model: Model, per: float = 1, bands: bool = True, ax: "Axes | None" = None
 ) -> "Axes":
     """`rows` are one measure's among those of `whole`, which decides the colours."""
     measure = rows["measure"].iloc[0]
     ax = axes(ax)
-    kaplan_meier = find_step(result, "origin_")
-    origin = getattr(kaplan_meier, "origin_", 0.0)
-    has_steps = measure in _CUMULATIVE and (kaplan_meier is not None or not _are_period_ends(rows))
-    if kaplan_meier is not None and measure in PROBABILITIES:
-        rows = _while_followed(rows, kaplan_meier)
-    curves = list(rows.groupby(np.array(row_labels(rows, ["time"], getattr(kaplan_meier, "group", "arm"))), sort=False))
+    origin = model.origin or 0.0
+    has_steps = measure in _CUMULATIVE and (model.origin is not None or not _are_period_ends(rows))
+    if model.last_times is not None and measure in PROBABILITIES:
+        rows = _while_followed(rows, model.last_times)
+    curves = list(rows.groupby(np.array(row_labels(rows, ["time"], model.group)), sort=False))
     styles = _styles([curve for _, curve in curves], whole[whole["measure"] == measure], arms_in(whole))
     for (name, curve), style in zip(curves, styles, strict=True):
         values = curve.sort_values("time")[["time", "estimate", "ci_lower", "ci_upper"]].to_numpy(dtype=float)
@@ -136,15 +137,15 @@ def draw_curves(
     mark_no_effect(ax, measure, "y")
     if measure in PROBABILITIES and measure != "survival":
         ax.set_ylim(bottom=0, auto=None)
-    ax.set(xlabel=literal(_time_words(measure)), ylabel=literal(measure_words(measure, per) + _rate_unit(rows, result)))
+    ax.set(xlabel=literal(_time_words(measure)), ylabel=literal(measure_words(measure, per) + _rate_unit(rows, model)))
     if len(curves) > 1 or curves[0][0] != "all":
         ax.legend(frameon=False)
     return ax
 
 
-def _while_followed(rows: pd.DataFrame, model: Any) -> pd.DataFrame:
+def _while_followed(rows: pd.DataFrame, last_times: Mapping[Any, float]) -> pd.DataFrame:
     """A Kaplan-Meier curve ends with its own group's follow-up, where its summary is carried forward to the longest."""
-    ends = np.array([model._last_exits[group] for group in rows["term"]])
+    ends = np.array([last_times[group] for group in rows["term"]])
     return rows.assign(time=np.minimum(rows["time"], ends)).drop_duplicates(key_columns(rows))
 
 
@@ -185,24 +186,20 @@ def _time_words(measure: str) -> str:
     return "Duration of treatment" if measure == "average_rate_ratio" else _BANDS.get(measure, follow_up_words())
 
 
-def _rate_unit(rows: pd.DataFrame, result: Any) -> str:
+def _rate_unit(rows: pd.DataFrame, model: Model) -> str:
     """A bare table does not say what its rates are per, unless it is a scan's."""
     if not rows["measure"].iloc[0].endswith("_rate"):
         return ""
-    per = (
-        _RATES_OF_A_SCAN
-        if {"disorder", "withheld"} & set(rows.columns)
-        else getattr(find_step(result, "per"), "per", None)
-    )
+    per = _RATES_OF_A_SCAN if {"disorder", "withheld"} & set(rows.columns) else model.rate_unit
     return "" if per is None else " per person-year" if per == 1 else f" per {per:,.10g} person-years"
 
 
-def tick_times(ax: "Axes", model: Any) -> list[float]:
+def tick_times(ax: "Axes", model: Model) -> list[float]:
     """Where to write the numbers at risk. For a trial the ticks move to the ends of periods."""
-    if hasattr(model, "origin_"):
+    if model.origin is not None:
         low, high = ax.get_xlim()
-        return [tick for tick in ax.get_xticks() if max(low, model.origin_) <= tick <= high]
-    times = [time for time in model.at_risk().index if time <= ax.dataLim.x1 * (1 + 1e-9)]
+        return [tick for tick in ax.get_xticks() if max(low, model.origin) <= tick <= high]
+    times = [time for time in [0, *model.period_ends] if time <= ax.dataLim.x1 * (1 + 1e-9)]
     n_periods = len(times) - 1
     least = max(-(-n_periods // (_MOST_TICKS - 1)), 1)
     every = next((step for step in range(least, 2 * least) if n_periods % step == 0), least)

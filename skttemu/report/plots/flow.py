@@ -4,11 +4,9 @@ import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from skttemu._estimator.steps import find_step
-from skttemu.report._disclosure import SmallCountMask
-from skttemu.report._words import count_text, deviation_words
+from skttemu._estimator.description.analysis import describe
+from skttemu._estimator.description.facts import MEDIAN, Arms, Trials
+from skttemu.report._words import count_text, ending_words
 from skttemu.report.labels import label, level_label
 
 from ._axes import axes, colour, diagnostic_table, literal
@@ -20,7 +18,6 @@ if TYPE_CHECKING:
 _LINE = 0.165  # inches
 _ARROW = 3.0
 _ARM_WIDTH = 3.4  # inches
-_ENDS = {"events": "had the event", "end of follow-up": "reached the end of follow-up"}
 
 
 @dataclass
@@ -45,48 +42,41 @@ def plot_flow(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib Axes
         Those of the plot.
     """
-    return draw_flow(result, SmallCountMask(None), ax)
-
-
-def draw_flow(result: Any, mask: SmallCountMask, ax: "Axes | None" = None) -> "Axes":
-    assignment = find_step(result, "strategies_") or find_step(result, "flow_")
+    analysis = describe(result)
     stages = []
-    if assignment is None or find_step(result, "attrition_") is not None:
-        table = diagnostic_table(result, "attrition_", "CohortBuilder or CloneCensorTransformer", "criterion")
-        table = mask.counts(table, ["excluded", "remaining"])
+    if analysis.arms is None or analysis.cohort is not None:
+        attrition = analysis.cohort and analysis.cohort.attrition
+        table = diagnostic_table(result, attrition, "CohortBuilder or CloneCensorTransformer", "criterion")
         for criterion, excluded, remaining in table[["criterion", "excluded", "remaining"]].to_numpy():
             stages.append(Stage(f"{textwrap.fill(label(criterion), 48)}\n{count_text(remaining)}", excluded))
-    arms = []
-    if assignment is not None:
-        stages += _entry(assignment.flow_, find_step(result, "trials_"), mask)
-        arms = [_arm(name, ends, mask) for name, ends in assignment.flow_.iterrows()]
-    return _draw(stages, arms, ax)
+    if analysis.arms is None:
+        return _draw(stages, [], ax)
+    stages += _entry(analysis.arms, analysis.trials)
+    return _draw(stages, [_arm(analysis.arms, number) for number in range(len(analysis.arms.names))], ax)
 
 
-def _entry(flow: pd.DataFrame, sequential: Any, mask: SmallCountMask) -> list[Stage]:
-    is_cloned = flow.columns[0] == "clones"
-    entries = count_text(mask.shown(flow.iloc[:, 0].max() if is_cloned else flow.iloc[:, 0].sum()))
-    how = "cloned into every arm" if is_cloned else "by treatment at time zero"
-    if sequential is None:
-        return [Stage(f"People, {how}\n{entries}")]
-    people = sequential.n_people_
+def _entry(arms: Arms, trials: Trials | None) -> list[Stage]:
+    entries = count_text(arms.n_entries)
+    how = "cloned into every arm" if arms.method == "cloning" else "by treatment at time zero"
+    if trials is None:
+        return [Stage(f"{'Entries into trials' if arms.has_entries else 'People'}, {how}\n{entries}")]
     return [
-        Stage(f"People followed\n{count_text(mask.shown(people + sequential.n_never_eligible_))}"),
-        Stage(f"Eligible for any trial\n{count_text(mask.shown(people))}", mask.shown(sequential.n_never_eligible_)),
-        Stage(f"Entries into {len(sequential.trials_)} trials, {how}\n{entries}"),
+        Stage(f"People followed\n{count_text(trials.n_followed)}"),
+        Stage(f"Eligible for any trial\n{count_text(trials.n_people)}", trials.n_never_eligible),
+        Stage(f"Entries into {len(trials.sizes)} trials, {how}\n{entries}"),
     ]
 
 
-def _arm(name: Any, ends: pd.Series, mask: SmallCountMask) -> tuple[str, str]:
+def _arm(arms: Arms, number: int) -> tuple[str, str]:
     """The text of an arm's two boxes."""
-    lines = []
-    for end, count in ends.iloc[1:].items():
-        rule = end.removeprefix("censored: ")
-        if rule == end or count:  # the other arms' rules censor nobody here
-            words = _ENDS.get(end, end) if rule == end else f"censored: {deviation_words(rule)}"
-            lines.append(textwrap.fill(f"{count_text(mask.shown(count))} {words}", 50, subsequent_indent="    "))
-    size = f"{count_text(mask.shown(ends.iloc[0]))} {ends.index[0]}"
-    return f"{textwrap.fill(level_label('arm', name), 40)}\n{size}", "\n".join(lines)
+    endings = {} if arms.endings is None else arms.endings.drop(columns=MEDIAN).to_dict("records")[number]
+    # The other arms' rules censor nobody here.
+    texts = [
+        f"{count_text(n)} {ending_words(way)}" for way, n in endings.items() if n or not way.startswith("censored")
+    ]
+    lines = [textwrap.fill(text, 50, subsequent_indent="    ") for text in texts]
+    size = f"{count_text(arms.flow.iloc[number, 0])} {arms.flow.columns[0]}"
+    return f"{textwrap.fill(level_label('arm', arms.names[number]), 40)}\n{size}", "\n".join(lines)
 
 
 def _height(text: str) -> float:

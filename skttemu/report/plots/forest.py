@@ -8,12 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.exceptions import collect_warnings
-from skttemu._estimator.steps import final_step, summary_of
+from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.summary import first_ratio, is_ratio, key_columns
-from skttemu.inference.sensitivity import SensitivityAnalysis
-from skttemu.inference.subgroups import SubgroupAnalysis
-from skttemu.report._counts import events_beside, exposure_terms
-from skttemu.report._disclosure import SmallCountMask
+from skttemu.report._events import events_beside, exposure_terms
 from skttemu.report._words import (
     LIMITS,
     SHARES,
@@ -87,9 +84,10 @@ def plot_forest(
     check_scale(per, measure)
     rows = rows_of(table, measure, where)
     rows = rows.sort_values("estimate") if sort else rows
-    if isinstance(result, SubgroupAnalysis):
-        return draw_forest(subgroup_lines(rows, result.counts_, result.heterogeneity()), per, ax)
-    return draw_forest(lines_of(result, table, rows, SmallCountMask(None), with_reference=not sort), per, ax)
+    analysis = describe(result)
+    if (subgroups := analysis.subgroups) is not None:
+        return draw_forest(subgroup_lines(rows, subgroups.counts, subgroups.heterogeneity()), per, ax)
+    return draw_forest(lines_of(analysis, table, rows, with_reference=not sort), per, ax)
 
 
 def forest_lines(rows: pd.DataFrame, events: list[str]) -> list[ForestLine]:
@@ -106,23 +104,22 @@ def forest_lines(rows: pd.DataFrame, events: list[str]) -> list[ForestLine]:
 
 
 def lines_of(
-    result: Any, table: pd.DataFrame, rows: pd.DataFrame, mask: SmallCountMask, with_reference: bool = True
+    analysis: Analysis, table: pd.DataFrame, rows: pd.DataFrame, with_reference: bool = True
 ) -> list[ForestLine]:
-    """`rows` are some of `table`, the result's summary."""
-    lines = forest_lines(rows, _events(result, table, mask))
-    rates = getattr(final_step(result), "rates_", None)
-    return lines if rates is None or not with_reference else _with_reference(lines, rates, mask)
+    """`rows` are some of `table`, the analysis's summary."""
+    lines = forest_lines(rows, _events(analysis, table))
+    rates = analysis.model.rates
+    return lines if rates is None or not with_reference else _with_reference(lines, rates)
 
 
-def _events(result: Any, table: pd.DataFrame, mask: SmallCountMask) -> list[str]:
-    if not isinstance(result, SensitivityAnalysis):
-        return events_beside(result, table, mask)
+def _events(analysis: Analysis, table: pd.DataFrame) -> list[str]:
+    if analysis.grid is None:
+        return events_beside(analysis.model, table)
     with collect_warnings():  # the grid's own summary has given them
-        fits = [fit for fit in result.estimators_ if fit is not None]
-        return [cell for fit in fits for cell in events_beside(fit, summary_of(fit), mask)]
+        return [cell for part in analysis.parts.values() for cell in events_beside(part.model, part.summary())]
 
 
-def _with_reference(lines: list[ForestLine], rates: pd.DataFrame, mask: SmallCountMask) -> list[ForestLine]:
+def _with_reference(lines: list[ForestLine], rates: pd.DataFrame) -> list[ForestLine]:
     """Put a Poisson model's reference level in its place among the others."""
     levels = exposure_terms(rates)
     shown = {levels[line.row["term"]]: k for k, line in enumerate(lines) if line.row and line.row["term"] in levels}
@@ -130,7 +127,7 @@ def _with_reference(lines: list[ForestLine], rates: pd.DataFrame, mask: SmallCou
     if len(missing) != 1 or len(shown) < 2:
         return lines
     column = rates.index.name
-    cells = {"Events": count_text(mask.shown(rates["events"].loc[missing[0]])), _ESTIMATE: "1 (reference)"}
+    cells = {"Events": count_text(rates["events"].loc[missing[0]]), _ESTIMATE: "1 (reference)"}
     row = {**(lines[0].row or {}), "estimate": 1.0, "ci_lower": np.nan, "ci_upper": np.nan}
     reference = ForestLine(literal(f"{column_words(column)}: {level_label(column, missing[0])}"), row, cells)
     place = min(shown.values()) + rates.index.get_loc(missing[0])

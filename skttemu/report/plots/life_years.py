@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skttemu._estimator.steps import find_step
+from skttemu._estimator.description.analysis import describe
+from skttemu._estimator.description.facts import Model
 from skttemu.registers.codes import ICD10_CHAPTERS, CodeList
 from skttemu.report._words import count_text
 from skttemu.report.labels import label
 
-from ._axes import cause_colour, literal, name_of, need_step, result_table, rows_of
+from ._axes import cause_colour, literal, name_of, needed, result_table, rows_of
 from .curves import draw_curves
 from .forest import ForestLine, draw_forest
 
@@ -42,15 +43,17 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
     two matplotlib Axes
         Those of the diagnosed and of the reference.
     """
-    model = need_step(result, "n_diagnosed_", "LifeYearsLost")
-    age = _age_percentile(model.n_diagnosed_, 0.5) if age is None else age
-    curves = model.curves(age)
+    analysis = describe(result)
+    model = analysis.model
+    curves_from = needed(model.cause_curves, "LifeYearsLost")
+    age = _age_percentile(model.diagnosed, 0.5) if age is None else age
+    curves = curves_from(age)
     if axes is None:
         import matplotlib.pyplot as plt
 
         height = 4.2 + 0.2 * curves["diagnosed"].shape[1]
         axes = plt.subplots(1, 2, figsize=(9, height), sharey=True, layout="constrained")[1]
-    years = model.summary([age]).set_index(["measure", "term"])["estimate"]
+    years = analysis.model_summary([age]).set_index(["measure", "term"])["estimate"]
     for ax, group, prefix in zip(axes, ["diagnosed", "reference"], ["", "reference_"], strict=True):
         dead = curves[group]
         labels = [f"alive: {years[f'{prefix}life_expectancy', 'all']:.1f} years"]
@@ -59,7 +62,12 @@ def plot_life_years_lost(result: Any, *, age: float | None = None, axes: Any = N
         ]
         shades = [_ALIVE, *(cause_colour(cause, dead.columns) for cause in dead)]
         ax.stackplot(dead.index, 1 - dead.sum(axis=1), *dead.to_numpy().T, labels=labels, colors=shades, step="post")
-        ax.set(xlabel="Age, years", xlim=(age, model.tau), ylim=(0, 1), title=f"{group.capitalize()}, from age {age:g}")
+        ax.set(
+            xlabel="Age, years",
+            xlim=(age, model.settings["tau"]),
+            ylim=(0, 1),
+            title=f"{group.capitalize()}, from age {age:g}",
+        )
         # Below the plot, since a key would vanish on an area of its own colour.
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, -0.16), fontsize=9)
     axes[0].set_ylabel("Share of people")
@@ -91,9 +99,9 @@ def plot_life_years_by_age(
         if rows.empty:
             raise ValueError(f"The scan has no life years lost for disorder={disorder!r}. Name one that has them.")
     else:
-        counts = need_step(result, "n_diagnosed_", "LifeYearsLost").n_diagnosed_
+        counts = needed(describe(result).model.diagnosed, "LifeYearsLost")
         rows = rows[rows["time"].between(_age_percentile(counts, 0.05), _age_percentile(counts, 0.95))]
-    return draw_curves(rows, whole, result, ax=ax)
+    return draw_curves(rows, whole, describe(result).model, ax=ax)
 
 
 def plot_disorders(
@@ -133,7 +141,7 @@ def plot_disorders(
         raise ValueError(f"No disorder of level {level!r} has a figure for {measure!r} and term {term!r}.")
     shown = rows.sort_values("estimate", ascending=False)[:top]
     counts = table[table["measure"].isin(["cases", "deaths"])].set_index(["disorder", "measure"])["estimate"].to_dict()
-    names = with_chapters(shown["disorder"].tolist(), chapters_of(result, whole))
+    names = with_chapters(shown["disorder"].tolist(), chapters_of(describe(result).model, whole))
     lines = []
     for name, row in zip(names, shown.to_dict("records"), strict=True):
         cells = {kind.capitalize(): count_text(counts.get((row["disorder"], kind))) for kind in ("cases", "deaths")}
@@ -145,11 +153,11 @@ def plot_disorders(
     return ax
 
 
-def chapters_of(result: Any, table: pd.DataFrame) -> Mapping[str, Any]:
+def chapters_of(model: Model, table: pd.DataFrame) -> Mapping[str, Any]:
     """The codes of each chapter: of ICD-10's that are in the table, or else of the scan's first level with names."""
     if known := {name: ICD10_CHAPTERS[name] for name in table["disorder"].unique() if name in ICD10_CHAPTERS}:
         return known
-    levels = getattr(find_step(result, "hierarchy"), "hierarchy", None) or {}
+    levels = model.settings.get("hierarchy") or {}
     return next((groups for groups in levels.values() if isinstance(groups, Mapping)), {})
 
 

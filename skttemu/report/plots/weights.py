@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import check_choice
-from skttemu._estimator.steps import find_balance
-from skttemu.inference.subgroups import SubgroupAnalysis
+from skttemu._estimator.description.analysis import describe
+from skttemu.report._disclosure import as_numbers
 from skttemu.report._words import column_words, follow_up_words, term_words
 from skttemu.report.labels import level_label
 
-from ._axes import axes, colour, diagnostic_table, literal, log_axis, name_of, need_step, with_wording
+from ._axes import axes, colour, diagnostic_table, literal, log_axis, name_of, needed, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,11 +33,9 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     matplotlib Axes
         Those of the plot.
     """
-    if isinstance(result, SubgroupAnalysis):
-        result = result.balance_
-    elif not isinstance(result, pd.DataFrame):
-        result = find_balance(result) or result
-    table = diagnostic_table(result, "balance_", "IPCWeighter", "smd_before")
+    analysis = describe(result)
+    source = analysis.subgroups or analysis.balancing
+    table = diagnostic_table(result, source and source.balance, "IPCWeighter", "smd_before")
     table, names = _with_lines(table)
     ax = axes(ax, 1.6 + 0.22 * len(names))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -91,7 +89,11 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
         Those of the plot.
     """
     check_choice("show", show, ["weights", "size"])
-    table = diagnostic_table(result, "weight_summary_", "IPCWeighter", "n_at_risk")
+    weights = describe(result).weights
+    table = diagnostic_table(result, weights and weights.summary, "IPCWeighter", "n_at_risk")
+    table = table.assign(
+        **{name: as_numbers(table[name]) for name in ("n_at_risk", "sum", "largest", "effective_size")}
+    )
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
     ax = axes(ax, 3.9)
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -99,14 +101,14 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
         for name, dash in zip(
             ["mean", "largest"] if show == "weights" else ["sum", "effective_size"], styles, strict=True
         ):
-            ax.plot(
-                rows["time"], rows[name], dash, color=colour(number), label=f"{name_of(arm)}, {name.replace('_', ' ')}"
-            )
+            if rows[name].notna().any():
+                words = f"{name_of(arm)}, {name.replace('_', ' ')}"
+                ax.plot(rows["time"], rows[name], dash, color=colour(number), label=words)
     ax.set(xlabel=literal(follow_up_words()), ylabel="Weight" if show == "weights" else "People")
     log_axis(ax, "y")
     if table["time"].nunique() == 1:
         ax.set_xticks(table["time"].unique())
-    if len(table):
+    if ax.lines:
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
@@ -128,10 +130,11 @@ def plot_overlap(result: Any, *, arm: Any = None, ax: "Axes | None" = None) -> "
     matplotlib Axes
         Those of the plot.
     """
-    step = need_step(result, "propensity_", "PropensityWeighter")
-    arm = step.arms_[1] if arm is None else arm
-    check_choice("arm", arm, step.arms_)
-    probability = step.propensity_.iloc[:, step.arms_.index(arm)]
+    arms = needed(describe(result).arms, "PropensityWeighter")
+    propensity = needed(arms.propensity, "PropensityWeighter")
+    arm = arms.names[1] if arm is None else arm
+    check_choice("arm", arm, arms.names)
+    probability = propensity.iloc[:, arms.names.index(arm)]
     edges = np.linspace(0, min(1.05 * probability.max(), 1), 41)
     ax = axes(ax)
     for number, (name, own) in enumerate(probability.groupby(level="arm", observed=True)):

@@ -6,9 +6,11 @@ import numpy as np
 
 from skttemu._common.arguments import check_choice
 from skttemu._common.types import Times
+from skttemu._estimator.description.analysis import describe
+from skttemu._estimator.description.facts import Model
 from skttemu.report.labels import UNITS_PER_YEAR, units_per_year
 
-from ._axes import axes, colour, literal, log_axis, need_step, with_wording
+from ._axes import axes, colour, literal, log_axis, needed, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,8 +36,8 @@ def plot_average_rate_ratio(
         Those of the plot.
     """
     check_choice("show", show, ["ratio", "probability"])
-    model = need_step(result, "break_even_", "AverageRateRatio")
-    table = model.percentiles(durations)
+    model = describe(result).model
+    table = needed(model.percentiles, "AverageRateRatio")(durations)
     ax = axes(ax)
     if show == "probability":
         ax.plot(table.index, table["probability_below_one"], color=colour(0))
@@ -49,16 +51,16 @@ def plot_average_rate_ratio(
         ax.axhline(1, color="grey", lw=0.8)
         ax.set(ylabel="Average rate ratio")
         log_axis(ax, "y")
-    if table.index[0] <= model.break_even_ <= table.index[-1]:
-        ax.axvline(model.break_even_, color=colour(1), ls="--", lw=1, label=f"break-even, {model.break_even_:.1f}")
+    if table.index[0] <= model.break_even <= table.index[-1]:
+        ax.axvline(model.break_even, color=colour(1), ls="--", lw=1, label=f"break-even, {model.break_even:.1f}")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     ax.set_xlabel(literal(duration_words(model)))
     return ax
 
 
-def duration_words(model: Any) -> str:
+def duration_words(model: Model) -> str:
     """A model's durations are in its own `unit`, counted in the table's."""
-    days_each = 365.25 / (units_per_year() or np.nan) * model.unit
+    days_each = 365.25 / (units_per_year() or np.nan) * model.settings["unit"]
     unit = next((name for name, count in UNITS_PER_YEAR.items() if abs(days_each * count / 365.25 - 1) < 0.02), None)
     return "Duration of treatment" + ("" if unit is None else f", {unit}")

@@ -11,15 +11,20 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.coding import encode
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array, Columns
-from skttemu._estimator.small_counts import rarest, repeated_people
+from skttemu._estimator.description.small_counts import rarest, repeated_people
+from skttemu._estimator.pitfalls import check_id_is_named
 from skttemu._table import columns as reserved
 from skttemu._table.clones import is_cloned
 from skttemu._table.table import Table
-from skttemu._table.treatment import with_untreated_level
+from skttemu._table.treatment import read_treatment, with_untreated_level
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
+from skttemu.report._words import count_text, fixed_text
 from skttemu.report.labels import label, level_label
 
 _MOST_LEVELS = 50
+_LEAST_MEAN_WEIGHT = 0.1
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _OWN_COLUMNS = {
     *reserved.STANDARD.values(),
     *(name for key, name in vars(reserved).items() if key.endswith("_COL")),
@@ -41,6 +46,7 @@ def baseline_table(
 
     A weighted table is described both before and after weighting. A standardised difference is that from the first
     group, over the root of the two groups' mean variance before weighting; with more groups, the largest is given.
+    Whole weights count people. Weights whose mean is below 0.1, such as a survey's shares, are scaled to a mean of one.
 
     Parameters
     ----------
@@ -83,10 +89,11 @@ def baseline_table(
     if min_count is not None:
         check_positive("min_count", min_count, whole=True)
     table = with_untreated_level(Table(X, id_col))
+    check_id_is_named(table, id_col, "start", "stop")
     sample = _Sample.of(table, by, time, SmallCountMask(min_count))
     if columns is None:
         columns = [name for name in table.frame.columns if name not in {*_OWN_COLUMNS, id_col, by}]
-        columns = [name for name in columns if table.frame[name].dtype.kind not in "mM"]
+        columns = [name for name in columns if pd.api.types.infer_dtype(table.frame[name]) not in _TIMES]
     rows = [("People", sample.sizes())]
     for name in dict.fromkeys([*as_list(columns), *as_list(medians)]):
         rows += sample.describe(table, name, name in as_list(medians))
@@ -111,7 +118,15 @@ class _Sample:
     def of(cls, table: Table, by: str | None, time: float, mask: SmallCountMask) -> "_Sample":
         has_arms = is_cloned(table)
         if by == "treatment" and reserved.RULE_COL in table.frame.columns:
-            raise ValueError("Clones are no groups of treatment received. Pass the table from before cloning.")
+            raise ValueError(
+                "Cannot group by 'treatment' after cloning, because each person is in every arm. Pass the table from "
+                "before cloning."
+            )
+        if by != reserved.ARM_COL and reserved.RULE_COL in table.frame.columns:
+            raise ValueError(
+                f"With by={by!r}, each person's clones would be counted as several people. Use by='arm', or pass the "
+                "table from before cloning."
+            )
         start = table.numbers("start") if "start" in table.frame.columns else np.zeros(len(table))
         clone = table.timeline + (
             table.labels(reserved.ARM_COL)[0].astype(np.int64) * table.n_timelines if has_arms else 0
@@ -125,11 +140,12 @@ class _Sample:
         group, groups = (np.zeros(len(table), int), pd.Index(["All"])) if by is None else table.labels(by)
         deciding = rows
         if by == "treatment":
-            taken = begun & (np.asarray(groups != 0)[group[order]])
+            taken = begun & (read_treatment(table, by, comparators=True)[0][order] > 0)
             first_taken = runs.latest(taken & (runs.sum_before(taken) == 0))[runs.last]
             deciding = np.where(first_taken >= 0, order[first_taken], rows)
         weights = [table.weights("sample_weight")[rows]]
         kept = weights[0] > 0
+        has_own = not has_arms or reserved.INCOMING_COL in table.frame.columns
         if has_arms:
             current = order[runs.latest(begun)[runs.last]]
             after = table.weights("sample_weight")[current]
@@ -139,6 +155,8 @@ class _Sample:
             raise ValueError(f"Nobody is followed beyond time={time:g}.")
         present, codes = np.unique(group[deciding][kept], return_inverse=True)
         weights = [each[kept] for each in weights]
+        # Weights that add up to less than a tenth of the people, as a survey's shares do, are no counts.
+        weights = [each / each.mean() if each.mean() < _LEAST_MEAN_WEIGHT and has_own else each for each in weights]
         return cls(rows[kept], codes, groups[present].tolist(), weights, mask, repeated_people(table, rows[kept]))
 
     def sizes(self) -> list[str]:
@@ -152,8 +170,12 @@ class _Sample:
     def describe(self, table: Table, name: Any, as_median: bool) -> Iterator[tuple[str, list[str]]]:
         column = table.column(name).take(self.rows)
         known = column.notna().to_numpy()
+        values = np.zeros(0)
         is_number = column.dtype.kind in "biuf" or as_median
-        values = table.numbers(name, missing=True)[self.rows] if is_number else np.zeros(0)
+        if column.dtype.name != "category" and pd.api.types.infer_dtype(column[known]) in _NUMBERS and not is_number:
+            values, is_number = column.astype(object).where(known, np.nan).to_numpy(dtype=float), True
+        elif is_number:
+            values = table.numbers(name, missing=True)[self.rows]
         if is_number and np.isin(values[known], [0, 1]).all() and not as_median:
             yield f"{label(name)}, n (%)", self._share(values == 1, known)
         elif is_number:
@@ -166,9 +188,12 @@ class _Sample:
                     f"Column {name!r} has {len(levels):,} levels. Group them, or leave it out of columns=."
                 )
             yield f"{label(name)}, n (%)", self._row([[""] * len(self.groups)] * len(self.weights), None)
-            yield from (
-                (f"  {level_label(name, level)}", self._share(codes == k, known)) for k, level in enumerate(levels)
+            # The other levels' differences would give away a rare one.
+            has_rare = any(
+                self._rests_on_few(codes == k, own) for k in range(len(levels)) for own in self._members(known)
             )
+            for k, level in enumerate(levels):
+                yield f"  {level_label(name, level)}", self._share(codes == k, known, has_rare)
         if not known.all():
             yield "  Missing", self._share(~known, np.ones(len(known), bool))
 
@@ -183,9 +208,9 @@ class _Sample:
         return bool(self.mask.is_small([own.sum(), rarest(values[own], person)]).any())
 
     def _count(self, weighted: float, people: int) -> str:
-        return f"<{self.mask.min_count}" if self.mask.is_small(people) else f"{self.mask.rounded(weighted):,.0f}"
+        return f"<{self.mask.min_count}" if self.mask.is_small(people) else count_text(self.mask.rounded(weighted))
 
-    def _share(self, has: Array, known: Array) -> list[str]:
+    def _share(self, has: Array, known: Array, beside_rare: bool = False) -> list[str]:
         members = self._members(known)
         is_small = [self._rests_on_few(has, own) for own in members]
 
@@ -193,15 +218,19 @@ class _Sample:
             count, total = (self.mask.rounded(weight[rows].sum()) for rows in (own & has, own))
             if hidden:
                 return f"<{self.mask.min_count}" if self.mask.is_small(has[own].sum()) else HIDDEN
-            return f"{count:,.0f} ({100 * count / total:.1f})" if total else ""
+            return f"{count_text(count)} ({fixed_text(100 * count / total, 1)})" if total else ""
 
         cells = [[cell(weight, *pair) for pair in zip(members, is_small, strict=True)] for weight in self.weights]
-        return self._row(cells, [HIDDEN] * len(cells) if any(is_small) else self._differences(has * 1.0, members))
+        is_hidden = any(is_small) or beside_rare
+        return self._row(cells, [HIDDEN] * len(cells) if is_hidden else self._differences(has * 1.0, members))
 
     def _centre(self, values: Array, known: Array, as_median: bool) -> list[str]:
         members = self._members(known)
         is_small = [self._rests_on_few(values, own) for own in members]
         spread = values[known].std() if known.any() else 0.0
+        if as_median and known.any():  # a skewed value's SD says nothing of its middle
+            low, middle, high = np.percentile(values[known], [25, 50, 75])
+            spread = min(filter(None, [high - low, abs(middle)]), default=spread)
         digits = int(np.clip(1 - np.floor(np.log10(spread)), 1, 8)) if spread > 0 else 1
 
         def cell(weight: Array, own: Array, hidden: bool) -> str:
@@ -209,22 +238,25 @@ class _Sample:
                 return HIDDEN * hidden
             if as_median:
                 middle, low, high = _quantiles(values[own], weight[own], [0.5, 0.25, 0.75])
-                return f"{middle:,.{digits}f} ({low:,.{digits}f}, {high:,.{digits}f})"
+                return "{} ({}, {})".format(*(fixed_text(value, digits) for value in (middle, low, high)))
             mean, variance = _moments(values[own], weight[own])
-            deviation = np.sqrt(variance * own.sum() / max(own.sum() - 1, 1))
-            return f"{mean:,.{digits}f} ({deviation:,.{digits}f})"
+            # Whole weights count people. Others only say how much each of the rows matters.
+            size = weight[own].sum() if (weight % 1 == 0).all() else own.sum()
+            if size < 2:
+                return fixed_text(mean, digits)
+            return f"{fixed_text(mean, digits)} ({fixed_text(np.sqrt(variance * size / (size - 1)), digits)})"
 
         cells = [[cell(weight, *pair) for pair in zip(members, is_small, strict=True)] for weight in self.weights]
         return self._row(cells, [HIDDEN] * len(cells) if any(is_small) else self._differences(values, members))
 
     def _differences(self, values: Array, members: list[Array]) -> list[str]:
-        if len(members) < 2 or not all(own.any() for own in members):
+        if len(members) < 2 or any(max(own.sum(), self.weights[0][own].sum()) < 2 for own in members):
             return [""] * len(self.weights)
         moments = np.array([[_moments(values[own], weight[own]) for own in members] for weight in self.weights])
         gaps = moments[:, 1:, 0] - moments[:, :1, 0]
         with np.errstate(all="ignore"):
             smd = np.where(gaps == 0, 0.0, gaps / np.sqrt((moments[0, 1:, 1] + moments[0, 0, 1]) / 2))
-        return [f"{stage[np.abs(stage).argmax()]:z.2f}" for stage in smd]
+        return [fixed_text(stage[np.abs(stage).argmax()].round(6), 2) for stage in smd]
 
     def _row(self, cells: list[list[str]], differences: list[str] | None) -> list[str]:
         ends = [[text] * (len(self.groups) > 1) for text in differences or [""] * len(cells)]

@@ -1,5 +1,6 @@
 """A table in Word, LaTeX or a spreadsheet. Whatever its text holds, it stays text."""
 
+import re
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,23 @@ import pandas as pd
 
 from skttemu._common.arguments import check_choice
 
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash ",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    # In LaTeX's default font these three would print as other signs.
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these two would be read as options of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    "\n": " ",
+    "\r": " ",
+}
 # For Word, in points.
 _FONT_SIZE = 8
 _CELL_MARGINS = 12
@@ -52,8 +70,13 @@ def save_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 def _lines(table: pd.DataFrame) -> list[list[str]]:
     """The rows of headings, then those of the table, each with its own label first."""
-    headings = [["", *map(str, table.columns.get_level_values(k))] for k in range(table.columns.nlevels)]
-    return headings + [list(map(str, row)) for row in table.itertuples()]
+    headings = [["", *table.columns.get_level_values(k)] for k in range(table.columns.nlevels)]
+    return [list(map(_printable, line)) for line in [*headings, *table.itertuples()]]
+
+
+def _printable(value: Any) -> str:
+    """No format can hold a control character, so it is written out, as in \\x1a."""
+    return _CONTROL.sub(lambda found: ascii(found[0]).strip("'"), str(value))
 
 
 def _spans(table: pd.DataFrame) -> list[tuple[int, int]]:
@@ -137,11 +160,12 @@ def _to_spreadsheet(table: pd.DataFrame, path: Path) -> None:
 
 
 def _to_latex(table: pd.DataFrame, path: Path) -> None:
-    # A styler needs distinct labels, and "Missing" may come several times.
-    rows = table.astype(str).reset_index(drop=True)
-    rows.insert(0, ("",) * table.columns.nlevels if table.columns.nlevels > 1 else "", list(map(str, table.index)))
-    styled = rows.style.hide(axis="index").format(escape="latex").format_index(escape="latex", axis="columns")
-    text = styled.to_latex(hrules=True, multicol_align="c", column_format="l" + "r" * table.shape[1])
-    # In LaTeX's default font these two would print as other signs, and spaces at a row's start as nothing.
-    text = text.replace("<", r"\textless{}").replace(">", r"\textgreater{}").replace("\n  ", "\n\\quad ")
-    path.write_text(text, encoding="utf-8")
+    lines = [
+        [re.sub("^  ", r"\\quad ", text.translate(str.maketrans(_LATEX))) for text in line] for line in _lines(table)
+    ]
+    for first, last in reversed(_spans(table)):
+        lines[0][first : last + 1] = [rf"\multicolumn{{{last - first + 1}}}{{c}}{{{lines[0][first]}}}"]
+    rows = [" & ".join(line) + r" \\" for line in lines]
+    rows.insert(table.columns.nlevels, r"\midrule")
+    begin = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
+    path.write_text("\n".join([begin, r"\toprule", *rows, r"\bottomrule", "\\end{tabular}\n"]), encoding="utf-8")

@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skttemu._common.exceptions import BiasWarning, warn
+from skttemu._common.messages import Code, Notice
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
@@ -79,22 +80,26 @@ def check_gives_probabilities(model: Any) -> None:
         given = part.get_params(deep=False)
         name = type(part).__name__
         for option in (option for option, plain in _REBALANCING.items() if given.get(option) not in (None, plain)):
-            warn(
-                f"{name}({option}={given[option]!r}) makes a rare class seem commoner than it is, so its probabilities "
-                f"are wrong, and the estimate with them. Leave out {option}.",
-                BiasWarning,
+            message = Notice.of(
+                Code(f"{name}({option}={given[option]!r})", "A model with class weights"),
+                " makes a rare class seem commoner than it is, so its probabilities are wrong, and the estimate with "
+                "them.",
+                remedy=f"Leave out {option}.",
             )
+            warn(message, BiasWarning)
         scoring = given.get("scoring")
         if isinstance(scoring, dict) and isinstance(given.get("refit"), str):
             scoring = scoring[given["refit"]]
         elif isinstance(scoring, (list, tuple)):
             scoring = given.get("refit")
         if _SCORES_OF_CLASSES.search(str(scoring)) and not _SCORES_OF_PROBABILITIES.search(str(scoring)):
-            warn(
-                f"{name}(scoring={scoring!r}) rewards the right class or order, and not the right probability, so it "
-                "may choose a model that leaves confounding. Use scoring='neg_log_loss'.",
-                BiasWarning,
+            message = Notice.of(
+                Code(f"{name}(scoring={scoring!r})", "The score by which a model was tuned"),
+                " rewards the right class or order, and not the right probability, so it may choose a model that "
+                "leaves confounding.",
+                remedy="Use scoring='neg_log_loss'.",
             )
+            warn(message, BiasWarning)
 
 
 def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) -> Any:

@@ -1,6 +1,7 @@
 """Cross-fitting by person."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.model_selection import KFold
 from skttemu._common.arguments import check_positive
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
-from skttemu.trial._learners.mechanisms import CensoringModel, RiskRows
+from skttemu.trial._learners.mechanisms import RiskRows
 
 from .regression import Constant
 
@@ -38,20 +39,42 @@ def person_folds(cv: Any, people: pd.Index, original: Array) -> pd.DataFrame:
     return pd.DataFrame({"fold": fold[source], "source": source}, index=people)
 
 
-class CrossFitted:
-    """Known people get the model that never saw them; new people, the mean of all the models."""
+class FoldModels:
+    """A model for each fold. Known people get the one that never saw them; new people, the mean of them all.
 
-    def __init__(self, template: CensoringModel, formula: Formula, folds: pd.DataFrame) -> None:
+    Its rows are those of any model here: they have a `table`, `rows`, a `person` for each, and `take`.
+    """
+
+    def __init__(self, template: Any, formula: Formula, folds: pd.DataFrame) -> None:
         self.template = template
         self.formula = formula
         self.folds = folds
+        self.models: list[Any] = []
+
+    def training_sets(self, rows: Any) -> Iterator[Any]:
+        self.formula.terms(rows.table, rows.rows)  # knots and levels are common to the folds
+        fold = self.folds["fold"].to_numpy()[rows.person]
+        return (rows.take(fold != number) for number in range(self.folds["fold"].max() + 1))
+
+    def predict(self, rows: Any) -> Array:
+        """The rows are in the last dimension."""
+        fold = self.folds["fold"].reindex(rows.table.people, fill_value=-1).to_numpy()[rows.person]
+        total: Any = None
+        for number, model in enumerate(self.models):
+            chosen = (fold == number) | (fold < 0)
+            if chosen.any():
+                own = model.predict(rows.take(chosen))
+                total = np.zeros((*own.shape[:-1], len(fold))) if total is None else total
+                total[..., chosen] += own
+        return np.zeros(0) if total is None else total / np.where(fold < 0, len(self.models), 1)
+
+
+class CrossFitted(FoldModels):
+    """Of a censoring model."""
 
     def fit_predict(self, risk: RiskRows) -> Array:
-        self.formula.terms(risk.table, risk.rows)  # knots and levels are common to the folds
-        fold = self.folds["fold"].to_numpy()[risk.person]
         self.models = []
-        for number in range(self.folds["fold"].max() + 1):
-            train = risk.take(fold != number)
+        for train in self.training_sets(risk):
             train.group = self.folds["source"].to_numpy()[train.person]
             constant = train.constant()
             self.models.append(copy.copy(self.template) if constant is None else Constant(constant))
@@ -64,12 +87,3 @@ class CrossFitted:
             "The other folds hold nobody like them: merge rare categories, or use a smoother model.", risk.rows,
         )  # fmt: skip
         return fitted
-
-    def predict(self, risk: RiskRows) -> Array:
-        fold = self.folds["fold"].reindex(risk.table.people, fill_value=-1).to_numpy()[risk.person]
-        total = np.zeros(len(fold))
-        for number, model in enumerate(self.models):
-            chosen = (fold == number) | (fold < 0)
-            if chosen.any():
-                total[chosen] += model.predict(risk.take(chosen))
-        return total / np.where(fold < 0, len(self.models), 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
-from skttemu._common.messages import CountedMessage, PeopleCount, Revealing
+from skttemu._common.messages import Notice, PeopleCount, Revealing
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Factor
 from skttemu._table.columns import TIMELINES_COL
@@ -37,19 +37,21 @@ def check_positivity(entries: Entries, population: str, probability: Array, unst
         large = here & (unstabilised > max(_LARGE_WEIGHT, 20 * usual))
         unreachable = tilt(population, probability) > probability[code] * max(_UNREACHABLE_WEIGHT, 200 * usual)
         if large.any():
-            message = CountedMessage.of(
+            message = Notice.of(
                 f"In arm {arm!r} the probability of that treatment is near zero for ",
                 PeopleCount(len(np.unique(entries.person[large]))),
                 f" of its people: their weights pass {_LARGE_WEIGHT} before any truncation",
                 Revealing(f" and reach {unstabilised[large].max():.0f}"),
-                f". {remedy}",
+                ".",
+                remedy=remedy,
             )
             warn(message, PositivityWarning)
         elif (share := target[unreachable].sum() / target.sum()) > _UNREACHABLE_SHARE:
             warn(
-                f"{share:.0%} of the population have next to no chance of the treatment {arm!r}, so nobody in that arm "
-                f"can stand in for them. {remedy}",
+                f"{share:.0%} of the population have next to no chance of the treatment {arm!r}, so nobody in that "
+                "arm can stand in for them.",
                 PositivityWarning,
+                remedy=remedy,
             )
 
 
@@ -64,17 +66,18 @@ def check_calibration(entries: Entries, probability: Array) -> None:
         warn(
             f"The model's probabilities of the treatment {entries.arms.tolist()[worst]!r} add up to "
             f"{expected[worst] / observed[worst]:.0%} of the people who have it, so they are distorted, and the "
-            "weights with them. Wrap the model in CalibratedClassifierCV, or leave it out.",
+            "weights with them.",
             BiasWarning,
+            remedy="Wrap the model in CalibratedClassifierCV, or leave it out.",
         )
 
 
-def balance(entries: Entries, factor: Array, names: list[Factor], threshold: float) -> pd.DataFrame:
+def by_arm(entries: Entries, factor: Array, names: list[Factor]) -> pd.DataFrame:
     order = np.argsort(entries.arm, kind="stable")
     order = order[entries.weight[order] > 0]
     before = entries.weight[order]
     sample = WeightedArms(entries.rows[order], entries.arm[order], entries.arms, before, before * factor[order])
-    return sample.balance(entries.table, names, 0.0, threshold)
+    return sample.describe(entries.table, names)
 
 
 def weight_summary(entries: Entries, factor: Array) -> pd.DataFrame:

@@ -29,6 +29,11 @@ def first_rows(table: Table) -> Array:
     return order[runs.first]
 
 
+def last_rows(table: Table) -> Array:
+    order = sort_order(table.timeline, table.numbers("stop"))
+    return order[Runs(table.timeline[order]).last]
+
+
 def treatments(table: Table, rows: Array) -> tuple[Array, pd.Index]:
     """Codes for the treatments on these rows, and their names. No treatment, 0, comes first, then any comparator."""
     first = Table(take_rows(table.frame[["id", table.column("treatment").name]], rows))

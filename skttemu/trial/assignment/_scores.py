@@ -16,6 +16,7 @@ from skttemu._numerics.glm import mean_positive_weight
 from skttemu._numerics.newton import Solution, independent_columns, maximise, quasi_newton
 from skttemu._table.table import Table
 from skttemu.trial._learners.classifier import feature_table, fit_copy
+from skttemu.trial._learners.cross_fitting import FoldModels
 
 
 @dataclass
@@ -147,29 +148,11 @@ class ClassifierScores:
         return np.asarray(self.fitted.predict_proba(features), dtype=float).T
 
 
-class CrossFittedScores:
-    """Known people get the model that never saw them; new people, the mean of all the models."""
-
-    def __init__(self, template: ScoreModel, formula: Formula, folds: pd.Series) -> None:
-        self.template = template
-        self.formula = formula
-        self.folds = folds
-
+class CrossFittedScores(FoldModels):
     def fit(self, entries: Entries) -> Self:
-        self.formula.terms(entries.table, entries.rows)  # knots and levels are common to the folds
-        fold = self.folds.to_numpy()[entries.person]
         self.models = []
-        for number in range(self.folds.max() + 1):
-            train = entries.take(fold != number)
+        for train in self.training_sets(entries):
             if len(np.unique(train.arm)) < len(entries.arms):
                 raise ValueError("One fold holds all the people of an arm. Use fewer arms, or leave out cv.")
             self.models.append(copy.copy(self.template).fit(train))
         return self
-
-    def predict(self, entries: Entries) -> Array:
-        fold = self.folds.reindex(entries.table.people, fill_value=-1).to_numpy()[entries.person]
-        total = np.zeros((len(entries.arms), len(fold)))
-        for number, model in enumerate(self.models):
-            if (chosen := (fold == number) | (fold < 0)).any():
-                total[:, chosen] += model.predict(entries.take(chosen))
-        return total / np.where(fold < 0, len(self.models), 1)

@@ -12,6 +12,8 @@ from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.exceptions import collect_warnings
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
+from skttemu._estimator.description.facts import Arms, Facts, Weights
+from skttemu._estimator.fitting import private_copy
 from skttemu._estimator.pitfalls import check_treatment_is_exact
 from skttemu._estimator.resampling import Resampling
 from skttemu._numerics.formula.factors import Factor
@@ -19,7 +21,8 @@ from skttemu._numerics.formula.formula import Formula
 from skttemu._table import columns
 from skttemu._table.frames import constant_column
 from skttemu._table.table import Table
-from skttemu.trial._balance import describe_rows, described_covariates
+from skttemu.trial._balance import balance_table, describe_rows, described_covariates
+from skttemu.trial._endings import count_endings
 from skttemu.trial._learners.classifier import check_gives_probabilities
 from skttemu.trial._learners.cross_fitting import person_folds
 from skttemu.trial._truncation import check_cap_spares_arms, check_truncation
@@ -27,7 +30,7 @@ from skttemu.trial.cloning import CloneCensorTransformer
 from skttemu.trial.strategies import History, Rule, Strategy
 
 from . import _diagnostics as diagnostics
-from ._entries import check_arms, first_rows, read_entries, treatments
+from ._entries import check_arms, first_rows, last_rows, read_entries, treatments
 from ._scores import ClassifierScores, CrossFittedScores, Entries, LogisticScores, ScoreModel
 from ._weights import (
     POPULATIONS,
@@ -180,9 +183,11 @@ class PropensityWeighter(TableTransformer):
         """
         entries = self._fitted_entries(X)
         factor = self._capped(entries, self._scores.predict(entries))
-        return diagnostics.balance(entries, factor, self._described(entries.table, covariates), threshold)
+        return balance_table(
+            diagnostics.by_arm(entries, factor, self._described(entries.table, covariates)), 0.0, threshold
+        )
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Give the log likelihood of the treatments at time zero.
 
         Parameters
@@ -191,6 +196,8 @@ class PropensityWeighter(TableTransformer):
             A table, as this step gets it.
         y : None
             Ignored.
+        sample_weight : array, optional
+            It multiplies the table's weight column.
 
         Returns
         -------
@@ -199,7 +206,8 @@ class PropensityWeighter(TableTransformer):
         """
         entries = self._fitted_entries(X)
         own = self._scores.predict(entries)[entries.arm, np.arange(len(entries.arm))]
-        return float(xlogy(entries.weight, own).sum() / entries.weight.sum())
+        weight = entries.table.weights("sample_weight", sample_weight)[entries.rows]
+        return float(xlogy(weight, own).sum() / weight.sum())
 
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Any:
         """Prepare the bootstrap's fast path; see :class:`CountWeighted`.
@@ -285,7 +293,7 @@ class PropensityWeighter(TableTransformer):
         if self.model is not None and any(formula.structure):  # with no covariates, every model is a share
             scores = ClassifierScores(self.model, formula, original)
         if self.cv is not None:
-            scores = CrossFittedScores(scores, formula, person_folds(self.cv, table.people, original)["fold"])
+            scores = CrossFittedScores(scores, formula, person_folds(self.cv, table.people, original))
         self._scores = scores.fit(entries)
         return scores.predict(entries)
 
@@ -313,11 +321,28 @@ class PropensityWeighter(TableTransformer):
         self.arms_ = entries.arms.tolist()
         self.coefficients_ = self._scores.coefficients if isinstance(self._scores, LogisticScores) else no_coefficients
         self.propensity_ = diagnostics.propensities(entries, probability)
-        self.balance_ = diagnostics.balance(entries, factor, names, 0.1)
+        self._by_arm = diagnostics.by_arm(entries, factor, names)
+        self.balance_ = balance_table(self._by_arm, 0.0, 0.1)
         self.baseline_ = describe_rows(entries.table, names, entries.rows)
         self.weight_summary_ = diagnostics.weight_summary(entries, factor)
         self.flow_ = diagnostics.flow(entries)
         self._totals = diagnostics.totals(entries, factor)
+
+    def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
+        has_follow_up = {"stop", "event"} <= set(result.columns)
+        arms = Arms(
+            method="treatment", names=self.arms_, population=self.population, period_length=self.period_length,
+            has_own_weights=columns.INCOMING_COL in result.columns, horizon=self.horizon, flow=self.flow_,
+            endings=count_endings(result, last_rows(Table(result)), self.arms_, ["lost"]) if has_follow_up else None,
+            n_entries=self.flow_.iloc[:, 0].sum(), has_entries="people" not in self.flow_, propensity=self.propensity_,
+        )  # fmt: skip
+        weights = Weights(
+            purpose="treatment", models={"treatment": self.formula} if len(self._by_arm) else {},
+            learner=private_copy(self.model), cv=self.cv, is_stabilised=bool(self.stabilize), truncate=self.truncate,
+            summary=self.weight_summary_, baseline=self.baseline_, by_arm=self._by_arm, balance=self.balance_,
+            coefficients=self.coefficients_, totals=self._totals,
+        )  # fmt: skip
+        return arms, weights
 
     def _weighted(self, entries: Entries, probability: Array, factor: Array) -> pd.DataFrame:
         table = entries.table

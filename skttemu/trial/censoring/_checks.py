@@ -6,7 +6,7 @@ import numpy as np
 
 from skttemu._common.arguments import plain
 from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
-from skttemu._common.messages import CountedMessage, PeopleCount, Revealing
+from skttemu._common.messages import Notice, PeopleCount, Revealing
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, UNIFORM
 from skttemu.trial._learners.mechanisms import POOLED, Mechanism
@@ -32,14 +32,14 @@ def check_positivity(clones: Clones, inverse: Array) -> None:
     for code in np.unique(clones.arm[large]):
         rows = large[clones.arm[large] == code]
         time = (clones.period[rows].min() + 1) * clones.periods.grid.length
-        message = CountedMessage.of(
+        message = Notice.of(
             f"In arm {plain(clones.arms[code])!r} the probability of staying uncensored is near zero for ",
             PeopleCount(len(np.unique(clones.table.person_of(clones.periods.timeline[rows])))),
             f" of its people, from time {time:g}: their weights pass {_LARGE_WEIGHT} before any truncation",
             Revealing(f" and reach {inverse[rows].max():.0f}"),
-            ". A few people then stand in for many, and bend a fitted curve at earlier times too. Look at "
-            "weight_summary_; shorten the horizon, restrict the cohort to people who could follow either strategy, "
-            "or set truncate= and report both results.",
+            ". A few people then stand in for many, and bend a fitted curve at earlier times too.",
+            remedy="Look at weight_summary_; shorten the horizon, restrict the cohort to people who could follow "
+            "either strategy, or set truncate= and report both results.",
         )
         warn(message, PositivityWarning)
 
@@ -52,7 +52,7 @@ def check_arm(clones: Clones, arm: Any, counts: dict[Mechanism, tuple[int, int]]
     hopeless = [each for each, (rows, censored) in own.items() if each.rule != DEADLINE and 0 < rows == censored]
     hopeless = [each for each in hopeless if not each.causes]  # a cause that everyone has is somebody's outcome
     for mechanism in hopeless:
-        warn(f"Nobody stays uncensored in {mechanism}, so weights cannot replace them.", PositivityWarning)
+        warn(Notice.of(f"Nobody stays uncensored in {mechanism}, so weights cannot replace them."), PositivityWarning)
     return _check_late_initiators(clones, arm) and not hopeless
 
 
@@ -71,12 +71,12 @@ def _check_late_initiators(clones: Clones, arm: Any) -> bool:
         )
     problem: list[str | PeopleCount]
     if started:
-        problem = [PeopleCount(started), f" people start {when}, and must stand in for the "]
+        problem = [PeopleCount(started, "person starts", "people start"), f" {when}, and must stand in for the "]
         problem += [PeopleCount(missed), " censored then."]
     else:
         problem = [f"nobody starts {when}, so nobody stands in for the ", PeopleCount(missed), " censored then, "]
         problem += ["and the arm is unadjusted: it holds only those who chose to start, whatever the formula."]
-    warn(CountedMessage.of(f"Few late initiators in arm {arm!r}: ", *problem, f" {remedy}"), PositivityWarning)
+    warn(Notice.of(f"Few late initiators in arm {arm!r}: ", *problem, remedy=remedy), PositivityWarning)
     return started > 0
 
 

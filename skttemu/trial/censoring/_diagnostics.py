@@ -9,7 +9,7 @@ from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Factor
 from skttemu._table.columns import DEADLINE, TIME_ZERO
 from skttemu._table.grid import GRID_TOLERANCE
-from skttemu.trial._balance import WeightedArms, describe_rows
+from skttemu.trial._balance import WeightedArms, balance_table, describe_rows
 from skttemu.trial._balance import numeric_columns as numeric_columns  # a released name of this module
 from skttemu.trial._learners.mechanisms import POOLED, Mechanism
 
@@ -116,13 +116,16 @@ def end_of_grace(clones: Clones) -> int:
     return int(min(max(usual, default=0), clones.period.max()))
 
 
-def balance(clones: Clones, weight: Array, names: list[Factor], period: int, threshold: float) -> pd.DataFrame:
-    """Standardised mean differences among the clones that are uncensored once `period` is checked.
+def by_arm(clones: Clones, weight: Array, names: list[Factor], period: int) -> tuple[pd.DataFrame, float]:
+    """The covariates of the clones that are uncensored once `period` is checked, and the time of that.
 
     `weight` is that of each row as it starts.
     """
     at, before, after = _survivors(clones, weight, period)
     at, before, after = (values[before > 0] for values in (at, before, after))
-    time = (period + 1) * clones.periods.grid.length
     sample = WeightedArms(clones.periods.rows[at], clones.arm[at], clones.arms, before, after)
-    return sample.balance(clones.table, names, time, threshold)
+    return sample.describe(clones.table, names), (period + 1) * clones.periods.grid.length
+
+
+def balance(clones: Clones, weight: Array, names: list[Factor], period: int, threshold: float) -> pd.DataFrame:
+    return balance_table(*by_arm(clones, weight, names, period), threshold)

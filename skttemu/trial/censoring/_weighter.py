@@ -12,6 +12,8 @@ from skttemu._common.exceptions import collect_warnings
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.competing import Causes, describe_weight_sets, numbered
+from skttemu._estimator.description.facts import Facts, Weights
+from skttemu._estimator.fitting import private_copy
 from skttemu._estimator.refitting import BaselineWeights
 from skttemu._estimator.resampling import Replicator, Resampling, kept_work
 from skttemu._table.columns import COMPETING_COL, STABILISED_COL, TIME_FACTOR_COL, TREATMENT_WEIGHT_COL
@@ -19,6 +21,8 @@ from skttemu._table.frames import constant_column, names_in
 from skttemu._table.grid import find_grid
 from skttemu._table.table import Table
 from skttemu.models.cox import StratifiedCox
+from skttemu.trial._balance import balance_table
+from skttemu.trial._endings import count_endings
 from skttemu.trial._learners.choice import external_model
 from skttemu.trial._learners.classifier import check_gives_probabilities, takes_weights
 from skttemu.trial._learners.cross_fitting import person_folds
@@ -384,9 +388,37 @@ class IPCWeighter(TableTransformer):
         self.coefficients_ = self._models.coefficients(with_scale=clones.has_spans)
         self.censoring_ = diagnostics.censoring(clones, self._models.counts)
         self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
-        self.balance_ = diagnostics.balance(clones, weights.at_start, names, diagnostics.end_of_grace(clones), 0.1)
+        by_arm, time = diagnostics.by_arm(clones, weights.at_start, names, diagnostics.end_of_grace(clones))
+        self.balance_ = balance_table(by_arm, time, 0.1)
         self.baseline_ = diagnostics.baseline(clones, names)
         self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)
+        losses = as_list(self.loss_col)
+        last_rows = clones.periods.rows[clones.runs.last]
+        self._weights = Weights(
+            purpose="censoring",
+            models=self._formulas.fitted(self._models.fitted),
+            n_kinds_of_loss=len(losses),
+            learner=private_copy(self.model),
+            cv=self.cv,
+            is_stabilised=bool(self.stabilize),
+            truncate=self.truncate,
+            is_pooled=self.risk_set == "pooled",
+            has_rates=clones.has_spans,
+            has_instants=len(self.instants_) > 0,
+            summary=self.weight_summary_,
+            baseline=self.baseline_,
+            by_arm=by_arm,
+            balance=self.balance_,
+            coefficients=self.coefficients_,
+            censoring=self.censoring_,
+            totals=self._totals,
+            endings=count_endings(clones.table.frame, last_rows, clones.arms.tolist(), ["lost", *losses])
+            if losses
+            else None,
+        )
+
+    def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
+        return (self._weights,)
 
     def _weighted(self, clones: Clones, factors: GatheredFactors, weights: RowWeights) -> pd.DataFrame:
         frame = clones.table.frame.copy(deep=False)  # the other columns are shared: a copy would double the memory

@@ -1,5 +1,6 @@
 """The weighter's formulas, and the covariates that they name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from skttemu._common.arguments import as_list
@@ -9,8 +10,8 @@ from skttemu._numerics.formula.formula import Formula
 from skttemu._table.columns import ARM_COL, DEVIATED_COL, RULE_COL, STATUS_COL
 from skttemu._table.table import Table
 from skttemu.trial._balance import described_covariates
-from skttemu.trial._learners.mechanisms import Mechanism
-from skttemu.trial._learners.regression import PERIOD_TERM
+from skttemu.trial._learners.mechanisms import CensoringModel, Mechanism
+from skttemu.trial._learners.regression import PERIOD_TERM, Constant
 
 from .clones.arrays import Clones
 
@@ -30,6 +31,15 @@ class WeightFormulas:
             return Formula(self.numerator).with_terms(PERIOD_TERM)
         is_loss = mechanism.exit and not mechanism.causes
         return Formula(self.loss if is_loss and self.loss is not None else self.adherence)
+
+    def fitted(self, models: Mapping[Mechanism, CensoringModel]) -> dict[str, Columns]:
+        """The formula of each purpose for which a model was fitted. Where nobody is censored, none is."""
+        found = {}
+        for mechanism, model in models.items():
+            if not mechanism.numerator and not isinstance(model, Constant):
+                purpose = "competing" if mechanism.causes else "loss" if mechanism.exit else "adherence"
+                found[purpose] = self.loss if purpose == "loss" and self.loss is not None else self.adherence
+        return found
 
     def covariates(self, table: Table) -> list[str]:
         names = [name for formula in self._denominators() for name in formula.columns(table)]

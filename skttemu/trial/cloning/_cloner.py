@@ -9,10 +9,12 @@ import pandas as pd
 
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import BiasWarning, DataWarning, SparseDataWarning, warn
+from skttemu._common.messages import Code, Notice
 from skttemu._common.types import Array
 from skttemu._estimator.base import Check, TableTransformer, skip_check
+from skttemu._estimator.description.facts import Arms, Facts
 from skttemu._estimator.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
-from skttemu._table.columns import POPULATION_COL, STANDARD, TIME_ZERO, TREATMENT_WEIGHT_COL
+from skttemu._table.columns import INCOMING_COL, POPULATION_COL, STANDARD, TIME_ZERO, TREATMENT_WEIGHT_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid, snap_to_grid, time_step
 from skttemu._table.periods import Periods, read_periods
@@ -20,6 +22,7 @@ from skttemu._table.pieces import end_columns, keep_at_end, like
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines, read_timelines_from_zero
 from skttemu.trial._dated_rows import cut_at_period_ends, cut_at_ticks
+from skttemu.trial._endings import count_endings
 from skttemu.trial.strategies import History, Initiate, Never, Strategy
 
 from ._adherence import Adherence, RulesInForce, checked_rules, follow_dates, follow_periods
@@ -185,6 +188,27 @@ class CloneCensorTransformer(TableTransformer):
         clone = self._clone_dates if self._grid.dated else self._clone_periods
         return clone(self._after_propensity(table), skip_check)
 
+    def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
+        start = result["start"].to_numpy()
+        last_rows = np.append(np.flatnonzero(start == start.min())[1:], len(start)) - 1
+        given = result[INCOMING_COL] if INCOMING_COL in result.columns else np.ones(1)
+        arms = Arms(
+            method="cloning",
+            names=self.arms_,
+            strategies=self.strategies_,
+            grace_period=self.grace_period,
+            sustained=self.sustained,
+            period_length=self.period_length_,
+            order=self.order_,
+            horizon=self.horizon,
+            has_entries=Table(result).has_trials,
+            has_own_weights=bool(given.min() < given.max()),
+            flow=self.flow_,
+            n_entries=self.flow_["clones"].max(),
+            endings=count_endings(result, last_rows, self.arms_, ["lost"]),
+        )
+        return (arms,)
+
     def _after_propensity(self, table: Table) -> Table:
         """Weights of treatment become the people's own, so that the trial is about the population that they make."""
         if TREATMENT_WEIGHT_COL not in table.frame.columns:
@@ -227,11 +251,12 @@ class CloneCensorTransformer(TableTransformer):
         check_positive("grace_period", self.grace_period, zero=True)
         self._grid.check_can_cut("grace_period", self.grace_period)
         if self.grace_period > (last_period + 1) * self._grid.length + self._grid.slack:
-            warn(
-                f"grace_period={self.grace_period:g} is longer than anyone's follow-up, so nobody is ever "
-                "required to start. Give it in the table's time unit.",
-                SparseDataWarning,
+            message = Notice.of(
+                Code(f"grace_period={self.grace_period:g}", "The grace period"),
+                " is longer than anyone's follow-up, so nobody is ever required to start.",
+                remedy="Give it in the table's time unit.",
             )
+            warn(message, SparseDataWarning)
 
     def _check_follow_up(self, ends: Array, refuse: bool) -> None:
         problem = lone_long_follow_up(ends, self.stop_col or self.start_col) if self.horizon is None else None
@@ -254,10 +279,11 @@ class CloneCensorTransformer(TableTransformer):
             return "deviation_first"
         warn(
             "Events fall within periods, so these records are dated, but a period table censors by whole periods. "
-            "That biases the estimate, and can make a helpful drug look harmful. Give the dated rows themselves to "
-            f"CloneCensorTransformer(period_length={self._grid.length:g}), with no PeriodSplitter, and from "
-            "CohortBuilder(period_length=None). To keep periods, name an order.",
+            "That biases the estimate, and can make a helpful drug look harmful.",
             BiasWarning,
+            remedy=f"Give the dated rows themselves to CloneCensorTransformer(period_length={self._grid.length:g}), "
+            "with no PeriodSplitter, and from CohortBuilder(period_length=None). To keep periods, name an "
+            "order.",
         )
         return "event_first"
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.exceptions import BiasWarning, warn
-from skttemu._common.messages import CountedMessage, PeopleCount
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._table.periods import Periods
 from skttemu.trial.strategies import History, Initiate, Strategy
 
@@ -33,13 +33,13 @@ def check_stopping_within_grace(arm: Any, strategy: Strategy, history: History, 
     excess = abs(observed - expected)
     least = max(_SHARE_OF_EVENTS * (periods.event & within).sum(), _STANDARD_ERRORS * np.sqrt(max(observed, expected)))
     if n_stopped >= _SHARE_OF_STARTERS * n_started or excess > least:
-        message = CountedMessage.of(
+        message = Notice.of(
             f"In arm {arm!r}, ",
             PeopleCount(int(n_stopped)),
             " of the ",
             PeopleCount(int(n_started)),
-            " people who start treatment stop it again within the grace period. They are censored only as grace ends, "
-            "so their events in between count for the treatment. For the effect of staying on it from one's own "
-            "start, use Initiate(stay_on='from_start').",
+            " people who start treatment stop it again within the grace period. They are censored only as grace "
+            "ends, so their events in between count for the treatment.",
+            remedy="For the effect of staying on it from one's own start, use Initiate(stay_on='from_start').",
         )
         warn(message, BiasWarning)

@@ -11,10 +11,11 @@ from skttemu._common.arguments import as_list, as_numbers, check_positive
 from skttemu._common.coding import are_whole
 from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.limits import check_rows
-from skttemu._common.messages import CountedMessage, PeopleCount
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import Check, TableTransformer, skip_check
+from skttemu._estimator.description.facts import Facts, Trials
 from skttemu._table.columns import STANDARD, SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.frames import constant_column, take_rows
 from skttemu._table.grid import GRID_TOLERANCE, Grid, snap_to_grid
@@ -292,6 +293,14 @@ class SequentialTrials(TableTransformer):
         self.n_never_eligible_ = len(table.people) - self.n_people_
         self.period_length_ = self._grid.length
 
+    def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
+        trials = Trials(
+            period_length=self.period_length_, eligible_col=self.eligible_col, washout=self.washout, sizes=self.trials_,
+            n_people=self.n_people_, n_never_eligible=self.n_never_eligible_,
+            n_followed=self.n_people_ + self.n_never_eligible_,
+        )  # fmt: skip
+        return (trials,)
+
 
 def _ends(lines: Timelines, starts: _Starts, horizon: float) -> Array:
     """For each person-trial, one past its last sorted row."""
@@ -327,9 +336,10 @@ def _narrowed(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _check_prevalent_users(count: int) -> None:
     if count:
-        message = CountedMessage.of(
-            PeopleCount(count),
-            " person-trials begin in the middle of a treated row, so treatment was under way before them. A flag of "
-            "eligibility holds for its whole row. Set washout=, such as math.inf, to admit new users only.",
+        message = Notice.of(
+            PeopleCount(count, "person-trial begins", "person-trials begin"),
+            " in the middle of a treated row, so treatment was under way before them.",
+            remedy="A flag of eligibility holds for its whole row. Set washout=, such as math.inf, to admit new "
+            "users only.",
         )
         warn(message, BiasWarning)

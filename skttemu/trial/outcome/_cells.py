@@ -146,9 +146,9 @@ class HazardCells:
                 end = (np.flatnonzero(by_period)[-1] + 1) * self.columns.grid.length
                 how = "carried forward" if self.columns.is_categorical else "extrapolated"
                 warn(
-                    f"Arm {name!r} is emptied: nobody is at risk after time {end:g}, and its later risks are "
-                    f"{how}. Set a horizon of {end:g} or less.",
+                    f"Arm {name!r} is emptied: nobody is at risk after time {end:g}, and its later risks are {how}.",
                     EmptyArmWarning,
+                    remedy=f"Set a horizon of {end:g} or less.",
                 )
 
     def fit(self, totals: Totals, chosen: Array, typical_weight: float, near: OutcomeFit | None = None) -> OutcomeFit:

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import BiasWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.competing import OutcomeWeights
+from skttemu._estimator.description.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import (
     check_causes_have_events,
@@ -28,6 +28,7 @@ from skttemu._table.columns import DATED_COL, RULE_COL
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid
 from skttemu._table.periods import Periods, read_periods
 from skttemu._table.table import Table
+from skttemu.trial._balance import arms_at_time_zero
 
 from ._cells import HazardCells
 from ._covariates import BaselineCovariates
@@ -140,7 +141,9 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
     ['hazard_ratio', 'risk', 'risk_difference', 'risk_ratio', 'rmst', 'rmst_difference']
     """
 
+    _design = "pooled logit"
     _chooses_weights = True
+    _compares_within_people = True
 
     def __init__(
         self,
@@ -333,7 +336,8 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
     def _fit(self, table: Table, sample_weight: Any) -> None:
         self._check_settings(table)
         implied = self._features(self.arm_col) if self._has_y else None
-        formula = self._learn("formula", lambda: Formula(implied if self.covariates is None else self.covariates))
+        self._terms = implied if self.covariates is None else self.covariates
+        formula = self._learn("formula", lambda: Formula(self._terms))
         self._grid = self._learn("grid", lambda: self._choose_grid(table))
         self._arm_levels = self._learn("arms", lambda: read_arms(table, self.arm_col)[1])
         self._covariates = BaselineCovariates(formula, self.arm_col, self._arm_levels)
@@ -343,7 +347,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
             "columns",
             lambda: ArmTimeColumns.choose(rows, arms, self.time_basis, self.df, self.knots, self.time_formula),
         )
-        self._ends = self._learn("ends", rows.period_ends)
+        self._ends = self._learn("ends", rows.periods.period_ends)
         self._lived = self._learn("lived", rows.share_lived_by_the_dead)
         check_numerator_is_adjusted(table, formula.columns(table))
         self._check_last_period(rows.periods)
@@ -383,8 +387,9 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         if last < 0.9 * length:
             warn(
                 f"The horizon leaves a last period of {last:g}, not {length:g}. Its low risk bends the fitted curve "
-                f"before it. Use a horizon of {self._ends[-2]:g}, or time_basis='categorical'.",
+                "before it.",
                 BiasWarning,
+                remedy=f"Use a horizon of {self._ends[-2]:g}, or time_basis='categorical'.",
             )
 
     def _is_unsplit(self, table: Table) -> bool:
@@ -461,6 +466,15 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         self.totals_ = self._gather(totals_by_outcome(rows, problem, arms, counts))
         self._events = self._gather(counts)
         self._numbers_at_risk = NumbersAtRisk.of(rows.periods, rows.arm, arms.tolist(), rows.weights)
+        first = rows.periods.runs.first
+        formula = self._covariates.formula
+        self._variables = [name for name in formula.columns(rows.table) if name != self.arm_col]
+        self._by_arm = arms_at_time_zero(
+            rows.table, formula, self._variables, rows.periods.rows[first], rows.arm[first], arms
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        return self._facts_of_curves() | {"totals": self.totals_, "has_steps": self.time_basis != "spline"}
 
     def _coefficients(self, interact: bool) -> tuple[pd.Series, pd.DataFrame]:
         coefs = {}

@@ -64,19 +64,6 @@ class OutcomeRows:
         periods = self.periods
         return periods.sort(events_of(self.table, cause_col, periods.unsort(periods.event), cause))
 
-    def period_ends(self) -> Array:
-        """The grid's ends; the last one earlier if a horizon cuts it short for everyone."""
-        periods = self.periods
-        last_period = int(periods.period.max())
-        ends = periods.grid.ends(last_period + 1)
-        rows = np.flatnonzero(periods.period == last_period)
-        reached = periods.reached(rows)
-        # One person who is followed longest is no sign of a horizon. Several who stop together are.
-        censored_last = rows[(reached == reached.max()) & ~periods.event[rows]]
-        if reached.max() > 0 and len(np.unique(periods.timeline[censored_last])) > 1:
-            ends[-1] -= (1 - reached.max()) * periods.grid.length
-        return ends.round(12)
-
     def share_lived_by_the_dead(self) -> float:
         """The mean share of their last period that those with an event live through."""
         lived = self.periods.reached(np.flatnonzero(self.periods.event & (self.weights > 0)))

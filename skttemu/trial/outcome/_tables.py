@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
-from skttemu._estimator.small_counts import events_and_people
+from skttemu._estimator.description.small_counts import events_and_people
 
 from ._covariates import BaselineCovariates
 from ._design import ArmTimeColumns

@@ -11,11 +11,13 @@ from skttemu._common.arguments import check_choice, listing
 from skttemu._common.exceptions import EmptyArmError, PositivityWarning, SparseDataWarning, collect_warnings, warn
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.base import TableModel
+from skttemu._estimator.description.at_risk import AtRiskMixin, NumbersAtRisk
+from skttemu._estimator.description.facts import Facts
+from skttemu._estimator.description.small_counts import events_and_people
 from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.fitting import private_copy, step_of
 from skttemu._estimator.pitfalls import check_causes_have_events, check_competing_are_weighted
-from skttemu._estimator.small_counts import events_and_people
 from skttemu._estimator.summary import chosen_times, steps_taken
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import Formula
@@ -23,6 +25,7 @@ from skttemu._table import columns
 from skttemu._table.grid import Grid, find_grid
 from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
+from skttemu.trial._balance import arms_at_time_zero
 from skttemu.trial._learners.classifier import check_gives_probabilities, feature_names
 from skttemu.trial._learners.cross_fitting import person_folds
 from skttemu.trial.censoring import IPCWeighter
@@ -103,7 +106,9 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
     ['risk', 'risk', 'risk_difference', 'risk_ratio']
     """
 
+    _design = "doubly robust"
     _chooses_weights = True
+    _compares_within_people = True
 
     def __init__(
         self,
@@ -139,6 +144,10 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         check_is_fitted(self)
         risks = [self._at(period)[0] for period in range(len(self._ends))]
         return pd.DataFrame(risks, pd.Index(self._ends, name="time"), pd.Index(self._arms, name="arm"))
+
+    def __dir__(self) -> list[str]:
+        """A notebook reads every fitted attribute that is listed, and this one would fit the regressions."""
+        return [name for name in object.__dir__(self) if name != "risk_" and hasattr(self, name)]
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give the risks and their contrasts, with Wald limits from the influence function, clustered by person.
@@ -183,11 +192,17 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         periods = clones.periods
         outcome = periods.event & periods.sort(events_of(table, "cause", table.flags("event"), self.cause))
         self._arms = clones.arms.tolist()
-        self._ends = self._learn("ends", lambda: _period_ends(clones))
+        self._ends = self._learn("ends", lambda: periods.period_ends(clones.period[clones.weight > 0].max()))
         self._numbers_at_risk = NumbersAtRisk.of(periods, clones.arm, self._arms, clones.weight)
         counted = outcome & (clones.weight > 0)
         self._events = events_and_people(
             clones.arm[counted], table.person_of(periods.timeline[counted]), clones.arms.rename("arm")
+        )
+        self._terms = self.formula
+        self._variables = [name for name in formula.columns(table) if name not in ("start", "stop", "arm", "rule")]
+        first = periods.runs.first
+        self._by_arm = arms_at_time_zero(
+            table, formula, self._variables, periods.rows[first], clones.arm[first], clones.arms
         )
         self._problems = [self._problem(clones, arm, formula, outcome, weighting) for arm in range(len(self._arms))]
         person = table.person_of(periods.timeline[clones.runs.first])
@@ -205,10 +220,16 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
             period = next(each.period for each in self._problems[arm].hurdles if not each.fit_weight.any())
             warn(
                 f"In arm {self._arms[arm]!r}, nobody under one of the rules stays uncensored in the period that ends "
-                f"at {self._ends[period]:g}, so the later risks are unknown. Shorten the horizon, or use longer "
-                "periods.",
+                f"at {self._ends[period]:g}, so the later risks are unknown.",
                 PositivityWarning,
+                remedy="Shorten the horizon, or use longer periods.",
             )
+
+    def _facts(self) -> dict[str, Any]:
+        return self._facts_of_curves() | {"has_steps": True}  # each time is estimated on its own
+
+    def _facts_of_parts(self) -> tuple[Facts, ...]:
+        return step_of(self.weighter_).facts
 
     def _check_settings(self, table: Table, sample_weight: Any) -> None:
         check_choice("competing", self.competing, ["censor", "total"])
@@ -282,20 +303,13 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         person = table.person_of(periods.timeline[own][runs.first])
         original = self._originals(table.people)
         fold = None if self.cv is None else person_folds(self.cv, table.people, original)["fold"].to_numpy()[person]
-        regressions = Regressions(design, self.model, feature_names(design.names[1:], table), fold, original[person])
+        regressions = Regressions(
+            design, private_copy(self.model), feature_names(design.names[1:], table), fold, original[person]
+        )
         event_period = np.where(outcome[own][runs.last], clones.period[own][runs.last], np.iinfo(np.int32).max)
         clone_of = runs.spread(np.arange(len(runs), dtype=np.int32))
         weight = np.array(clones.fit_weight[own][runs.first])
         return ArmProblem(hurdles, regressions, clone_of, event_period, weight, weighting is not None)
-
-
-def _period_ends(clones: Clones) -> Array:
-    """The last one is earlier if nobody is followed to its end."""
-    periods = clones.periods
-    last_period = clones.period[clones.weight > 0].max()
-    ends = periods.grid.ends(last_period + 1)
-    ends[-1] -= (1 - periods.reached(np.flatnonzero(clones.period == last_period)).max()) * periods.grid.length
-    return ends.round(12)
 
 
 def _estimates(risk: Array, covariance: Array, arms: list[Any], times: Array) -> list[Estimate]:

@@ -1,17 +1,17 @@
 """How many of a trial's clones are still followed, as is written under its curves."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.types import Array, Times
+from skttemu._common.types import Array, Columns, Times
+from skttemu._estimator.summary import chosen_times
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.periods import Periods
-
-from .summary import chosen_times
 
 
 @dataclass
@@ -43,10 +43,28 @@ class NumbersAtRisk:
 
 
 class AtRiskMixin:
-    """For a trial's final step, whose fit sets these two."""
+    """For a trial's final step, whose fit sets these."""
 
     _numbers_at_risk: NumbersAtRisk
     _ends: Array
+    _events: pd.DataFrame
+    _terms: Columns | None
+    _variables: list[str]
+    _by_arm: pd.DataFrame
+    competing: str
+
+    def _facts_of_curves(self) -> dict[str, Any]:
+        return {
+            "terms": self._terms if self._variables else None,
+            "variables": self._variables,
+            "by_arm": self._by_arm,
+            "competes": self.competing == "total",
+            "period_ends": self._ends,
+            "horizon": self._ends[-1],
+            "events": self._events,
+            "people_with_events": self._events["people"].to_numpy(),
+            "at_risk": partial(self._numbers_at_risk.table, period_ends=self._ends),
+        }
 
     def at_risk(self, times: Times = "all") -> pd.DataFrame:
         """Count the clones or people whose follow-up, uncensored, reaches each time. Weights play no part.

@@ -77,6 +77,17 @@ class EventCounts:
         by_term = pd.Series({name: events[on].sum() for name, on in is_on.items()}, dtype=float)
         return cls(terms, events.sum(), by_term, np.unique(np.concatenate(by_cell)))
 
+    def beside_terms(self) -> pd.DataFrame:
+        """The events `with` each term whose ratio they are behind and, if it has two levels, those `without` it."""
+        factors = {term: factors_of(term) for term in self.terms}
+        rows = {}
+        for term, events in self.by_term.items():
+            # A term that interacts is an effect at the other term's zero alone, so not all its events are behind it.
+            if len(factors[term]) == 1 and not any(factors[term] < other for other in factors.values()):
+                has_two_levels = list(factors.values()).count(factors[term]) == 1
+                rows[term] = events, self.total - events if has_two_levels else np.nan
+        return pd.DataFrame(list(rows.values()), list(rows), ["with", "without"], dtype=float)
+
 
 def is_yes_or_no(column: Array) -> bool:
     """A column may have been centred and restored, which is not exact."""

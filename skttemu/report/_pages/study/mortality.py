@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list
-from skttemu._estimator.summary import VALUES
-from skttemu.mortality.scan import DisorderScan
-from skttemu.report._counts import on_steps
+from skttemu.report._disclosure import visible
+from skttemu.report._pages.display import estimates, readable, sentence, side_by_side
+from skttemu.report._pages.document import Listing, Part, Picture, Text
 from skttemu.report._words import COUNTS, formula_words, interval_in_prose, measure_words
 from skttemu.report.labels import label
 from skttemu.report.plots.curves import plot_curves
@@ -23,8 +23,6 @@ from skttemu.report.plots.life_years import (
 )
 
 from .designs import Design
-from .display import estimates, readable, sentence, side_by_side
-from .document import Listing, Part, Picture, Text
 
 _BAND_FIGURES = {
     "incidence_rate": "Incidence by age",
@@ -35,8 +33,13 @@ _BAND_FIGURES = {
 
 
 class Mortality(Design):
-    assumptions = "The figures describe the diagnosed. They are not the causal effect of the disorder."
     caption = "Mortality of the diagnosed"
+
+    def assumptions(self) -> str:
+        return "The figures describe the diagnosed. They are not the causal effect of the disorder."
+
+    def outcome_rows(self) -> dict[str, str]:
+        return {}
 
     def main_table(self) -> pd.DataFrame:
         table = self.estimates()
@@ -45,30 +48,16 @@ class Mortality(Design):
     def readable(self, table: pd.DataFrame) -> pd.DataFrame:
         return super().readable(table.rename(columns={"time": "from age, or years since diagnosis"}))
 
-    def estimates(self, coarsen: bool = False) -> pd.DataFrame:
-        table = self.fit.summary()
-        # Expected deaths, times their ratio, would give back the exact count.
-        hidden = on_steps(self.model, table) | self.is_hidden | (table["measure"] == "expected_deaths").to_numpy()
-        shown = self.mask.hide(table, VALUES, hidden | self._withheld_too(table), coarsen=coarsen)
-        if self.mask.min_count is not None:
-            shown["estimate"] = shown["estimate"].mask(
-                table["measure"].isin(COUNTS), table["estimate"].map(self.mask.shown)
-            )
-        return shown
-
-    def _withheld_too(self, table: pd.DataFrame) -> Any:
-        return False
-
     def figures(self) -> Iterator[Picture]:
         measures = set(self.fit.summary().dropna(subset="time")["measure"])
         for measure, title in _BAND_FIGURES.items():
             if measure in measures:
-                draw = partial(plot_curves, self.fit.result, measure=measure, log=True)
+                draw = partial(plot_curves, self.fit, measure=measure, log=True)
                 yield Picture(title, draw, "The bands are 95% intervals. A value of zero is not drawn.")
 
     @property
     def _matched(self) -> str:
-        return formula_words(["age", *as_list(self.model.match_on)])
+        return formula_words(["age", *as_list(self.settings["match_on"])])
 
 
 class Profile(Mortality):
@@ -76,7 +65,7 @@ class Profile(Mortality):
         return "How many people have the disorder, and at what ages are they diagnosed and do they die?"
 
     def method(self) -> str:
-        return f"Counts, percentiles of age, and rates per {self.model.per:,.10g} person-years."
+        return f"Counts, percentiles of age, and rates per {self.model.rate_unit:,.10g} person-years."
 
     def intervals(self) -> str:
         return "exact 95% Poisson intervals."
@@ -87,7 +76,8 @@ class RateRatio(Mortality):
         return "How much higher is mortality among the diagnosed than among others of their age?"
 
     def method(self) -> str:
-        adjusted = "" if self.model.covariates is None else f", adjusted for {formula_words(self.model.covariates)}"
+        covariates = self.settings["covariates"]
+        adjusted = "" if covariates is None else f", adjusted for {formula_words(covariates)}"
         return f"Cox regression on the age scale, in which people are exposed from their diagnosis{adjusted}."
 
 
@@ -96,7 +86,7 @@ class StandardisedRatio(Mortality):
         return "How many more of the diagnosed die than would at the population's rates?"
 
     def method(self) -> str:
-        unit = f"Rates are per {self.model.per:,.10g} person-years."
+        unit = f"Rates are per {self.model.rate_unit:,.10g} person-years."
         return f"Observed over expected deaths, standardised by {self._matched}. {unit}"
 
     def intervals(self) -> str:
@@ -104,12 +94,12 @@ class StandardisedRatio(Mortality):
 
 
 class YearsLost(Mortality):
-    assumptions = Mortality.assumptions + " Mortality is taken to depend on age, and not on the time since diagnosis."
+    def assumptions(self) -> str:
+        return f"{super().assumptions()} Mortality is taken to depend on age, and not on the time since diagnosis."
 
     def question(self) -> str:
-        return (
-            f"How many more years of life before age {self.model.tau:g} do the diagnosed lose than others of their age?"
-        )
+        tau = self.settings["tau"]
+        return f"How many more years of life before age {tau:g} do the diagnosed lose than others of their age?"
 
     def method(self) -> str:
         return (
@@ -135,28 +125,16 @@ class YearsLost(Mortality):
         return side_by_side(causes, [f"{measure_words(name)} (95% CI)" for name in table["measure"]], estimates(table))
 
     def figures(self) -> Iterator[Picture]:
-        if self.mask.min_count is not None:  # steps in the curves would show single deaths
+        if self.model.cause_curves is None:  # under min_count, as their steps would show single deaths
             return
         remark = "Each area is a number of years. The age is the median at diagnosis."
-        yield Picture("Survival and causes of death", lambda: plot_life_years_lost(self.fit.result)[0], remark)
+        yield Picture("Survival and causes of death", lambda: plot_life_years_lost(self.fit)[0], remark)
         if self.fit.summary("all")["time"].notna().any():
-            yield Picture(
-                "Excess life years lost by age at diagnosis", partial(plot_life_years_by_age, self.fit.result)
-            )
-
-    def detail(self) -> Iterator[Part]:
-        deaths = {f"their deaths: {label(cause)}": count for cause, count in getattr(self.model, "_deaths", {}).items()}
-        yield self._counts({"people diagnosed": self.model.n_diagnosed_.sum(), **deaths})
+            yield Picture("Excess life years lost by age at diagnosis", partial(plot_life_years_by_age, self.fit))
 
 
 class Scan(Mortality):
     _HEADLINES = ("cases", "deaths", "standardised_mortality_ratio", "mortality_rate_ratio", "excess_life_years_lost")
-    model: DisorderScan
-
-    def has_small_count(self) -> bool:
-        if self.model.min_count < (self.mask.min_count or 0):
-            raise ValueError(f"A scan withholds its own small counts. Fit it with min_count={self.mask.min_count}.")
-        return False
 
     def question(self) -> str:
         return "How much higher is mortality, and how much shorter is life, with each disorder?"
@@ -164,37 +142,26 @@ class Scan(Mortality):
     def method(self) -> str:
         return (
             f"For each disorder: deaths standardised by calendar period, {self._matched}; Cox regression on the age "
-            f"scale; and the life years lost before age {self.model.tau:g}. Rates are per 10,000 person-years."
+            f"scale; and the life years lost before age {self.settings['tau']:g}. Rates are per 10,000 person-years."
         )
 
     def intervals(self) -> str:
         return (
             "95% intervals: exact for rates and standardised ratios, Wald for rate ratios, and from "
-            f"{self.model.n_resamples:,} bootstrap samples of people for life years lost."
+            f"{self.settings['n_resamples']:,} bootstrap samples of people for life years lost."
         )
 
-    def estimates(self, coarsen: bool = False) -> pd.DataFrame:
+    def estimates(self) -> pd.DataFrame:
         # An error's text may quote an id.
-        table = super().estimates(coarsen)
+        table = super().estimates()
         return table.assign(withheld=table["withheld"].str.replace(r"(?s)^failed: .*", "failed", regex=True))
-
-    def _withheld_too(self, table: pd.DataFrame) -> Any:
-        """A cause with few deaths loses its years lost too, and so do the others, or it would be the total less
-        them.
-        """
-        by_cause = table["measure"].str.contains("years_lost|mortality_rate_ratio") & (table["term"] != "all")
-        has_few = by_cause & table["withheld"].str.startswith("a count below")
-        in_thin_disorder = has_few.groupby([table["level"], table["disorder"]]).transform("any")
-        return (by_cause & in_thin_disorder).to_numpy(dtype=bool)
 
     def main_table(self) -> pd.DataFrame:
         """The first level, such as chapters. The others are in the appendix."""
         return self._level_table(self._levels[0])
 
     def figures(self) -> Iterator[Picture]:
-        table = self.fit.summary()
-        is_count = table["measure"].isin(COUNTS)
-        table["estimate"] = table["estimate"].mask(is_count, self.mask.rounded(table["estimate"]))
+        table = visible(self.fit.summary())
         known = table[(table["term"] == "all") & table["estimate"].notna()]
         for measure in ("excess_life_years_lost", "mortality_rate_ratio"):
             for level in known["level"][known["measure"] == measure].unique()[-1:]:
@@ -202,9 +169,8 @@ class Scan(Mortality):
                 yield Picture(f"{measure_words(measure)} by disorder, with 95% intervals", draw)
 
     def remarks(self) -> Iterator[Text]:
-        for found, verb in ((self.model.failures_, "failed"), (self.model.warnings_, "gave a warning")):
-            if found:
-                yield Text(f"These disorders {verb}: {', '.join(name for _, name in found)}.", "warning")
+        for verb, names in (self.model.troubled or {}).items():
+            yield Text(f"These disorders {verb}: {', '.join(names)}.", "warning")
 
     def detail(self) -> Iterator[Part]:
         for number, level in enumerate(self._levels[1:], start=2):

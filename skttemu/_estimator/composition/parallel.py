@@ -1,8 +1,6 @@
 """Run numbered tasks over one large job through joblib, sending the job to each worker once."""
 
-import os
 import pickle
-import tempfile
 import threading
 import uuid
 import warnings
@@ -12,11 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 from tqdm import TqdmWarning
+
+from skttemu._common.types import Array
 
 # In a notebook without widgets, tqdm warns and then falls back on a bar of text, which serves as well.
 with warnings.catch_warnings(action="ignore", category=TqdmWarning):
@@ -32,17 +33,16 @@ class _JobTicket:
     """What travels with each task: a token, and a way to get the job if it has not arrived."""
 
     token: str
-    path: str | None = None
+    pickled: Array | None = None  # as an array, which joblib writes once to its own temporary folder
     job: Any = None
 
     def fetch(self) -> Any:
         if self.job is not None:
             return self.job
         with _loading:
-            if self.token not in _arrived and self.path is not None:
+            if self.token not in _arrived and self.pickled is not None:
                 _arrived.clear()  # a reused worker process keeps only its latest job
-                with open(self.path, "rb") as file:
-                    _arrived[self.token] = pickle.load(file)
+                _arrived[self.token] = pickle.loads(self.pickled.data)
             return _arrived[self.token]
 
 
@@ -83,11 +83,8 @@ def _shipped(job: Any, backend: Any, n_jobs: int | None) -> Iterator[_JobTicket]
     if kind == "DaskDistributedBackend" and n_jobs != 1:
         with _on_dask(backend.client, token, job) as ticket:
             yield ticket
-    elif kind in ("LokyBackend", "MultiprocessingBackend") and n_jobs != 1:
-        with tempfile.TemporaryDirectory(dir=os.environ.get("JOBLIB_TEMP_FOLDER")) as folder:
-            with open(path := os.path.join(folder, "job"), "wb") as file:
-                cloudpickle.dump(job, file, protocol=pickle.HIGHEST_PROTOCOL)
-            yield _JobTicket(token, path)
+    elif kind in ("LokyBackend", "MultiprocessingBackend") and backend.effective_n_jobs(n_jobs) != 1:
+        yield _JobTicket(token, np.frombuffer(cloudpickle.dumps(job, protocol=pickle.HIGHEST_PROTOCOL), np.uint8))
     else:
         yield _JobTicket(token, job=job)
 

@@ -13,10 +13,8 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from skttemu._common.types import Array, Times
-
-from .base import Estimator
-from .summary import key_columns, result_rows
+from skttemu._common.types import Times
+from skttemu._estimator.summary import key_columns, result_rows
 
 
 def is_own_class(kind: type) -> bool:
@@ -58,17 +56,6 @@ def summary_of(estimator: Any, times: Times = None, level: float = 0.95) -> pd.D
 def fresh_copy(estimator: Any) -> Any:
     """An unfitted copy; a deep one of an estimator that does not follow scikit-learn."""
     return clone(estimator, safe=False)
-
-
-def replicate_of(template: Any, fitted: Any, origin: Array) -> Any:
-    """An unfitted copy whose steps keep the knots, levels and order of the full data."""
-    replicate = fresh_copy(template)
-    for pipeline in pipelines_in(replicate):
-        pipeline.set_params(memory=None, verbose=False)
-    for step, full in zip(steps_of(replicate), steps_of(fitted), strict=True):
-        if isinstance(step, Estimator):
-            step._follow(full, origin)
-    return replicate
 
 
 def fit_transform(step: Any, X: Any, y: Any) -> Any:
@@ -116,21 +103,3 @@ def fingerprint(step: Any) -> Any:
         except Exception:
             continue
     return uuid.uuid4()
-
-
-def final_step(result: Any) -> Any:
-    """The last step, looking inside a Bootstrap or Pipeline."""
-    return steps_of(getattr(result, "estimator_", result))[-1]
-
-
-def find_step(result: Any, attribute: str) -> Any:
-    """The last fitted step that has the attribute, looking inside a Bootstrap or Pipeline; else None."""
-    steps = steps_of(getattr(result, "estimator_", result))
-    # A doubly robust model fits its weighter itself.
-    steps = [each for step in steps for each in (getattr(step, "weighter_", None), step)]
-    return next((step for step in reversed(steps) if hasattr(step, attribute)), None)
-
-
-def find_balance(result: Any) -> Any:
-    """The step whose weights are meant to balance the arms; else None. Loss weights that follow it are not."""
-    return find_step(result, "propensity_") or find_step(result, "balance_")

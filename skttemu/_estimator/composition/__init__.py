@@ -1,0 +1,1 @@
+"""How steps, Pipelines and wrappers go together."""

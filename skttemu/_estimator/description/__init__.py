@@ -1,0 +1,1 @@
+"""What a fitted step says of itself."""

@@ -1,0 +1,1 @@
+"""What a StudyReport says of each design."""
