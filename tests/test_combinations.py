@@ -67,6 +67,8 @@ def prepared(case, conditions):
     if "renamed" in conditions:
         names = {old: new for old, new in NEW_NAMES.items() if f"{old}_col" in steps[0].get_params()}
         steps[0].set_params(**{f"{old}_col": new for old, new in names.items()})
+        if steps[0].get_params().get("cluster") == "id":
+            steps[0].set_params(cluster=NEW_NAMES["id"])
         data = data.rename(columns=names) if names else data
     return data, steps
 
@@ -164,7 +166,7 @@ def test_a_users_estimator_is_reported_without_claims():
     assert set(st.StudyReport(model, min_count=5).tables["effects"]["estimate"]) == {"hidden"}
 
 
-@pytest.mark.parametrize("wrapping", SINGLE)
+@pytest.mark.parametrize("wrapping", ["bootstrap", "subgroups"])
 def test_a_scan_is_refused(wrapping):
     with pytest.raises(ValueError, match="DisorderScan"), quiet():
         wrapped(make_pipeline(st.DisorderScan()), [wrapping]).fit(with_groups(CASES["profile"][0]))

@@ -75,7 +75,7 @@ def test_wrappers_and_reports_ask_only_through_the_contracts():
             fitted = [
                 node.attr for node in code if isinstance(node, ast.Attribute) and re.fullmatch(r"[a-z]\w*_", node.attr)
             ]
-            assert not fitted, path
+            assert set(fitted) <= {"bool_"}, path
 
 
 def test_only_the_base_class_knows_whether_it_is_a_replicate():

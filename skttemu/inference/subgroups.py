@@ -22,6 +22,7 @@ from skttemu._estimator.composition.wrapping import (
     Wrapper,
     analyses_in,
     built_table,
+    check_can_be_divided,
     first_to_read_ids,
     fix_seeds,
     own_id_col,
@@ -165,6 +166,7 @@ class SubgroupAnalysis(Wrapper):
         return table[sorted(table.columns, key=lambda name: name != "by")]
 
     def _fit(self, X: Any, y: Any, raised: list[Raised]) -> None:
+        check_can_be_divided(self.estimator)
         template = fresh_copy(self.estimator)
         if isinstance(X, Mapping):
             builders, template = without_builder(template)

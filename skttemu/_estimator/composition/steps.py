@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skttemu._common.types import Times
-from skttemu._estimator.summary import key_columns, result_rows
+from skttemu._estimator.summary import KEYS, key_columns, result_rows
 
 
 def is_own_class(kind: type) -> bool:
@@ -82,8 +82,15 @@ def report(fitted: Any, statistic: Callable[[Any], Any] | None, times: Times) ->
 
 
 def row_keys(table: pd.DataFrame, names: list[str] | None = None) -> list[tuple[Any, ...]]:
+    """A grid's settings may be lists or estimators, which each replicate copies, so those go by what they hold."""
     keys = table[key_columns(table) if names is None else names].astype(object)
-    return list(keys.where(keys.notna(), None).itertuples(index=False, name=None))
+    keys = keys.where(keys.notna(), None)
+    for name in keys.columns.difference(KEYS, sort=False):
+        objects = {id(value): value for value in keys[name] if not pd.api.types.is_scalar(value)}
+        digests = {number: fingerprint(value) for number, value in objects.items()}
+        if digests:
+            keys[name] = pd.Series([digests.get(id(value), value) for value in keys[name]], keys.index, dtype=object)
+    return list(keys.itertuples(index=False, name=None))
 
 
 def with_steps(estimator: Any, fitted: Iterator[Any]) -> Any:

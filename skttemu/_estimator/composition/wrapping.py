@@ -230,3 +230,13 @@ def built_table(builders: list[Any], registers: Any) -> Any:
     for step in builders:
         registers = fit_transform(step, registers, None)
     return registers
+
+
+def check_can_be_divided(estimator: Any) -> None:
+    """For a wrapper that fits to some of the rows."""
+    for step in analyses_in(estimator, fitted=False)[0]:
+        if getattr(step, "_takes_two_tables", False):
+            raise ValueError(
+                f"{type(step).__name__} takes two tables, so a wrapper cannot choose its rows. It has intervals of its "
+                "own; for a subgroup, fit it to those people and their diagnoses."
+            )

@@ -18,7 +18,14 @@ from skttemu._common.types import Array, Times
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.composition.parallel import run_tasks
 from skttemu._estimator.composition.steps import report, steps_of, with_steps
-from skttemu._estimator.composition.wrapping import Results, Wrapper, analyses_in, built_table, without_builder
+from skttemu._estimator.composition.wrapping import (
+    Results,
+    Wrapper,
+    analyses_in,
+    built_table,
+    check_can_be_divided,
+    without_builder,
+)
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Resamples
 from skttemu._estimator.intervals import with_intervals
@@ -243,6 +250,7 @@ class Bootstrap(Wrapper):
         return Job(shared, finals, self.seed_, *self._among)
 
     def _check(self, X: Any) -> None:
+        check_can_be_divided(self.estimator)
         if isinstance(X, Mapping):
             without_builder(self.estimator)  # so that it refuses before the fit
         check_positive("n_resamples", self.n_resamples, whole=True)

@@ -119,6 +119,8 @@ class DisorderScan(BaseEstimator):
     ['II Neoplasms', 'V Mental and behavioural', 'C34', 'F20']
     """
 
+    _takes_two_tables = True
+
     def __init__(
         self,
         hierarchy: Mapping[str, Any] | None = None,
