@@ -1,5 +1,6 @@
 """The trial of Li et al. on simulated registers, and its truth. The ADHD example and the validation share it."""
 
+import pandas as pd
 from sklearn.pipeline import Pipeline
 
 import skttemu as st
@@ -39,3 +40,17 @@ def true_incidence_ratio(truth, outcome="all", arms=("never", "sustained"), day=
     risks = truth.adhd_risk.loc[day].unstack("cause")
     reference, treated = risks[adhd.OUTCOMES[outcome] or list(risks)].sum(axis=1)[list(arms)]
     return treated / reference
+
+
+def causes_of_death(cohort):
+    """The deaths of a fitted CohortBuilder. Each cause is a percent of the one that it lies within."""
+    deaths = cohort.causes_
+    unnatural = deaths[adhd.OUTCOMES["unnatural"]]
+    rows = [("all causes", deaths.sum(), "all causes", deaths.sum())]
+    rows += [
+        (name, n, "all causes", deaths.sum())
+        for name, n in [("natural", deaths["natural"]), ("unnatural", unnatural.sum())]
+    ]
+    rows += [(name, n, "unnatural", unnatural.sum()) for name, n in unnatural.items()]
+    table = pd.DataFrame(rows, columns=["cause", "deaths", "within", "percent"])
+    return table.assign(percent=100 * table["deaths"] / table["percent"])

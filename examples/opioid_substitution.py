@@ -49,6 +49,10 @@ show("Off treatment against on, overall", overall[overall["term"].str.startswith
 
 last = clone(study).set_params(riskwindowsplitter__last_episode=True).fit(registers)
 show("The last episode only. Death makes an episode the last, so this is biased", windows(last))
+overall = st.PoissonRateRatio(f"treatment + {ADJUSTMENT}", reference=1).fit(last[:-1].transform(registers))
+for name, fitted in {"by window": last, "overall": overall}.items():
+    table = st.results_table(fitted, p_values=True)[""]
+    show(f"The same as the paper lays it out, {name}", table[table.index.str.startswith("treatment")], index=True)
 
 dispensings = registers["dispensings"]
 users = dispensings.loc[dispensings["code"] == "N02AA08", "id"]

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import unkind_designs
 import unkind_trials
 from adhd_trial import make_trial, true_ratio
 from joblib import Parallel, delayed
@@ -281,17 +282,43 @@ def unkind_grid(given):
     print(table.round(3).to_string(), flush=True)
 
 
+def design_cell(name, seed):
+    truth, analyses = unkind_designs.WORLDS[name](np.random.default_rng(seed))
+    rows = []
+    for analysis, run in analyses.items():
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", st.SkttemuWarning)
+            found = run()
+        warned = any(each.category in (st.BiasWarning, st.SparseDataWarning) for each in raised)
+        rows.append({"world": name, "analysis": analysis, "truth": truth, "estimate": found, "warned": warned})
+    return rows
+
+
+def design_grid(given):
+    tasks = [(name, seed) for name in unkind_designs.WORLDS for seed in range(given.cohorts)]
+    cells = Parallel(given.jobs)(delayed(design_cell)(*task) for task in tasks)
+    table = pd.DataFrame([row for cell in cells for row in cell]).groupby(["world", "analysis"], sort=False).agg(
+        truth=("truth", "mean"), mean=("estimate", "mean"), mean_mc=("estimate", "sem"), warned=("warned", "sum")
+    )  # fmt: skip
+    print(f"\ndesign_grid: {given.cohorts} simulated cohorts in each world")
+    print(table.round(3).to_string(), flush=True)
+
+
+GRIDS = [unkind_grid, design_grid]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--resamples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--only", nargs="+", choices=["unkind_grid", *(design.__name__ for design in DESIGNS)])
+    parser.add_argument("--only", nargs="+", choices=[each.__name__ for each in (*GRIDS, *DESIGNS)])
     parser.add_argument("--cohorts", type=int, default=20, help="in each world of the grid")
     parser.add_argument("--people", type=int, default=30_000, help="in each of those cohorts")
     given = parser.parse_args()
-    if not given.only or "unkind_grid" in given.only:
-        unkind_grid(given)
+    for grid in GRIDS:
+        if not given.only or grid.__name__ in given.only:
+            grid(given)
     for design in DESIGNS:
         if given.only and design.__name__ not in given.only:
             continue

@@ -35,6 +35,7 @@ from .report.labels import set_labels
 from .report.plots.clones import plot_clones
 from .report.plots.curves import plot_curves
 from .report.plots.flow import plot_flow
+from .report.plots.follow_up import plot_follow_up
 from .report.plots.forest import plot_forest
 from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
 from .report.plots.specifications import plot_specifications
@@ -46,6 +47,7 @@ from .report.trial import TrialReport
 from .timeline.case_crossover import CaseCrossoverSampler
 from .timeline.episodes import EpisodeSplitter
 from .timeline.exposure_windows import ExposureWindowSplitter
+from .timeline.lag import TreatmentLagger
 from .timeline.lexis import LexisSplitter
 from .timeline.periods import PeriodSplitter
 from .timeline.windows import RiskWindowSplitter
@@ -106,6 +108,7 @@ __all__ = [
     "StratifiedCox",
     "StudyReport",
     "SubgroupAnalysis",
+    "TreatmentLagger",
     "TrialReport",
     "VarianceWarning",
     "__version__",
@@ -117,6 +120,7 @@ __all__ = [
     "plot_curves",
     "plot_disorders",
     "plot_flow",
+    "plot_follow_up",
     "plot_forest",
     "plot_life_years_by_age",
     "plot_life_years_lost",

@@ -17,6 +17,7 @@ from tests.helpers import quiet
 TRANSFORMERS = [
     st.PeriodSplitter(2),
     st.EpisodeSplitter(),
+    st.TreatmentLagger(1),
     st.RiskWindowSplitter(on=[1], off=[2]),
     st.LexisSplitter({"band": 2}),
     st.CaseCrossoverSampler(2, spacing=1),
@@ -35,6 +36,7 @@ REQUIRED = {
     "param_grid": {},
     "formula": "age",
     "length": 30,
+    "lag": 30,
     "breaks": {},
     "by": "sex",
     "windows": {},

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from skttemu._common.types import Array
 
-from .summary import is_contrast, is_ratio, percentile_p_values, without_empty_intervals, z_value
+from .summary import KEYS, is_contrast, is_ratio, key_columns, percentile_p_values, without_empty_intervals, z_value
 
 
 def quantiles(replicates: Array, share: float) -> Array:
@@ -50,5 +50,23 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
             p_value = np.where((p_value < 1 - level) == (of_limits < 1 - level), p_value, of_limits)
         p_value = np.where(contrast & (n > 1), p_value, np.nan)
     limits = {"std_error": error, "ci_lower": lower, "ci_upper": upper, "p_value": p_value}
-    table = table.assign(**{name: np.where(np.isnan(estimate), np.nan, x) for name, x in limits.items()})
+    unknown = np.isnan(estimate) | _rests_on_no_event(table, ratio, lower == upper)
+    table = table.assign(**{name: np.where(unknown, np.nan, x) for name, x in limits.items()})
     return without_empty_intervals(table)
+
+
+def _rests_on_no_event(table: pd.DataFrame, ratio: Array, has_no_width: Array) -> Array:
+    """No resample has an event that the data lack, so such a figure is the same in all, and that is no precision."""
+    if not set(KEYS) <= set(table.columns):
+        return np.zeros(len(table), bool)
+    measure = table["measure"].astype(str)
+    estimate = table["estimate"].to_numpy(dtype=float)
+    counts_events = (measure.str.endswith(("rate", "deaths", "life_years_lost")) & ~measure.map(is_contrast)).to_numpy()
+    is_empty = has_no_width & (((estimate == 0) & (ratio | counts_events)) | (np.isinf(estimate) & ratio))
+    # An excess of years lost then has the reference's uncertainty alone.
+    no_years = is_empty & (measure == "life_years_lost").to_numpy()
+    if no_years.any():
+        others = table[key_columns(table)].drop(columns="measure").astype(str)
+        keys = pd.MultiIndex.from_frame(others)
+        is_empty |= measure.isin(["excess_life_years_lost", "life_expectancy"]).to_numpy() & keys.isin(keys[no_years])
+    return is_empty

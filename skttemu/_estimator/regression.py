@@ -18,6 +18,7 @@ from skttemu._table.treatment import with_untreated_level
 
 from .description.small_counts import EventCounts
 from .estimates import Estimate
+from .event_times import check_rows_are_not_cut_at_events
 from .pitfalls import check_arms_are_compared, check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .refitting import CountWeightedModel
 
@@ -58,6 +59,7 @@ class RegressionModel(CountWeightedModel):
 
     formula: Columns | None
     cluster: Columns | None
+    _conditions_on_events = False
     _formula: Formula
     _names: list[str]
     _solution: Solution
@@ -95,6 +97,10 @@ class RegressionModel(CountWeightedModel):
             self._check_once(check_treatment_is_exact, table)
             self._check_once(check_arms_are_compared, table)
         check_numerator_is_adjusted(table, [*used, *strata])
+        times = [getattr(self, "start_col", None), self.stop_col]
+        # A likelihood that conditions on a person's number of events may not know their past either.
+        telling = [name for name in (times if self._conditions_on_events else times[1:]) if name in used]
+        self._check_once(check_rows_are_not_cut_at_events, table, telling, times, self.event_col)
 
     def _check_rows(self, table: Table) -> None:
         self._check_once(check_rows_differ, table, self.stop_col or getattr(self, "start_col", None))

@@ -22,10 +22,14 @@ TRIAL_COL = "trial"  # the usual one: which of several trials a timeline belongs
 # CohortBuilder: the date of time zero.
 INDEX_DATE_COL = "index_date"
 
+# CohortBuilder: the number of the latest episode of treatment, where untreated days may lie within one.
+EPISODE_COL = "treatment_episode"
 # PeriodSplitter: a period's drugs after its first.
 SWITCH_COL = "switched_to"
 SWITCH_SEPARATOR = " > "
 
+# EpisodeSplitter: a row's start on the clock that does not restart.
+FOLLOW_UP_START_COL = "follow_up_start"
 # RiskWindowSplitter: each row's window, and its state and limits as a JSON list.
 WINDOW_COL = "window"
 WINDOW_LIMITS_COL = "window_limits"
@@ -74,4 +78,12 @@ TIME_FACTOR_COL = "person_time_factor"  # on an event's dated row, the weight of
 COMPETING_COL = "competing_weights"
 
 # These describe the table, and are never covariates.
-DESCRIPTIVE = (TIMELINES_COL, WINDOW_LIMITS_COL, ARM_ORDER_COL, CHECK_ORDER_COL, STABILISED_COL, COMPETING_COL)
+DESCRIPTIVE = (
+    TIMELINES_COL,
+    EPISODE_COL,
+    WINDOW_LIMITS_COL,
+    ARM_ORDER_COL,
+    CHECK_ORDER_COL,
+    STABILISED_COL,
+    COMPETING_COL,
+)

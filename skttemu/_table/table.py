@@ -29,6 +29,17 @@ class Intervals:
     event: Array
 
 
+def _are_written_dates(times: Array) -> bool:
+    if not (times[:1000] > 180_000).any() and not np.isnan(times[:1000]).all():  # most tables need no more
+        return False
+    distinct = np.unique(times[~np.isnan(times)])
+    has_days = bool((distinct > 10**7).all())
+    months, days = np.divmod(distinct, 100) if has_days else (distinct, 1)
+    years, months = np.divmod(months, 100)
+    is_date = (years >= 1800) & (years <= 2200) & np.isin(months, range(1, 13)) & np.isin(days, range(1, 32))
+    return len(distinct) > (0 if has_days else 2) and bool(is_date.all())
+
+
 class Table:
     """A DataFrame whose columns are read through checks that name the first offending person.
 
@@ -125,6 +136,16 @@ class Table:
         if not is_all_finite(numbers):
             self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
+
+    def times(self, name: Any, *, missing: bool = False) -> Array:
+        """Numbers whose differences are lengths of time, as those of 20211231 and 20220101 are not."""
+        times = self.numbers(name, missing=missing)
+        if _are_written_dates(times):
+            self.reject(
+                ~np.isnan(times), name, "a number that looks like a date written as yyyymmdd or yyyymm",
+                "Convert it, as with pandas.to_datetime(column, format='%Y%m%d'), and count the days.",
+            )  # fmt: skip
+        return times
 
     def precision(self, *names: Any) -> float:
         """The relative error with which these columns are stored, if it is more than that of double precision."""
@@ -249,14 +270,14 @@ class Table:
             start = self.counter(start_col)
             start -= min(start.min(), 1)
             return Intervals(start, start + 1, self.flags(event_col))
-        stop = self.numbers(stop_col)
+        stop = self.times(stop_col)
         event = self.flags(event_col)
         if start_col is None:
             self.reject(stop < 0, stop_col, "a negative time", "With no start column, time runs from zero.")
             start = np.full(len(self), origin)
             stop = merge_close(stop, self.precision(stop_col))
         else:
-            start = self.numbers(start_col)
+            start = self.times(start_col)
             if not (are_whole(start) and are_whole(stop)):
                 start, stop = np.split(merge_close(np.append(start, stop), self.precision(start_col, stop_col)), 2)
         self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")

@@ -147,12 +147,12 @@ class YearsLostProblem:
 
     cases: Array  # their rows in the table
     own: Deaths
-    other: Deaths | TableCurves
+    other: Any  # `TableCurves`, or what gives `hazards` under any weights
     diagnoses: Diagnoses
 
     def solve(self, weights: Array) -> "YearsLost":
         of_cases = weights[self.cases]
-        other = self.other.hazards(weights) if isinstance(self.other, Deaths) else self.other
+        other = self.other if isinstance(self.other, TableCurves) else self.other.hazards(weights)
         return YearsLost(self.own.hazards(of_cases), other, self.diagnoses.counts(of_cases))
 
     def replicate(self, weights: Array, copies: Array, averager: YearsLostAverager) -> list[Estimate]:

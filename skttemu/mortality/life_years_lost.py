@@ -1,6 +1,7 @@
 """Life years lost after a diagnosis."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -10,15 +11,18 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list
-from skttemu._common.exceptions import DataWarning, SparseDataWarning, warn
+from skttemu._common.exceptions import DataWarning, SparseDataWarning, collect_warnings, warn
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.fitting import all_or_nothing
 from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.support import ENOUGH_AT_RISK
 from skttemu._table.table import Table
 
-from ._lives import ALL, Cases, Lives, LivesModel, check_calendar_is_covered, tabulate
+from ._calendar_reference import CalendarCells, CalendarReference
+from ._lives import ALL, Cases, Lives, LivesModel, band_limits, check_calendar_is_covered, tabulate
 from ._survival_curves import TableCurves
 from ._years_lost import (
     Deaths,
@@ -31,11 +35,13 @@ from ._years_lost import (
     thin_tail,
     whole_ages,
 )
+from ._years_lost_checks import AgeGrid, check_calendar, matters, thin_ages
 from .life_table import LifeTable, as_life_table, over_calendar
+from .smr import calendar_limits
 
-# The old ages are too thin if fewer than this are at risk while more than this share survive.
-_MIN_AT_RISK = 10
-_MAX_SURVIVAL = 0.1
+_MAX_SURVIVAL = 0.1  # the old ages are too thin if few are at risk while more than this share survive
+_CHECKED_BAND = 5  # years of age and of calendar time
+_OLDEST = 150  # years; beyond it, the times are in another unit
 
 
 class LifeYearsLost(LivesModel, CountWeightedModel):
@@ -62,13 +68,17 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         The age at diagnosis, missing if there is none. Those diagnosed before entry are exposed from entry.
         With a ``reference``, a table without this column is one of patients who are diagnosed as they enter.
     birth_col : str
-        The date of birth in decimal years. It is needed only with a reference by calendar period.
+        The date of birth in decimal years. It is needed with a reference by calendar period, and serves to warn where
+        the default reference should be one.
     match_on : str or list of str, optional
         Compare within these columns, such as ``"sex"``, and weight by the diagnosed people's values.
     reference : LifeTable or DataFrame, optional
         A life table; a DataFrame needs ``age`` and one of ``rate``, ``probability`` and ``survival``. The
         default is everyone in the table, the diagnosed included. If it has a ``period`` or ``year``, each age's
         mortality is the mean over the periods, weighted by the time that the diagnosed spend in them at that age.
+    period_breaks : float or list of float, optional
+        Match the table's own reference on calendar time too, in periods of this width or with these lower limits. Its
+        rates by year of age are then averaged over the periods as those of a life table are. It needs ``birth_col``.
     ages : (int, int), optional
         The first and last whole age at diagnosis in the average. The default is all below ``tau``.
     id_col, start_col, stop_col, event_col, cause_col, weight_col : str
@@ -106,6 +116,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         birth_col: str = "birth",
         match_on: Columns | None = None,
         reference: Any = None,
+        period_breaks: float | Sequence[float] | None = None,
         ages: tuple[int, int] | None = None,
         id_col: str | None = "id",
         start_col: str | None = "start",
@@ -119,6 +130,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self.birth_col = birth_col
         self.match_on = match_on
         self.reference = reference
+        self.period_breaks = period_breaks
         self.ages = ages
         self.id_col = id_col
         self.start_col = start_col
@@ -237,7 +249,12 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self._years = problem.solve(lives.weights)
         self._publish(lives.weights[cases.rows][~problem.diagnoses.inside].sum())
         self._deaths = cases.deaths(lives)
-        self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
+        with collect_warnings(reissue=True) as about_support:
+            self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
+            if not any("old ages" in message for _, message in about_support):
+                self._check_once(self._check_thin_ages, cases.exposed(lives), stratum[cases.rows])
+        if self.reference is None and self.period_breaks is None and not about_support:
+            self._check_once(self._check_calendar, table, lives, cases, stratum)
 
     def _facts(self) -> dict[str, Any]:
         n_diagnosed = self.n_diagnosed_.sum()
@@ -255,8 +272,15 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self, table: Table, lives: Lives, cases: Cases, stratum: Array, strata: pd.DataFrame
     ) -> YearsLostProblem:
         exposed = cases.exposed(lives)
-        other: Deaths | TableCurves
-        if self.reference is None:
+        other: Deaths | TableCurves | CalendarReference
+        if self.period_breaks is not None:
+            if self.reference is not None:
+                raise ValueError("period_breaks is for the table's own reference. A life table has its own periods.")
+            birth = table.numbers(self.birth_col)
+            periods = self._learn("periods", lambda: calendar_limits(lives, birth, self.period_breaks))
+            cells = CalendarCells(lives, birth, stratum, len(strata), periods, self.tau)
+            other = CalendarReference(cells, cases.rows, exposed)
+        elif self.reference is None:
             other = Deaths(lives, stratum, len(strata), self.tau)
         else:
             reference = self._learn("reference", lambda: self._reference_by_age(table, cases, exposed, stratum, strata))
@@ -310,15 +334,50 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
                 continue
             rows = np.flatnonzero(stratum == code)
             where = f" with {strata.iloc[code].to_dict()}" if len(strata.columns) else ""
-            if problem := thin_tail(exposed.take(rows), cases.onset[rows], self.tau, _MIN_AT_RISK, _MAX_SURVIVAL):
+            if problem := thin_tail(exposed.take(rows), cases.onset[rows], self.tau, ENOUGH_AT_RISK, _MAX_SURVIVAL):
                 warn(f"Too few at the old ages{where}: {problem}.", SparseDataWarning, remedy="Lower tau.")
             youngest = np.floor(exposed.start[rows].min())
             if early := diagnosed[code, self._whole < youngest - 1].sum():
-                warn(
-                    f"{early:g} people{where} were diagnosed before age {youngest:g}, when nobody diagnosed is yet "
-                    "under observation. No deaths are assumed until then. Set ages= to leave them out.",
-                    SparseDataWarning,
+                facts = (
+                    PeopleCount(round(early), f"person{where} was", f"people{where} were"),
+                    f" diagnosed before age {youngest:g}, when nobody diagnosed is yet under observation. No deaths "
+                    "are assumed until then.",
                 )
+                warn(Notice.of(*facts, remedy="Set ages= to leave them out."), SparseDataWarning)
+
+    def _check_thin_ages(self, exposed: Lives, stratum: Array) -> None:
+        years: Any = self._years
+        thin = thin_ages(self._age_grid(), exposed, stratum, years.own, years.other, ENOUGH_AT_RISK)
+        if matters(thin.shift, self._excess()):
+            later = f"Set ages=({np.ceil(thin.last):g}, {self._whole[-1]:g}), to leave out those diagnosed before"
+            remedy = (
+                f"{later}; or lower tau." if thin.last < self._whole[-1] else f"Lower tau to {np.floor(thin.first):g}."
+            )
+            warn(
+                f"The years lost rest on too few: {thin.text(ENOUGH_AT_RISK)}. With the reference's mortality at such "
+                f"ages, the excess would change by {thin.shift:+.1f} years.",
+                SparseDataWarning,
+                remedy=remedy,
+            )
+
+    def _check_calendar(self, table: Table, lives: Lives, cases: Cases, stratum: Array) -> None:
+        birth = table.frame.get(self.birth_col)
+        if birth is None or birth.dtype.kind not in "iuf" or birth.isna().any() or not birth.between(1700, 2200).all():
+            return
+        birth = birth.to_numpy(dtype=float)
+        n_strata = len(self._years.diagnosed)
+        ages = band_limits("age_breaks", _CHECKED_BAND, 0, min(self.tau, _OLDEST))
+        periods = calendar_limits(lives, birth, _CHECKED_BAND) if lives.stop.max() < _OLDEST else None
+        own = tabulate(cases.exposed(lives), ages, periods, birth[cases.rows], stratum[cases.rows], n_strata)[1]
+        totals = tabulate(lives, ages, periods, birth, stratum, n_strata)
+        remedy = "Match on calendar time, with period_breaks=2."
+        check_calendar(self._age_grid(), ages, totals, own, self._excess(), remedy)
+
+    def _age_grid(self) -> AgeGrid:
+        return AgeGrid(self.tau, self._whole, self._years.diagnosed)
+
+    def _excess(self) -> float:
+        return next(each.values[0] for each in self._estimates(None) if each.measure == "excess_life_years_lost")
 
     @property
     def _reference_causes(self) -> list[Any]:

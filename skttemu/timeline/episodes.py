@@ -6,13 +6,14 @@ import pandas as pd
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.pitfalls import check_treatment_is_exact
+from skttemu._table.columns import FOLLOW_UP_START_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.pieces import like
 from skttemu._table.table import Table
 from skttemu._table.timelines import read_timelines
 from skttemu._table.treatment import is_treated, read_treatment
 
-_ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", "follow_up_start"]
+_ADDED = ["n_prior_events", "n_prior_switches", "prior_treated_time", "prior_treated_share", FOLLOW_UP_START_COL]
 
 
 class EpisodeSplitter(TableTransformer):
@@ -97,7 +98,7 @@ class EpisodeSplitter(TableTransformer):
         result = take_rows(table.standardised(self._column_names(), _ADDED), lines.rows)
         last_event = runs.previous(runs.latest(lines.event), -1)
         origin = np.where((last_event >= 0) & (self.clock == "reset"), lines.stop[last_event], 0.0)
-        result["follow_up_start"] = like(lines.start, result["stop"])
+        result[FOLLOW_UP_START_COL] = like(lines.start, result["stop"])
         result["start"] = like(lines.start - origin, result["stop"])
         result["stop"] = like(lines.stop - origin, result["stop"])
         switched = ~runs.is_first & (drug != np.roll(drug, 1))

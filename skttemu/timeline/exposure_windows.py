@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import as_list
+from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.exceptions import BiasWarning, warn
+from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.runs import Runs, expand, latest_before
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
@@ -20,7 +22,11 @@ from skttemu._table.timelines import Timelines, read_timelines
 from skttemu._table.treatment import read_treatment
 
 from ._raw_days import days_in, one_row_each, with_day_numbers
+from ._treatment_episodes import opens_episode
 
+# Overlap matters if a window takes so many events, and such a share of all its own.
+_MANY_EVENTS = 10
+_SHARE_OF_EVENTS = 0.05
 _FROM_END = re.compile(r"end\s*(?:([+-])\s*(\d+))?")
 
 
@@ -45,7 +51,7 @@ class ExposureWindowSplitter(TableTransformer):
     the window that is listed later. An exposure outside observation counts where its windows reach in. A row also ends
     at each event, so :class:`LexisSplitter` can follow for bands of age or calendar time.
 
-    Columns of dates become days since 1 January 1970.
+    Columns of dates become days since 1 January 1970. The table must then say when observation starts.
 
     Parameters
     ----------
@@ -62,6 +68,8 @@ class ExposureWindowSplitter(TableTransformer):
         day count once.
     first_day_col : str, optional
         In place of the start column: the first day that is observed. ``stop`` is the last.
+    overlap : {"later", "risk"}
+        With ``"risk"``, a window before an exposure gives way to the windows after an earlier one.
     name : str
         The new column. Give a second kind of exposure a step and a name of its own.
     id_col, start_col, stop_col, event_col, treatment_col, cause_col, weight_col : str
@@ -101,6 +109,7 @@ class ExposureWindowSplitter(TableTransformer):
         exposure_end_col: Columns | None = None,
         event_day_col: str | None = None,
         first_day_col: str | None = None,
+        overlap: str = "later",
         name: str = "window",
         id_col: str | None = "id",
         start_col: str | None = "start",
@@ -115,6 +124,7 @@ class ExposureWindowSplitter(TableTransformer):
         self.exposure_end_col = exposure_end_col
         self.event_day_col = event_day_col
         self.first_day_col = first_day_col
+        self.overlap = overlap
         self.name = name
         self.id_col = id_col
         self.start_col = start_col
@@ -131,10 +141,10 @@ class ExposureWindowSplitter(TableTransformer):
         return result
 
     def _transform(self, table: Table) -> pd.DataFrame:
+        check_choice("overlap", self.overlap, ["later", "risk"])
         limits = self._limits()
         raw = self._standard_table(table)
-        day_cols = [*as_list(self.exposure_col), *as_list(self.exposure_end_col), *as_list(self.event_day_col)]
-        table = one_row_each(raw, day_cols)
+        table = one_row_each(raw, self._day_cols)
         lines = read_timelines(table, "start", "stop", "event", terminal=False, gaps=True)
         timeline = table.timeline[lines.rows]
         exposures = _episodes(table, lines) if self.exposure_col is None else self._exposures(raw)
@@ -155,15 +165,16 @@ class ExposureWindowSplitter(TableTransformer):
         edges = np.unique(np.concatenate([row_starts, row_stops, opens, closes, events]))
 
         # The windows are in order of who takes a day, so each piece gets the last that covers it.
-        first_piece = np.searchsorted(edges, opens)
-        covering, step = expand(np.maximum(np.searchsorted(edges, closes) - first_piece, 0))
-        taker = np.full(len(edges) - 1, -1)
-        np.maximum.at(taker, first_piece[covering] + step, covering)
+        later, by_risk = _takers(edges, opens, closes, limits)
+        taker = later if self.overlap == "later" else by_risk
         line = np.searchsorted(row_starts, edges[:-1], side="right") - 1
         observed = np.flatnonzero((line >= 0) & (edges[1:] <= row_stops[line]))
         line = line[observed]
         window = np.where(taker < 0, 0, taker % len(limits) + 1)[observed]
         has_event = np.isin(edges[1:][observed], events)
+        ends_at_event = (edges[1:][observed] == row_stops[line]) & lines.event[line]
+        is_disputed = (taker != by_risk)[observed]
+        self._check_once(_check_overlap, list(self.windows), window, is_disputed, has_event | ends_at_event)
         merged = Runs(np.cumsum((line != np.roll(line, 1)) | (window != np.roll(window, 1)) | np.roll(has_event, 1)))
         start, stop = (edges[at] % span + earliest for at in (observed[merged.first], observed[merged.last] + 1))
 
@@ -173,6 +184,10 @@ class ExposureWindowSplitter(TableTransformer):
             result["event"] = has_event[merged.last].astype(np.int8)
         result[self.name] = pd.Categorical.from_codes(window[merged.first], [BASELINE_WINDOW, *self.windows])
         return result
+
+    @property
+    def _day_cols(self) -> list[Any]:
+        return [*as_list(self.exposure_col), *as_list(self.exposure_end_col), *as_list(self.event_day_col)]
 
     def _limits(self) -> list[tuple[tuple[int, int], tuple[int, int]]]:
         """For each window's two limits: 1 if it counts from the episode's end, and its day."""
@@ -194,9 +209,9 @@ class ExposureWindowSplitter(TableTransformer):
 
     def _standard_table(self, table: Table) -> Table:
         names = self._column_names()
-        table = with_day_numbers(table)
         if self.first_day_col is not None:
-            names["start_col"] = self.first_day_col
+            names["start_col"] = table.column(self.first_day_col).name
+        table = with_day_numbers(table, names["start_col"], [self.stop_col, *self._day_cols])
         frame = table.standardised(names, [self.name, *["event"] * (self.event_day_col not in (None, "event"))])
         table = Table(frame)
         start = days_in(table, "start") if "start" in frame.columns else np.zeros(len(frame))
@@ -236,6 +251,32 @@ class ExposureWindowSplitter(TableTransformer):
         return raw.timeline[rows], day[rows]
 
 
+def _takers(edges: Array, opens: Array, closes: Array, limits: list[Any]) -> tuple[Array, Array]:
+    """For each piece between the edges, which of all exposures' windows takes it, or -1: by each rule of `overlap`."""
+    first_piece = np.searchsorted(edges, opens)
+    covering, step = expand(np.maximum(np.searchsorted(edges, closes) - first_piece, 0))
+    piece = first_piece[covering] + step
+    comes_before = np.array([last < (0, 0) for _, last in limits])
+    comes_after = np.array([first >= (0, 0) for first, _ in limits])[covering % len(limits)]
+    last, last_after = np.full((2, len(edges) - 1), -1)
+    np.maximum.at(last, piece, covering)
+    np.maximum.at(last_after, piece[comes_after], covering[comes_after])
+    return last, np.where(comes_before[last % len(limits)] & (last_after >= 0), last_after, last)
+
+
+def _check_overlap(names: list[Any], window: Array, is_disputed: Array, has_event: Array) -> None:
+    """The arrays have a value for each piece. A disputed one is before an exposure, and after an earlier one."""
+    for code in np.unique(window[is_disputed]):
+        own = has_event & (window == code)
+        if (count := int((own & is_disputed).sum())) >= max(_MANY_EVENTS, _SHARE_OF_EVENTS * own.sum()):
+            facts = (
+                f"The window {names[code - 1]!r} takes days from the windows of earlier exposures, and with them ",
+                PeopleCount(count, "event", "events"),
+                ". Its rate ratio then holds some of their effect.",
+            )
+            warn(Notice.of(*facts, remedy="Set overlap='risk' to leave those days with them."), BiasWarning)
+
+
 def _limit(given: Any) -> tuple[int, int] | None:
     if isinstance(given, Integral):
         return 0, int(given)
@@ -245,9 +286,8 @@ def _limit(given: Any) -> tuple[int, int] | None:
 
 
 def _episodes(table: Table, lines: Timelines) -> _Exposures:
-    """Unbroken stretches of treatment. A change of drug does not begin a new one."""
-    treated = np.flatnonzero(read_treatment(table, "treatment")[0][lines.rows])
-    follows_on = ~lines.runs.is_first[treated] & (treated == np.roll(treated, 1) + 1)
-    episodes = Runs(np.cumsum(~(follows_on & (lines.start[treated] == lines.stop[treated - 1]))))
-    first = treated[episodes.first]
-    return _Exposures(table.timeline[lines.rows[first]], lines.start[first] + 1, lines.stop[treated[episodes.last]])
+    treated = read_treatment(table, "treatment")[0][lines.rows] > 0
+    rows = np.flatnonzero(treated)
+    episodes = Runs(np.cumsum(opens_episode(table, lines, treated, across_gaps=False)[rows]))
+    first = rows[episodes.first]
+    return _Exposures(table.timeline[lines.rows[first]], lines.start[first] + 1, lines.stop[rows[episodes.last]])

@@ -103,7 +103,7 @@ class LexisSplitter(TableTransformer):
         stop = given.stop
         bands = dict[str, Array]()
         for name, breaks in self.breaks.items():
-            origin = table.numbers(origins[name]) if name in origins else np.zeros(len(table))
+            origin = table.times(origins[name]) if name in origins else np.zeros(len(table))
             origin -= table.numbers(offsets[name]) * self.unit if name in offsets else 0.0
             limits = _limits(
                 name, breaks, (given.start - origin).min() / self.unit, (given.stop - origin).max() / self.unit

@@ -16,6 +16,8 @@ from skttemu._table.timelines import read_timelines
 from skttemu._table.treatment import read_treatment
 from skttemu._table.windows import windows_between
 
+from ._treatment_episodes import opens_episode
+
 BEFORE_TREATMENT = "before treatment"
 
 
@@ -32,7 +34,8 @@ class RiskWindowSplitter(TableTransformer):
 
     By default the windows are ``"on 1-14"``, ``"on 15-28"``, ``"on 29+"``, the same for ``off``, and
     ``"before treatment"``. An event on day 14 is in the first. A change of drug does not restart the clock.
-    Someone treated on their first row is taken to start there.
+    Nor does a refill within one ``treatment_episode``, a column that ``CohortBuilder`` adds where a gap is untreated
+    and does not end the episode. Someone treated on their first row is taken to start there.
 
     A second new column, ``window_limits``, tells :class:`AverageRateRatio` where each window begins and ends. So the
     windows may be renamed, and neighbours merged.
@@ -108,8 +111,9 @@ class RiskWindowSplitter(TableTransformer):
         runs = lines.runs
         treated = read_treatment(table, self.treatment_col)[0][lines.rows] > 0
         changed = runs.is_first | (treated != np.roll(treated, 1))
-        origin = lines.start[runs.latest(changed)]
-        episode = runs.latest(changed & treated)
+        episode = runs.latest(opens_episode(table, lines, treated, across_gaps=True))
+        # Days without supply are off treatment from the first, since only the future tells that a refill will come.
+        origin = lines.start[np.where(treated, episode, runs.latest(changed))]
         kept = np.ones(len(treated), bool)
         if self.last_episode:
             kept = (episode >= 0) & (episode == runs.spread(episode[runs.last]))

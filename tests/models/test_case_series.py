@@ -158,3 +158,11 @@ def test_itp_equals_r_from_intervals_and_from_raw_days(name):
         close(np.sqrt(np.diag(model.covariance_.loc[terms, terms])), fit["se_robust"])
         if rows is intervals:
             close([model.log_likelihood_, model.null_log_likelihood_], [fit["loglik"], fit["loglik_null"]])
+
+
+def test_clusters_of_copies_have_the_errors_of_the_people_themselves():
+    rows = st.ExposureWindowSplitter(WINDOWS, **RAW, overlap="risk").fit_transform(raw_days(80))
+    copies = pd.concat([rows.assign(id=rows["id"] + 100 * k, family=rows["id"]) for k in range(3)])
+    alone = st.SelfControlledCaseSeries("window", cluster="id").fit(rows)
+    close(st.SelfControlledCaseSeries("window", cluster="family").fit(copies).covariance_, alone.covariance_)
+    close(st.SelfControlledCaseSeries("window", cluster="id").fit(copies).covariance_, alone.covariance_ / 3)

@@ -55,12 +55,14 @@ def test_it_equals_a_likelihood_written_out_by_hand(kubota):
         weight = np.where(x == 1, ratio / m1[:, None], 1 / (6 - m1[:, None]))
 
     def minus_log_likelihood(coef):
-        odds = weight * np.exp(coef[0] * x * of_case[:, None] + coef[1] * z + coef[2] * x)
+        odds = weight * np.exp(
+            coef[0] * x * of_case[:, None] + coef[1] * z * of_case[:, None] + coef[2] * x + coef[3] * z
+        )
         return -np.log(odds[:, 0] / odds.sum(axis=1)).sum()
 
     model = st.CaseCrossoverCLR("treatment + z", kubota=kubota).fit(sets)
-    assert model.coef_.index.tolist() == ["treatment", "z", "treatment (trend)"]
-    close(model.coef_, minimize(minus_log_likelihood, np.zeros(3), jac="3-point", tol=1e-9).x, 1e-5)
+    assert model.coef_.index.tolist() == ["treatment", "z", "treatment (trend)", "z (trend)"]
+    close(model.coef_, minimize(minus_log_likelihood, np.zeros(4), jac="3-point", tol=1e-9).x, 1e-5)
     close(model.log_likelihood_, -minus_log_likelihood(model.coef_.to_numpy()))
     assert (model.sets_["cases"], model.sets_["time controls"]) == (DATA["event"].sum(), 2 * DATA["event"].sum())
 
@@ -114,3 +116,12 @@ def test_it_equals_cxowt(case, name):
         close(model.log_likelihood_, fit["loglik"])
     pooled = [each["odds_ratio"] for each in expected["mantel_haenszel"].values()]
     close(value(model, "mantel_haenszel_odds_ratio"), pooled[0] / (pooled[1] if case_col else 1))
+
+
+def test_a_cases_and_a_time_controls_influence_cancel():
+    """With each case as their own time control, the ratio is 1 in any sample of people."""
+    sets = st.CaseCrossoverSampler(5).fit_transform(DATA)
+    both = pd.concat([sets.assign(set_of_case=1), sets.assign(set_of_case=0, case_set=-1 - sets["case_set"])])
+    table = st.CaseCrossoverCLR("treatment", cluster="id").fit(both).summary().query("term == 'treatment'")
+    close(table["estimate"], [1, 1])
+    assert (table["std_error"] < 1e-6).all()

@@ -1,6 +1,7 @@
 """The ways in which a small count could get past min_count."""
 
 import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,10 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
+from skttemu._estimator.description.analysis import describe
+from skttemu._estimator.description.facts import Model
 from skttemu.datasets import make_population, make_sequential_cohort
+from skttemu.report.gate import gate
 from tests.helpers import cohort, quiet, trial
 from tests.report.reading import Page
 
@@ -41,9 +45,9 @@ def test_an_early_step_of_a_lone_curve():
 def test_a_count_in_any_models_warning():
     with quiet():
         model = st.LifeYearsLost(match_on="sex").fit(make_population(6000, n_disorders=3, random_state=0).data)
-    assert "1 people with" in text_of(st.StudyReport(model))
+    assert "1 person with" in text_of(st.StudyReport(model))
     masked = text_of(st.StudyReport(model, min_count=10))
-    assert "1 people" not in masked and "gave a warning" in masked
+    assert "1 person" not in masked and "<10 people with" in masked
 
 
 @pytest.mark.parametrize("cell", range(4))
@@ -141,3 +145,72 @@ def test_a_rare_cause_under_any_ending(ending):
     assert set(report.tables["effects"]["estimate"].dropna()) == {"hidden"}
     assert not re.search(r"\d\.\d", text_of(report).partition("Table 1.")[0])
     assert "hidden" not in text_of(st.TrialReport(fitted))
+
+
+def everything_in(report, tmp_path):
+    """The page with its figures, and the files."""
+    return [report.to_html(), *(path.read_text("utf-8") for path in report.to_csv(tmp_path))]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_event_of_a_cause_cannot_be_told_from_four(seed, tmp_path):
+    data = cohort(800, seed, n_periods=5)
+    deaths = data.query("event == 1 and treatment == 0 and start == 0").index
+    outputs = []
+    for count in (1, 4):
+        data["cause"] = np.where(data.index.isin(deaths[:count]), "rare", "other")
+        steps = trial(outcome={"cause": {"all": None, "other": "other", "rare": "rare"}, "competing": "total", "df": 1})
+        with quiet():
+            report = st.TrialReport(steps.fit(data), min_count=5)
+            outputs.append([*everything_in(report, tmp_path), st.results_table(steps, min_count=5).to_csv()])
+    assert outputs[0] == outputs[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_person_in_a_level_cannot_be_told_from_four(seed, tmp_path):
+    """They are alike but for their level, and the other levels' counts are such as to round alike."""
+    data = cohort(800, seed, n_periods=5)
+    first = data.query("start == 0")
+    south = np.concatenate([first.query(f"treatment == {arm}")["id"][:n] for arm, n in ((0, 103), (1, 50))])
+    outputs = []
+    for count in (1, 4):
+        data["region"] = np.select([data["id"].isin(south[:count]), data["id"].isin(south)], ["west", "south"], "north")
+        steps = make_pipeline(st.PropensityWeighter("region"), st.PooledLogitHazard(df=1))
+        with quiet():
+            tables = st.TrialReport(steps.fit(data), min_count=5).tables
+        described = ["baseline", "baseline_by_arm", "balance", "arm_means", "treatment_coefficients", "flow"]
+        outputs.append([tables[name].to_csv() for name in described] + [set(tables["weights"]["largest"])])
+        outputs[-1].append(st.baseline_table(data, "region", by="treatment", min_count=5).to_csv())
+    assert outputs[0] == outputs[1]
+
+
+def test_a_fact_without_a_rule_is_withheld():
+    @dataclass(frozen=True, kw_only=True)
+    class Richer(Model):
+        n_new: int = 3
+
+    analysis = describe(trial().fit(cohort(1500)))
+    richer = replace(analysis, model=Richer(**vars(analysis.model)))
+    assert gate(richer, None).model.n_new == 3 and gate(richer, 5).model.n_new is None
+    assert not [step for step in gate(richer, 5).steps if step.facts]
+
+
+def test_a_scans_totals_give_no_small_count_back():
+    world = make_population(8000, n_disorders=1, random_state=0)
+    undiagnosed = world.people[~world.people["id"].isin(world.diagnoses["id"])][:3]
+    diagnoses = pd.concat([world.diagnoses, undiagnosed[["id"]].assign(code="F29", date=undiagnosed["start"])])
+    with quiet():
+        table, exact = (
+            st.DisorderScan({"block": ["F20-F29"]}, n_resamples=0, min_count=least)
+            .fit(world.people, diagnoses)
+            .summary("all")
+            for least in (5, 0)
+        )
+    assert table.query("measure == 'cases'")["estimate"].notna().tolist() == [False, True, False]
+    bands, known = (
+        each.query("disorder == 'F20' and measure == 'mortality_rate' and term == 'diagnosed'").dropna(subset="time")
+        for each in (table, exact)
+    )
+    deaths = ((known["estimate"] / known["std_error"]) ** 2).round().to_numpy()
+    withheld = deaths[bands["estimate"].isna().to_numpy() & (deaths > 0)]
+    assert sorted(withheld) == [*sorted(deaths[deaths < 5]), deaths[deaths >= 5].min()]

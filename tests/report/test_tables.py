@@ -202,3 +202,66 @@ def test_a_wide_table_gets_room_in_word_or_can_be_turned(tmp_path):
     )
     st.save_table(table.T, tmp_path / "turned.xlsx")
     assert openpyxl.load_workbook(tmp_path / "turned.xlsx").active["A2"].value == "never: Events"
+
+
+def test_standardised_differences_worked_by_hand():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"treatment": np.arange(600) % 3 == 0, "start": 0, "stop": 1, "event": 0})
+    people["x"] = rng.normal(people["treatment"], 1 + 2 * people["treatment"])
+    people["z"] = 1 * (people["x"] > 1)
+    with quiet():
+        rows = st.PropensityWeighter("z").fit_transform(people.astype({"treatment": int}))
+    table = st.baseline_table(rows, ["x"])
+    spread = np.sqrt(rows.groupby("treatment")["x"].var(ddof=0).mean())
+    for stage, weight in {"Before weighting": 1 + 0 * rows["x"], "After weighting": rows["sample_weight"]}.items():
+        means = (rows["x"] * weight).groupby(rows["treatment"]).sum() / weight.groupby(rows["treatment"]).sum()
+        assert table[stage, "SMD"].iloc[1] == f"{(means[1] - means[0]) / spread:.2f}"
+
+
+@pytest.mark.parametrize(
+    ("people", "options", "cells"),
+    [
+        ({"x": pd.Series([None, 1, 2, 6], dtype=object)}, {}, ["4", "3.0 (2.6)", "1 (25.0)"]),
+        ({"x": [2.0, 4], "sample_weight": [50, 50]}, {}, ["100", "3.0 (1.0)"]),
+        ({"x": [0, 1] * 5, "sample_weight": 0.001}, {}, ["10", "5 (50.0)"]),
+        ({"x": [7.5, np.nan]}, {}, ["2", "7.5", "1 (50.0)"]),
+        ({"x": [0.001, 0.002, 0.004, 0.005, 900]}, {"medians": "x"}, ["5", "0.0040 (0.0020, 0.0050)"]),
+        ({"x": [2.0, 4], "born": pd.date_range("2000", periods=2).date}, {}, ["2", "3.0 (1.4)"]),
+        ({"x": np.arange(4000) == 0}, {}, ["4,000", "1 (0.03)"]),
+    ],
+)
+def test_awkward_columns_of_a_baseline_table(people, options, cells):
+    assert st.baseline_table(pd.DataFrame(people), by=None, **options)["All"].tolist() == cells
+
+
+def test_groups_of_a_baseline_table():
+    rows = pd.DataFrame(
+        {"id": [1, 1, 2, 3], "start": [0, 30, 0, 0], "stop": [30, 90, 90, 90], "treatment": list("NYNY")}
+    )
+    assert st.baseline_table(rows, by="treatment", time=89).iloc[0].tolist()[:2] == ["1", "2"]
+    with pytest.raises(ValueError, match="clones would be counted as several people"):
+        st.baseline_table(trial()[0].fit_transform(cohort(100)), by=None)
+    with pytest.warns(st.BiasWarning, match="person_id"):
+        st.baseline_table(rows.rename(columns={"id": "person_id"}), by=None)
+
+
+def test_a_small_risk_is_not_zero_and_subgroups_share_a_horizon():
+    k = np.arange(40_000)
+    people = pd.DataFrame(
+        {"treatment": k % 2, "late": k // 2 % 2, "stop": 4.0 - 2 * (k // 2 % 2), "event": 1 * (k < 8)}
+    )
+    people.loc[k < 8, "stop"] = 1.0
+    table = st.results_table(st.SubgroupAnalysis(st.ExtendedKaplanMeier(), "late").fit(people), measures="risk")
+    assert {heading for _, heading in table.columns} == {"Risk at time 2 (95% CI)"}
+    assert table.iloc[0, 0].startswith("0.0002")
+
+
+@pytest.mark.parametrize("ending", ["tex", "xlsx", "docx"])
+def test_any_label_and_any_turn_can_be_saved(ending, tmp_path):
+    people = pd.DataFrame({"band": ["[1, 2)", "*b\x0b\x00"] * 2, "x": [1.0, 2, 3, 5]})
+    for table in (st.baseline_table(people, by="band").T, st.results_table(trial().fit(cohort(2000))).T):
+        st.save_table(table, tmp_path / f"t.{ending}")
+        assert (tmp_path / f"t.{ending}").stat().st_size
+        if ending == "tex":
+            lines = (tmp_path / "t.tex").read_text().splitlines()
+            assert len(lines) == len(table) + 6 and not [line for line in lines if line[0] in "[*"]

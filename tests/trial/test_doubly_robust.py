@@ -197,3 +197,34 @@ def test_risks_after_an_arm_is_emptied_are_unknown():
 def test_refusals(steps, message):
     with pytest.raises(ValueError, match=message):
         make_pipeline(*steps).fit(DATA)
+
+
+def test_the_errors_of_contrasts_allow_for_shared_events():
+    """Nobody is treated within the horizon, so the two arms are the same people, and their contrasts have no error."""
+    cloning = st.CloneCensorTransformer({"a": st.Never(), "b": st.Defer()}, grace_period=60)
+    with quiet():
+        table = fit(DATA.assign(treatment=0), cloning, weighter=st.IPCWeighter("1")).summary()
+    assert (table["std_error"][:2] > 0.004).all() and (table["std_error"][2:] < 1e-6).all()
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_weights_for_loss_are_truncated_too(dated):
+    """Half of the frail are lost after the first period. Weights capped at 1 leave the risk of those who stay."""
+    k = np.arange(400)
+    first = pd.DataFrame({"id": k, "frail": 1 * (k < 200), "start": 0, "stop": 30, "event": 0, "lost": 1 * (k < 100)})
+    second = first[100:].assign(
+        start=30, stop=60, lost=0, event=lambda rows: 1 * (rows["id"] % (10 - 8 * rows["frail"]) == 0)
+    )
+    rows = pd.concat([first, second]).assign(treatment=0)
+    cloning = st.CloneCensorTransformer({"never": st.Never()}, grace_period=0, period_length=30 if dated else None)
+    with quiet():
+        whole, capped = (
+            fit(
+                rows,
+                cloning,
+                "1",
+                weighter=st.IPCWeighter("frail" if dated else "frail * start", loss_col="lost", truncate=cap),
+            )
+            for cap in (None, 0.6)
+        )
+    close([value(whole, "risk"), value(capped, "risk")], [(0.5 + 0.1) / 2, 70 / 300], 1e-5)

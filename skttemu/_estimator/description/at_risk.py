@@ -10,35 +10,32 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.summary import chosen_times
+from skttemu._estimator.support import AtRisk
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.periods import Periods
 
 
 @dataclass
 class NumbersAtRisk:
-    """For each arm, the distinct times at which clones' time at risk ends, and how many reach each."""
-
     arms: list[Any]
-    exits: list[tuple[Array, Array]]
+    at_risk: list[AtRisk]
     slack: float
 
     @classmethod
     def of(cls, periods: Periods, arm: Array, arms: list[Any], weights: Array) -> "NumbersAtRisk":
         """`arm` and `weights` are in the order of `periods`. A row without weight is not at risk."""
         runs = periods.runs
-        at_risk = np.append(-1, np.flatnonzero(weights > 0))
-        last = at_risk[np.searchsorted(at_risk, runs.last, side="right") - 1]
+        lived = np.append(-1, np.flatnonzero(weights > 0))
+        last = lived[np.searchsorted(lived, runs.last, side="right") - 1]
         length = periods.grid.length
         time = np.where(last >= runs.first, (periods.period[last] + periods.reached(last)) * length, 0.0)
-        exits = []
-        for code in range(len(arms)):
-            distinct, leaving = np.unique(time[arm[runs.first] == code], return_counts=True)
-            exits.append((distinct, np.append(leaving[::-1].cumsum()[::-1], 0)))
-        return cls(arms, exits, GRID_TOLERANCE * length)
+        exits = [np.unique(time[arm[runs.first] == code], return_counts=True) for code in range(len(arms))]
+        at_risk = [AtRisk.of(np.full(len(times), -np.inf), times, leaving) for times, leaving in exits]
+        return cls(arms, at_risk, GRID_TOLERANCE * length)
 
     def table(self, times: Times, period_ends: Array) -> pd.DataFrame:
         chosen = chosen_times(times, np.append(0, period_ends), period_ends[-1])
-        counts = [reaching[np.searchsorted(distinct, chosen - self.slack)] for distinct, reaching in self.exits]
+        counts = [own.at(chosen - self.slack).astype(int) for own in self.at_risk]
         return pd.DataFrame(np.transpose(counts), pd.Index(chosen, name="time"), pd.Index(self.arms, name="arm"))
 
 

@@ -121,7 +121,7 @@ class Model:
     cluster: Columns | None = setting()
     is_weighted: bool = setting(False)
     has_entries: bool = setting(False)  # whether a person may be in it several times
-    period_ends: Array | None = setting()  # the only times at which its curves are estimated
+    period_ends: Any = setting()  # the only times at which its curves are estimated
     origin: float | None = setting()  # of curves that have a step at each event
     has_steps: bool = setting(False)  # whether its results over time show single events
     rate_unit: float | None = setting()

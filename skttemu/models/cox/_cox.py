@@ -12,12 +12,14 @@ from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.runs import lies_within
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.event_times import check_events_leave_treatment_alone
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
 from skttemu._numerics.newton import Solution
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
+from skttemu._table.columns import FOLLOW_UP_START_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
@@ -25,6 +27,7 @@ from skttemu._table.treatment import with_untreated_level
 
 from ._kernels import centre_runs, count_informative
 from ._problem import Baseline, CoxProblem, hazard_ratios
+from ._trend import check_trend
 
 
 class StratifiedCox(RegressionModel):
@@ -315,6 +318,19 @@ class StratifiedCox(RegressionModel):
         self._publish_tests(problem, likelihood, solution)
         self._publish_baseline(table, problem, likelihood.hazard)
         self._event_counts = problem.event_counts(table.person)
+        if self._own_strata and problem.names and FOLLOW_UP_START_COL in table.frame.columns:
+            self._check_once(self._check_within_people, table, problem, solution)
+
+    def _check_within_people(self, table: Table, problem: CoxProblem, solution: Solution) -> None:
+        used = self._formula.columns(table)
+        begun = table.numbers(FOLLOW_UP_START_COL)
+        if "treatment" in used:
+            rows = problem.intervals
+            check_events_leave_treatment_alone(table, begun, begun + rows.stop - rows.start, rows.event)
+        if FOLLOW_UP_START_COL not in used:
+            terms = np.array(self._formula.term_of)
+            exposure = terms == ("treatment" if "treatment" in terms else terms[0])
+            check_trend(problem, solution, exposure, begun)
 
     def _facts(self) -> dict[str, Any]:
         strata = {"strata": self.n_strata_, "strata that carry information": self.n_informative_strata_}

@@ -1,6 +1,7 @@
 """Product-limit curves for groups that people move between."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, as_numbers
+from skttemu._common.coding import are_whole
 from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.messages import Notice
 from skttemu._common.types import Array, Columns, Times
@@ -25,7 +27,8 @@ from skttemu._estimator.pitfalls import (
 from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
 from skttemu._estimator.regression import advise_cluster, needs_cluster
 from skttemu._estimator.resampling import Resampling, row_positions
-from skttemu._estimator.summary import chosen_times, log_log_limits, steps_taken, z_value
+from skttemu._estimator.summary import chosen_times, is_contrast, log_log_limits, steps_taken, z_value
+from skttemu._estimator.support import AtRisk
 from skttemu._table.clones import recode
 from skttemu._table.frames import stack
 from skttemu._table.outcomes import read_causes
@@ -33,6 +36,7 @@ from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
 from ._problem import CurveLabels, CurveProblem
+from ._support import CurveSupport, supported_horizon
 
 
 class ExtendedKaplanMeier(CountWeightedModel):
@@ -142,6 +146,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         """
         check_is_fitted(self)
         advise_cluster(self._needs_cluster)
+        self._check_support(times)
         return summary_table(self._estimates(times), level)
 
     def at_risk(self, times: Times) -> pd.DataFrame:
@@ -160,9 +165,9 @@ class ExtendedKaplanMeier(CountWeightedModel):
         check_is_fitted(self)
         times = chosen_times(times, self._grid, self._grid[-1])
         counts = []
-        for edges, totals in self._occupancy:
-            steps = np.where(times <= self.origin_, steps_taken(edges, times), np.searchsorted(edges, times))
-            counts.append(np.append(0.0, totals)[steps])
+        for own in self._weight_at_risk:
+            at_origin = np.append(0.0, own.counts)[steps_taken(own.edges, times)]
+            counts.append(np.where(times <= self.origin_, at_origin, own.at(times)))
         return pd.DataFrame(np.transpose(counts), pd.Index(times, name="time"), self._groups)
 
     def time_in_state(self, tau: float) -> pd.DataFrame:
@@ -181,13 +186,19 @@ class ExtendedKaplanMeier(CountWeightedModel):
         check_is_fitted(self)
         if not as_numbers("tau", tau)[0] > self.origin_:
             raise ValueError(f"tau must be after the origin, {self.origin_:g}.")
-        self._times(tau)
+        self._check_support(self._times(tau))
         values = [np.nan if c is None else c.time_in_state(self.origin_, tau) for c in self._curves]
         values = [np.broadcast_to(row, len(self._causes) + 1) for row in values]
         return pd.DataFrame(values, self._groups, ["event_free", *self._causes])
 
     def _estimates(self, times: Times) -> list[Estimate]:
-        return self._labels.estimates(self._curves, self._times(times))
+        chosen = self._times(times)
+        found = self._labels.estimates(self._curves, chosen)
+        if not isinstance(times, str):
+            return found
+        # A whole curve's contrasts end where one of the groups does.
+        known = np.where(chosen <= self._horizon, 1.0, np.nan)
+        return [replace(each, values=each.values * known) if is_contrast(each.measure) else each for each in found]
 
     def _refit(self, table: Table, resampling: Resampling) -> Refit:
         replicate = partial(self._problem(table).replicate, times=self._times(resampling.times))
@@ -197,7 +208,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         return with_untreated_level(super()._table(X, y))
 
     def _times(self, times: Times) -> Array:
-        chosen = chosen_times(times, self._grid, self._grid[-1])
+        chosen = chosen_times(times, self._grid, self._horizon)
         if chosen.max() > self._grid[-1] * (1 + 1e-9):
             warn(
                 Notice.of(f"Follow-up ends at {self._grid[-1]:g}; later values are carried forward."), SparseDataWarning
@@ -235,11 +246,9 @@ class ExtendedKaplanMeier(CountWeightedModel):
         weights = table.weights(self.weight_col, sample_weight)
         self._labels = problem.labels
         self._curves = problem.curves(weights)
-        self._occupancy = problem.occupancy(weights)
+        self._weight_at_risk = problem.at_risk(weights, AtRisk.of)
         self._events = problem.events(weights, table.person)
-        exits = [edges[1:][totals[:-1] > 0].astype(float).max(initial=-np.inf) for edges, totals in self._occupancy]
-        self._last_exits = dict(zip(problem.labels.groups, exits, strict=True))
-
+        self._last_exits = {name: own.last for name, own in zip(self._labels.groups, self._weight_at_risk, strict=True)}
         cluster = None
         if self.cluster is not None:
             cluster = table.groups(as_list(self.cluster))
@@ -251,8 +260,22 @@ class ExtendedKaplanMeier(CountWeightedModel):
         self.origin_ = self._origin(problem.intervals.start.min())
         jumps = [curve.time[curve.events > 0] for curve in self._curves if curve is not None]
         last = problem.intervals.stop[weights > 0].max()
-        self._grid = self._learn("grid", lambda: np.unique(np.concatenate([*jumps, [last]])))
+        self._support = self._supports(problem, weights)
+        self._horizon = self._learn("horizon", lambda: supported_horizon(self._support, last))
+        self._grid = self._learn("grid", lambda: np.unique(np.concatenate([*jumps, [self._horizon, last]])))
         self._publish()
+
+    def _supports(self, problem: CurveProblem, weights: Array) -> list[CurveSupport]:
+        people = self._weight_at_risk if are_whole(weights) else problem.at_risk(weights, AtRisk.of_people)
+        begin = max(min(own.first for own in people), self.origin_)
+        groups = zip(self._labels.groups, self._curves, people, strict=True)
+        return [CurveSupport(name, curve, own, begin) for name, curve, own in groups if curve is not None]
+
+    def _check_support(self, times: Times) -> None:
+        """Each whole curve is judged at the horizon, and chosen times at the last of them that anyone reaches."""
+        chosen = chosen_times(None if isinstance(times, str) else times, self._grid, self._horizon)
+        for group in self._support:
+            group.check(min(chosen.max(), self._grid[-1]))
 
     def _facts(self) -> dict[str, Any]:
         return {
@@ -260,7 +283,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
             "competes": self.by_cause,
             "origin": self.origin_,
             "has_steps": True,
-            "horizon": self._grid[-1],
+            "horizon": self._horizon,
             "events": self._events,
             "people_with_events": self._events["people"].to_numpy(),
             "at_risk": copy.copy(self).at_risk,

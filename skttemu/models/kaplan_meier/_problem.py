@@ -1,5 +1,6 @@
 """A table's groups, from which curves are made under any weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from skttemu._common.types import Array
 from skttemu._estimator.description.small_counts import events_and_people
 from skttemu._estimator.estimates import Estimate
+from skttemu._estimator.support import AtRisk
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 
@@ -96,12 +98,6 @@ class CurveProblem:
         counts = {name: events_and_people(self.group[rows], person[rows], groups) for name, rows in chosen.items()}
         return counts["all"] if self.labels.causes is None else pd.concat(counts, names=["outcome"])
 
-    def occupancy(self, weights: Array) -> list[tuple[Array, Array]]:
-        """For each group, the times at which its weight at risk changes, and that weight after each."""
-        found = []
-        for rows in self.rows:
-            times = np.append(self.intervals.start[rows], self.intervals.stop[rows])
-            edges, edge = np.unique(times, return_inverse=True)
-            change = np.bincount(edge, np.append(weights[rows], -weights[rows]))
-            found.append((edges, change.cumsum().round(9)))  # rounded, so that an empty group holds exactly zero
-        return found
+    def at_risk(self, weights: Array, count: Callable[[Array, Array, Array], AtRisk]) -> list[AtRisk]:
+        """For each group."""
+        return [count(self.intervals.start[rows], self.intervals.stop[rows], weights[rows]) for rows in self.rows]

@@ -43,8 +43,8 @@ class CaseCrossoverCLR(RegressionModel):
     others.
 
     With time controls, the exposure's log odds ratio is :math:`\gamma` in their sets and :math:`\gamma + \beta` in the
-    cases'. The exposure's term gives :math:`\beta`, and a term that ends in ``(trend)`` gives :math:`\gamma`. The
-    Mantel-Haenszel odds ratio is likewise that of the cases over that of the time controls.
+    cases'. The exposure's term gives :math:`\beta`, and a term that ends in ``(trend)`` gives :math:`\gamma`. So it is
+    with each covariate. The Mantel-Haenszel odds ratio is likewise that of the cases over that of the time controls.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.estimates import Estimate, summary_table
+from skttemu._estimator.event_times import check_events_leave_treatment_alone
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, ratio_estimate, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
@@ -78,6 +79,7 @@ class SelfControlledCaseSeries(RegressionModel):
     """
 
     _design = "case series"
+    _conditions_on_events = True
 
     def __init__(
         self,
@@ -180,6 +182,9 @@ class SelfControlledCaseSeries(RegressionModel):
         self.counts_ = pd.Series(counts, name="count")
         self._check_once(self._count_events, table, cases.rows, cases.events)
         self._check_once(_check_events_end_observation, cases)
+        if "treatment" in self._formula.columns(table) and self.stop_col is not None:
+            start, stop, events = map(table.numbers, (self.start_col, self.stop_col, self.event_col))
+            self._check_once(check_events_leave_treatment_alone, table, start, stop, events > 0)
 
     def _facts(self) -> dict[str, Any]:
         return super()._facts() | {"counts": self.counts_.to_dict()}
@@ -194,8 +199,8 @@ class SelfControlledCaseSeries(RegressionModel):
     def _read(self, table: Table, sample_weight: Any, owner_col: str | None = None) -> "_Cases":
         """Rows with different values of `owner_col` are in different strata."""
         stratum, n_strata = table.groups(list(dict.fromkeys(named_columns(self.strata, table) + as_list(owner_col))))
-        start = table.numbers(self.start_col)
-        length = np.ones(len(table)) if self.stop_col is None else table.numbers(self.stop_col) - start
+        start = table.times(self.start_col)
+        length = np.ones(len(table)) if self.stop_col is None else table.times(self.stop_col) - start
         events = table.numbers(self.event_col)
         table.reject(length < 0, self.stop_col, "stop < start", "Correct the times; a row covers (start, stop].")
         table.reject(

@@ -58,13 +58,13 @@ class MatchedSets:
     of_case: Array | None = None  # by set, if some are those of time controls
 
     def with_time_controls(self, of_case: Array) -> "MatchedSets":
-        """The exposure's columns act in the cases' sets alone, and a copy of them in all sets takes the trend."""
-        trend = self.X[:, self.exposure]
-        X = np.hstack([self.X, trend])
-        X[:, np.flatnonzero(self.exposure)] *= self.runs.spread(of_case)[:, None]
-        names = self.names + [f"{name} (trend)" for name in self.exposure_names]
-        exposure = np.append(self.exposure, np.ones(trend.shape[1], bool))
-        return replace(self, X=X, names=names, exposure=exposure, of_case=of_case)
+        """Each column acts in the cases' sets alone, and a copy of it in all sets takes the trend.
+
+        A confounder raises the odds of the event, but not of a time control's date, so the two share no coefficient.
+        """
+        X = np.hstack([self.X * self.runs.spread(of_case)[:, None], self.X])
+        names = self.names + [f"{name} (trend)" for name in self.names]
+        return replace(self, X=X, names=names, exposure=np.tile(self.exposure, 2), of_case=of_case)
 
     @property
     def exposure_names(self) -> list[str]:

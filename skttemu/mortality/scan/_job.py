@@ -16,6 +16,7 @@ from skttemu.models.rates import exact_limits
 from skttemu.mortality._exposure_cox import BY_AGE, BY_DURATION, OVERALL, ExposureCox, ratio_table
 from skttemu.mortality._lives import ALL, Cases, Lives, tabulate
 from skttemu.mortality._years_lost import thin_tail
+from skttemu.mortality._years_lost_checks import check_calendar, matters
 from skttemu.mortality.disorder_profile import PERCENTILES, AgeBands
 from skttemu.mortality.smr import population_rates, smr_rows
 
@@ -24,6 +25,7 @@ from ._shared_years_lost import LEVEL, SharedYearsLost
 from ._suppression import beside_small, suppressed
 
 PER = 10_000  # person-years
+_YEARS_LOST = ["life_expectancy", "life_years_lost", "excess_life_years_lost"]
 
 
 @dataclass
@@ -50,7 +52,8 @@ def withheld_rows(measures: list[str], reason: str) -> pd.DataFrame:
 def _masked(message: str, min_count: int) -> str:
     if not min_count or not isinstance(message, Notice):
         return str(message)
-    return message.in_plain_words(lambda count: f"<{min_count}" if 0 < count < min_count else str(count))
+    facts = message.in_plain_words(lambda count: f"<{min_count}" if 0 < count < min_count else str(count))
+    return f"{facts} {message.remedy}".strip()
 
 
 def at_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -84,7 +87,8 @@ class DisorderJob:
     rules: WithholdingRules
 
     def __post_init__(self) -> None:
-        self.rates = population_rates(*self._cells(self.population.lives, slice(None)))
+        self.totals = self._cells(self.population.lives, slice(None))
+        self.rates = population_rates(*self.totals)
 
     def __call__(self, number: int) -> DisorderResult:
         if self._reveals_a_member(self.disorders[number]):
@@ -127,9 +131,19 @@ class DisorderJob:
         thin = benign or thin_tail(exposed, cases.onset, self.years_lost.tau, rules.min_at_risk, rules.max_survival)
         if not thin and cases.onset.min() >= np.ceil(self.years_lost.tau):
             thin = "nobody is diagnosed before tau"
-        lost = ["life_expectancy", "life_years_lost", "excess_life_years_lost"]
-        parts.append(withheld_rows(lost, thin) if thin else self.years_lost.table(cases, exposed))
+        parts.append(withheld_rows(_YEARS_LOST, thin) if thin else self._years_lost(cases, exposed, years))
         return suppressed(stack([part.assign(withheld=part.get("withheld", "")) for part in parts]), rules.min_count)
+
+    def _years_lost(self, cases: Cases, exposed: Lives, own_years: Array) -> pd.DataFrame:
+        table = self.years_lost.table(cases, exposed)
+        excess = table["estimate"][table["measure"] == "excess_life_years_lost"].iloc[0]
+        thin = self.years_lost.thin_ages(cases, exposed, self.rules.min_at_risk)
+        if matters(thin.shift, excess):
+            return withheld_rows(_YEARS_LOST, thin.text(self.rules.min_at_risk))
+        if self.years_lost.cells is None:
+            remedy = "Set match_period=True."
+            check_calendar(self.years_lost.age_grid(cases), self.bands.limits, self.totals, own_years, excess, remedy)
+        return table
 
     def _counts(self, disorder: Disorder) -> Array:
         """Its cases and their deaths."""

@@ -21,6 +21,7 @@ from skttemu._estimator.resampling import seed_entropy
 from skttemu._estimator.summary import KEYS, VALUES
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.frames import stack
+from skttemu.mortality._calendar_reference import CalendarCells
 from skttemu.mortality._exposure_cox import ExposureCox
 from skttemu.mortality._lives import band_limits
 from skttemu.mortality.disorder_profile import AgeBands
@@ -69,6 +70,8 @@ class DisorderScan(BaseEstimator):
         Codes that count for nothing.
     tau, match_on
         As in :class:`LifeYearsLost`. Population rates are standardised by ``match_on`` too.
+    match_period : bool
+        Match the reference of life years lost on the calendar periods of ``period_breaks`` too.
     covariates, z_scores, duration_breaks
         As in :class:`MortalityRateRatio`.
     age_breaks, period_breaks : float or list of float
@@ -81,9 +84,10 @@ class DisorderScan(BaseEstimator):
         With fewer deaths, mortality and life years lost are withheld; and percentiles of age at death.
     min_at_risk, max_survival : int, float
         Life years lost are withheld unless survival from the median age at diagnosis is below ``max_survival``
-        by the time fewer than ``min_at_risk`` are at risk.
+        by the time fewer than ``min_at_risk`` are at risk; and if any ages with so few at risk can change them much.
     min_count : int
-        Also withhold each count from 1 to below this, and each rate or ratio that rests on one.
+        Also withhold each count from 1 to below this, each figure that rests on one, and those from which it could be
+        had by subtraction.
     folder : path, optional
         Save each disorder here as it finishes, and skip those already saved.
     danish_prefix : bool
@@ -129,6 +133,7 @@ class DisorderScan(BaseEstimator):
         exclude: Any = "R00-R99, Z00-Z99",
         tau: float = 95,
         match_on: Columns | None = "sex",
+        match_period: bool = False,
         covariates: Columns | None = "sex",
         z_scores: Columns | None = None,
         age_breaks: float | Sequence[float] = 5,
@@ -160,6 +165,7 @@ class DisorderScan(BaseEstimator):
         self.exclude = exclude
         self.tau = tau
         self.match_on = match_on
+        self.match_period = match_period
         self.covariates = covariates
         self.z_scores = z_scores
         self.age_breaks = age_breaks
@@ -204,7 +210,7 @@ class DisorderScan(BaseEstimator):
         """
         with all_or_nothing(self) as raised:
             self._scan(people, diagnoses)
-            troubled = {"failed": self.failures_, "gave a warning": self.warnings_}
+            troubled: dict[str, Any] = {"failed": self.failures_, "gave a warning": self.warnings_}
             model = Model(
                 name=type(self).__name__,
                 design="scan",
@@ -322,7 +328,8 @@ class DisorderScan(BaseEstimator):
         spline = birth_spline(birth, None)
         cox = ExposureCox(lives, *adjustment(table, Formula(self.covariates), birth, spline, self.z_scores), efron=True)
         strata = table.groups(as_list(self.match_on))
-        years_lost = SharedYearsLost(lives, *strata, self.tau, self.n_resamples, self.seed_, **self._parallel())
+        cells = CalendarCells(lives, birth, *strata, periods, self.tau) if self.match_period else None
+        years_lost = SharedYearsLost(lives, *strata, self.tau, cells, self.n_resamples, self.seed_, **self._parallel())
         rules = WithholdingRules(*(getattr(self, rule.name) for rule in fields(WithholdingRules)))
         del population.table  # the workers need none of the user's columns
         return DisorderJob(population, disorders, bands, cox, durations, periods, years_lost, rules)

@@ -66,7 +66,15 @@ class Exposure:
         stop = np.minimum(spells.end[spell] - cohort.index[member], end[member])
         used = start < stop
         self.drug = spells.drug[spell[used]]
+        self.episode = np.cumsum(spells.opens_episode)[spell[used]]
         self.cuts = [time_keys(member[used], time[used]) for time in (start, stop)]
+
+    def episodes(self, rows: Rows) -> Array:
+        """For each row, how many episodes have begun within its member's follow-up."""
+        starts = self.cuts[0]
+        opens = Runs(starts // KEY_SPAN).is_first | Runs(self.episode).is_first
+        begun = np.searchsorted(starts[opens], rows.keys, side="right")
+        return (begun - np.searchsorted(starts[opens], rows.keys - rows.start)).astype(np.int32)
 
     def columns(self, rows: Rows, drugs: list[Any] | None, with_switches: bool) -> dict[str, Any]:
         """A row is treated if any part of it is. `drugs` is None for 0/1."""

@@ -16,7 +16,7 @@ from skttemu._common.types import Array
 from skttemu._estimator.description import facts
 from skttemu._estimator.fitting import all_or_nothing, record
 from skttemu._estimator.output import OrderedOutputMixin
-from skttemu._table.columns import SWITCH_COL, TIMELINES_COL, TRIAL_COL
+from skttemu._table.columns import EPISODE_COL, SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year
 from skttemu._table.frames import constant_column, take_rows
 from skttemu.registers.cohort._linkage.linkage import Linkage
@@ -308,10 +308,17 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         if self.treatment is not None and exposure is not None:
             labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None
             columns |= exposure.columns(rows, labels, self.period_length is not None)
+            if self._has_gaps_in_episodes:
+                columns[EPISODE_COL] = exposure.episodes(rows)
         columns |= {name: rows.spread(values) for name, values in baseline.items()}
         columns |= {name: covariate._at(cohort, rows.keys, self.period_length) for name, covariate in varying.items()}
         linkage.warn_of_unmatched_codes()
         return pd.DataFrame(columns, copy=False), (flow.table(), contradictions, endings.counts(bool(outcomes)))
+
+    @property
+    def _has_gaps_in_episodes(self) -> bool:
+        rules = self.treatment
+        return rules is not None and bool(rules.gap) and rules.gap_exposed == "never" and self.period_length is None
 
     def _link(self, registers: Any, covariates: dict[str, Any], outcomes: dict[Any, list[Records]]) -> Linkage:
         entry = self.eligibility
@@ -320,7 +327,7 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         relatives = {each.table: as_list(each.parents) for each in covariates.values() if isinstance(each, FromParents)}
         linkage = Linkage(registers, needed, self.danish_prefix, self.enrolment_gap, relatives)
         own = [*_OWN, TRIAL_COL, TIMELINES_COL] if entry.entry == "every" else _OWN
-        names = pd.Index([*own, *linkage.people.columns, *covariates])
+        names = pd.Index([*own, *[EPISODE_COL] * self._has_gaps_in_episodes, *linkage.people.columns, *covariates])
         if names.has_duplicates:
             raise ValueError(
                 f"Name clash: {listing(names[names.duplicated()])} would come from two of the people file, the "

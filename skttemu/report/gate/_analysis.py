@@ -83,8 +83,8 @@ def _masked_subgroups(analysis: Analysis, subgroups: Subgroups, mask: SmallCount
             own = _gated(analysis.parts[key], mask, False, horizon).plain
             return any(is_text(plain.summary(subgroups.common_times(times))["estimate"]).any() for plain in own)
 
-    def thin_columns(times: Times) -> set[Any]:
-        times = tuple(times) if pd.api.types.is_list_like(times) else times  # type: ignore[arg-type,assignment]
+    def thin_columns(times: Any) -> set[Any]:
+        times = tuple(times) if pd.api.types.is_list_like(times) else times
         counts = subgroups.counts
         thin = set(counts["by"][mask.is_small(counts["people"]) | mask.is_small(counts["events"]) | is_hidden])
         return thin | {key[0] for key in analysis.parts if hides(key, times)}

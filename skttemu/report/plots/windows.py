@@ -51,7 +51,7 @@ def plot_average_rate_ratio(
         ax.axhline(1, color="grey", lw=0.8)
         ax.set(ylabel="Average rate ratio")
         log_axis(ax, "y")
-    if table.index[0] <= model.break_even <= table.index[-1]:
+    if model.break_even is not None and table.index[0] <= model.break_even <= table.index[-1]:
         ax.axvline(model.break_even, color=colour(1), ls="--", lw=1, label=f"break-even, {model.break_even:.1f}")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)

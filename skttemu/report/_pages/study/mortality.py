@@ -102,9 +102,11 @@ class YearsLost(Mortality):
         return f"How many more years of life before age {tau:g} do the diagnosed lose than others of their age?"
 
     def method(self) -> str:
+        whom = "people" if self.settings["reference"] is None else "a life table's people"
+        period = ", in the same calendar periods" * (self.settings["period_breaks"] is not None)
         return (
             "The years lost to each cause are the area under the curve of deaths from it. They are compared with "
-            f"those of people of the same {self._matched}, and averaged over the ages at diagnosis."
+            f"those of {whom} of the same {self._matched}{period}, and averaged over the ages at diagnosis."
         )
 
     def intervals(self) -> str:

@@ -128,7 +128,7 @@ def _missing(trial: Analysis, name: str) -> tuple[str, str]:
 
 
 def checklist(opening: list[Part], sections: Sections, appendix: Sections, additions: Mapping[str, str]) -> Listing:
-    places = {}
+    places: dict[str, str] = {}
     for prefix, parts in {"": [("", opening), *sections], "A": appendix}.items():
         tables = [part for _, section in parts for part in section if isinstance(part, Listing)]
         places |= {table.name: f"Table {prefix}{number}" for number, table in enumerate(tables, start=1)}
