@@ -3,6 +3,7 @@
 import argparse
 import warnings
 
+import further_designs
 import numpy as np
 import pandas as pd
 import unkind_designs
@@ -14,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import skttemu as st
 from skttemu import datasets
+from skttemu.registers import Records
 
 
 def judged(table, truth, interval, **where):
@@ -228,6 +230,73 @@ def life_years_lost_larger(seed, effect, resamples):
     return life_years_lost(seed, effect, resamples, n_people=80_000)
 
 
+def strategies(seed, effect, resamples):
+    """Dated rows. The intervals take the weights as known, or come from the influence function."""
+    rows = []
+    for name in further_designs.STRATEGIES:
+        data = further_designs.dated_cohort(name, 8000, seed)
+        for kind, doubly_robust in {"weighted": False, "doubly robust": True}.items():
+            table = further_designs.strategy_trial(name, doubly_robust).fit(data)[-1].summary()
+            rows.append(judged(table, further_designs.true_risk(name), f"{name}, {kind}", measure="risk"))
+    return rows
+
+
+def matching(seed, effect, resamples):
+    """The truth is the risk ratio among the treated who were matched."""
+    people = further_designs.baseline_cohort(4000, seed, 0.6 if effect else 1)
+    rows = []
+    for ratio in (1, 3):
+        steps = make_pipeline(
+            st.PropensityMatcher("age + marker + smoker", ratio=ratio), st.PooledLogitHazard(period_length=90)
+        )
+        boot = st.Bootstrap(steps, n_resamples=resamples, times=[360], random_state=seed).fit(people)
+        matched = boot.estimator_[0].transform(people)
+        risks = matched.loc[matched["arm"] == 1, ["risk_0", "risk_1"]].mean()
+        for name, result in {"bootstrap": boot, "clustered": boot.estimator_[-1]}.items():
+            rows.append(
+                judged(result.summary(), risks.iloc[1] / risks.iloc[0], f"1:{ratio}, {name}", measure="risk_ratio")
+            )
+    return rows
+
+
+def vaccine_roll_out(seed, effect, resamples):
+    truth = 0.3 if effect else 1
+    study = further_designs.vaccine_study().fit(further_designs.roll_out(8000, seed, truth))
+    return [judged(study[-1].summary(), truth, "clustered", measure="hazard_ratio")]
+
+
+def marginal_structural(seed, effect, resamples):
+    truth = 0.6 if effect else 1
+    weights = st.TreatmentWeighter("previous + sick", numerator="previous")
+    study = make_pipeline(weights, st.PoissonRateRatio("treatment", cluster="id"))
+    table = study.fit(further_designs.marginal_structural(3000, seed, truth))[-1].summary()
+    return [judged(table, truth, "clustered", measure="rate_ratio")]
+
+
+def imputation(seed, effect, resamples):
+    """A weighted trial. Ten imputations, each with a tenth of the replicates."""
+    effect = 0.6 if effect else 1
+    risks = further_designs.baseline_cohort(200_000, 0, effect)[["risk_0", "risk_1"]].mean()
+    people = further_designs.with_missing_values(further_designs.baseline_cohort(2500, seed, effect), seed)
+    steps = make_pipeline(st.PropensityWeighter("age + marker + smoker"), st.PooledLogitHazard(period_length=90))
+    boot = st.Bootstrap(steps, n_resamples=max(resamples // 10, 2), times=None, random_state=seed)
+    imputed = st.MultipleImputation(boot, n_imputations=10, random_state=seed).fit(people)
+    tables = {
+        "bootstrap within imputation": imputed.summary(),
+        "complete cases": steps.fit(people.dropna())[-1].summary(),
+    }
+    return [judged(table, risks.iloc[1] / risks.iloc[0], name, measure="risk_ratio") for name, table in tables.items()]
+
+
+def calibration(seed, effect, resamples):
+    truth = 0.7 if effect else 1
+    registers, codes = further_designs.confounded_registers(8000, seed, 30, truth)
+    study = further_designs.confounded_study(Records("diagnoses", "I21"))
+    plain = study.fit(registers)[-1].summary()
+    tables = {"plain": plain, "calibrated": st.calibrate(plain, st.negative_controls(study, registers, codes))}
+    return [judged(table, truth, name, measure="hazard_ratio") for name, table in tables.items()]
+
+
 DESIGNS = [
     trial,
     dated_trial,
@@ -244,6 +313,12 @@ DESIGNS = [
     case_crossover_rare_deaths,
     life_years_lost,
     life_years_lost_larger,
+    strategies,
+    matching,
+    vaccine_roll_out,
+    marginal_structural,
+    imputation,
+    calibration,
 ]
 
 
@@ -322,7 +397,7 @@ def main():
     for design in DESIGNS:
         if given.only and design.__name__ not in given.only:
             continue
-        effects = [1] if design in (adhd_example, lumpy_trial) else [0, 1]
+        effects = [1] if design in (adhd_example, lumpy_trial, strategies) else [0, 1]
         tasks = [(design, 2 * k + effect, effect, given.resamples) for effect in effects for k in range(given.studies)]
         rows = pd.DataFrame(
             [row for rows in Parallel(given.jobs)(delayed(study)(*task) for task in tasks) for row in rows]

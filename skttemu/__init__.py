@@ -18,7 +18,11 @@ from ._common.version import __version__
 from ._estimator.resampling import CountWeighted, Resampling
 from ._moved import keep_old_paths as _keep_old_paths
 from .inference.bootstrap import Bootstrap
+from .inference.calibration import calibrate
 from .inference.e_values import e_values
+from .inference.imputation import MultipleImputation
+from .inference.meta_analysis import meta_analysis
+from .inference.negative_controls import negative_controls
 from .inference.sensitivity import SensitivityAnalysis
 from .inference.subgroups import SubgroupAnalysis
 from .models.cox import StratifiedCox
@@ -32,12 +36,14 @@ from .mortality.mortality_rate_ratio import MortalityRateRatio
 from .mortality.scan import DisorderScan
 from .mortality.smr import StandardisedMortalityRatio
 from .report.labels import set_labels
+from .report.plots.arms import plot_by_arm
 from .report.plots.clones import plot_clones
 from .report.plots.curves import plot_curves
 from .report.plots.flow import plot_flow
 from .report.plots.follow_up import plot_follow_up
 from .report.plots.forest import plot_forest
 from .report.plots.life_years import plot_disorders, plot_life_years_by_age, plot_life_years_lost
+from .report.plots.pooling import plot_calibration, plot_meta_analysis
 from .report.plots.specifications import plot_specifications
 from .report.plots.weights import plot_balance, plot_overlap, plot_weights
 from .report.plots.windows import plot_average_rate_ratio
@@ -51,12 +57,12 @@ from .timeline.lag import TreatmentLagger
 from .timeline.lexis import LexisSplitter
 from .timeline.periods import PeriodSplitter
 from .timeline.windows import RiskWindowSplitter
-from .trial.assignment import PropensityWeighter
+from .trial.assignment import PropensityMatcher, PropensityWeighter, TreatmentWeighter
 from .trial.censoring import IPCWeighter
 from .trial.cloning import CloneCensorTransformer, SequentialTrials
 from .trial.export import to_xy
 from .trial.outcome import DoublyRobustRisk, PooledLogitHazard
-from .trial.strategies import Defer, History, Initiate, Never, Rule, Strategy
+from .trial.strategies import Continue, Defer, Discontinue, History, Initiate, InitiateWhen, Never, Rule, Strategy
 
 _keep_old_paths()
 
@@ -68,10 +74,12 @@ __all__ = [
     "CaseCrossoverCLR",
     "CaseCrossoverSampler",
     "CloneCensorTransformer",
+    "Continue",
     "ConvergenceWarning",
     "CountWeighted",
     "DataWarning",
     "Defer",
+    "Discontinue",
     "DisorderProfile",
     "DisorderScan",
     "DoublyRobustRisk",
@@ -84,15 +92,18 @@ __all__ = [
     "History",
     "IPCWeighter",
     "Initiate",
+    "InitiateWhen",
     "LexisSplitter",
     "LifeTable",
     "LifeYearsLost",
     "MortalityRateRatio",
+    "MultipleImputation",
     "Never",
     "PeriodSplitter",
     "PoissonRateRatio",
     "PooledLogitHazard",
     "PositivityWarning",
+    "PropensityMatcher",
     "PropensityWeighter",
     "Resampling",
     "RiskWindowSplitter",
@@ -109,13 +120,19 @@ __all__ = [
     "StudyReport",
     "SubgroupAnalysis",
     "TreatmentLagger",
+    "TreatmentWeighter",
     "TrialReport",
     "VarianceWarning",
     "__version__",
     "baseline_table",
+    "calibrate",
     "e_values",
+    "meta_analysis",
+    "negative_controls",
     "plot_average_rate_ratio",
     "plot_balance",
+    "plot_by_arm",
+    "plot_calibration",
     "plot_clones",
     "plot_curves",
     "plot_disorders",
@@ -124,6 +141,7 @@ __all__ = [
     "plot_forest",
     "plot_life_years_by_age",
     "plot_life_years_lost",
+    "plot_meta_analysis",
     "plot_overlap",
     "plot_specifications",
     "plot_weights",

@@ -42,7 +42,7 @@ ALL_CASES = CASES | {
     ),
     "registers, cox": (REGISTERS, [EXACT, st.StratifiedCox("scale(age)")]),
 }
-SINGLE = ["bootstrap", "subgroups", "grid"]
+SINGLE = ["bootstrap", "subgroups", "grid", "imputation"]
 WRAPPINGS = [*permutations(SINGLE, 1), *permutations(SINGLE, 2)]  # from the outside in
 CONDITIONS = ["polars", "routing", "renamed", "clusters"]
 SOME_CONDITIONS = [
@@ -78,6 +78,8 @@ def wrapped(steps, wrapping):
     for name in reversed(wrapping):
         if name == "bootstrap":
             estimator = st.Bootstrap(estimator, n_resamples=3, max_failed=1, random_state=0)
+        elif name == "imputation":  # of a complete table, which must change no estimate
+            estimator = st.MultipleImputation(estimator, n_imputations=2, random_state=0)
         elif name == "subgroups":
             estimator = st.SubgroupAnalysis(estimator, "half")
         else:
@@ -122,6 +124,10 @@ def combinations():
 
 @pytest.mark.parametrize(("case", "wrapping", "conditions"), list(combinations()))
 def test_a_combination_gives_the_numbers_of_the_plain_way(case, wrapping, conditions):
+    if case == "matching" and wrapping[0] == "bootstrap" and len(wrapping) > 1:
+        with pytest.raises(ValueError, match="Put Bootstrap directly around the Pipeline"):
+            summary(case, wrapping, conditions)
+        return
     found = summary(case, wrapping, conditions)
     parts = by_hand(case, "subgroups" in wrapping)
     if "grid" in wrapping:
@@ -129,7 +135,11 @@ def test_a_combination_gives_the_numbers_of_the_plain_way(case, wrapping, condit
     if case != "course":  # its estimates are medians of draws that no seed fixes
         close(found["estimate"], np.concatenate(parts), 1e-4 if "registers" in case else 1e-6)
     # The errors are those of one wrapper alone, under ordinary conditions.
-    plain = summary(case, tuple(name for name in wrapping if name != "grid") or wrapping, conditions & {"clusters"})
+    plain = summary(
+        case,
+        tuple(name for name in wrapping if name not in ("grid", "imputation")) or ("grid",),
+        conditions & {"clusters"},
+    )
     if case != "course":
         close(np.unique(found["std_error"].round(7)), np.unique(plain["std_error"].round(7)), 1e-5)
 
@@ -156,7 +166,7 @@ def test_every_fit_has_a_table_and_a_report(case):
     is_trial = isinstance(steps[-1], (st.PooledLogitHazard, st.DoublyRobustRisk))
     report = (st.TrialReport if is_trial else st.StudyReport)(boot)
     close(report.tables["effects"]["estimate"], boot.summary()["estimate"])
-    assert "3 bootstrap samples of people" in str(report.tables["protocol"].to_numpy())
+    assert "3 bootstrap samples of" in str(report.tables["protocol"].to_numpy())
 
 
 def test_a_users_estimator_is_reported_without_claims():

@@ -58,6 +58,28 @@ CASES = {
             st.PooledLogitHazard("frail", time_formula="start"),
         ],
     ),
+    "duration": cloned(
+        PERIODS, st.PooledLogitHazard(df=1), {"strategies": {"never": st.Never(), "course": st.Initiate(duration=120)}}
+    ),
+    "threshold": cloned(
+        DATED,
+        st.PooledLogitHazard(df=1),
+        DATES | {"strategies": {"now": st.Initiate(), "sick": st.InitiateWhen("sick == 1", 60)}},
+    ),
+    "stopping": cloned(
+        PERIODS, st.PooledLogitHazard(df=1), {"strategies": {"on": st.Continue(), "off": st.Discontinue()}}
+    ),
+    "matching": (
+        PERIODS.assign(score=PERIODS["id"] * 731 % 1000),
+        [st.PropensityMatcher("age + score", ratio=2), st.PooledLogitHazard(df=1)],
+    ),
+    "marginal structural": (
+        PERIODS,
+        [
+            st.TreatmentWeighter("I(frail + sick)", numerator="1", truncate=0.99),
+            st.StratifiedCox("treatment", cluster="id"),
+        ],
+    ),
     "doubly robust": (
         PERIODS,
         [
@@ -90,7 +112,7 @@ CASES = {
     "rate ratio": (LIVES, [st.MortalityRateRatio(age_breaks=[0, 70], duration_breaks=[5])]),
 }
 # These wrap the others, and are checked through them. The scan takes two tables, and has tests of its own.
-WRAPPERS = {st.Bootstrap, st.SensitivityAnalysis, st.SubgroupAnalysis, st.DisorderScan}
+WRAPPERS = {st.Bootstrap, st.MultipleImputation, st.SensitivityAnalysis, st.SubgroupAnalysis, st.DisorderScan}
 PUBLIC = {kind for kind in vars(st).values() if isinstance(kind, type) and issubclass(kind, BaseEstimator)}
 NUMBERS = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 
@@ -191,7 +213,7 @@ def test_a_fit_that_fails_leaves_nothing_of_the_last(case):
     with quiet():
         first = pipeline(case).fit(CASES[case][0])[0]
     with pytest.raises(ValueError), quiet():
-        first.fit(CASES[case][0].assign(stop=-1.0))
+        first.fit(CASES[case][0].assign(stop=-1.0, treatment=0, start=0))
     with pytest.raises(NotFittedError):
         check_is_fitted(first)
     assert not [name for name in vars(first) if name.endswith("_")]

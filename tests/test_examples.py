@@ -25,7 +25,7 @@ EXAMPLES = {
     ),
     "benchmarks/registers": ("--people 500 --only build", "records", None),
 }
-HELPERS = {"simulated_files", "adhd_trial", "unkind_trials", "unkind_designs"}
+HELPERS = {"simulated_files", "adhd_trial", "unkind_trials", "unkind_designs", "further_designs"}
 
 
 def test_every_example_is_listed():

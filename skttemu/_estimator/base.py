@@ -13,7 +13,7 @@ from skttemu._common.arguments import as_list, listing
 from skttemu._common.coding import encode
 from skttemu._common.exceptions import Raised
 from skttemu._common.types import Array
-from skttemu._table.clones import is_cloned
+from skttemu._table.clones import clusters_of, is_cloned
 from skttemu._table.columns import DESCRIPTIVE, POPULATION_COL, STANDARD, TREATMENT_WEIGHT_COL
 from skttemu._table.outcomes import check_causes, events_of, feature_frame, with_outcome
 from skttemu._table.table import Table
@@ -215,6 +215,7 @@ class TableModel(Estimator):
     id_col: str | None
     stop_col: str | None
     event_col: str
+    _cluster: Any = None  # the `cluster` that its errors have
     _design = ""  # its name in a report, if that knows it
     _compares_within_people = False  # whether it matters which rows are one person's
     _chooses_weights = False  # whether it finds each outcome's weights for competing causes itself
@@ -240,6 +241,7 @@ class TableModel(Estimator):
             table = self._table(X, y)
             self._begin_fit(table.frame if y is None else feature_frame(X))
             self._has_y = y is not None
+            self._cluster = clusters_of(table, getattr(self, "cluster", None), getattr(self, "strata", None))
             times = getattr(self, "start_col", None), self.stop_col
             if y is None:
                 self._check_once(check_start_is_named, table, *times)
@@ -254,7 +256,7 @@ class TableModel(Estimator):
         settings = settings_of(self)
         common = Model(
             name=type(self).__name__, design=self._design, settings=settings, cause=settings.get("cause"),
-            cluster=settings.get("cluster"), rate_unit=settings.get("per"),
+            cluster=self._cluster, rate_unit=settings.get("per"),
         )  # fmt: skip
         if table is not None:
             common = replace(common, **self._facts_of_table(table, sample_weight))

@@ -6,7 +6,16 @@ from scipy.special import ndtr
 
 from skttemu._common.types import Array
 
-from .summary import KEYS, is_contrast, is_ratio, key_columns, percentile_p_values, without_empty_intervals, z_value
+from .summary import (
+    DETAILS,
+    KEYS,
+    is_contrast,
+    is_ratio,
+    key_columns,
+    percentile_p_values,
+    without_empty_intervals,
+    z_value,
+)
 
 
 def quantiles(replicates: Array, share: float) -> Array:
@@ -51,6 +60,7 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
         p_value = np.where(contrast & (n > 1), p_value, np.nan)
     limits = {"std_error": error, "ci_lower": lower, "ci_upper": upper, "p_value": p_value}
     unknown = np.isnan(estimate) | _rests_on_no_event(table, ratio, lower == upper)
+    table = table.drop(columns=DETAILS, errors="ignore")
     table = table.assign(**{name: np.where(unknown, np.nan, x) for name, x in limits.items()})
     return without_empty_intervals(table)
 

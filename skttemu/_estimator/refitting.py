@@ -56,6 +56,18 @@ class BaselineWeights:
 
 
 @dataclass
+class RowFactorWeights:
+    """Weights with a factor that differs from row to row."""
+
+    others: "Weights"
+    factor: Array
+
+    def by_row(self) -> Array:
+        with np.errstate(invalid="ignore"):  # in the rows of those who were not drawn
+            return self.factor * row_weights(self.others)
+
+
+@dataclass
 class WeightsByCauses:
     """Weights that differ between outcomes, by the competing causes that are weighted for."""
 
@@ -77,7 +89,7 @@ def row_weights(weights: Weights) -> Array | None:
 
 def weights_for(weights: Weights, causes: Causes) -> Weights:
     """Those of one outcome, if they differ between outcomes."""
-    if isinstance(weights, BaselineWeights):
+    if isinstance(weights, (BaselineWeights, RowFactorWeights)):
         return replace(weights, others=weights_for(weights.others, causes))
     return weights.of(causes) if isinstance(weights, WeightsByCauses) else weights
 

@@ -12,7 +12,7 @@ from skttemu._common.exceptions import VarianceWarning, warn
 from skttemu._common.types import Array, Columns
 from skttemu._numerics.formula.formula import INTERCEPT, Formula
 from skttemu._numerics.newton import Solution
-from skttemu._table.clones import is_cloned
+from skttemu._table.clones import is_cloned, is_matched
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
@@ -25,6 +25,8 @@ from .refitting import CountWeightedModel
 
 def needs_cluster(table: Table, weights: Array) -> bool:
     """Whether the rows are clones or a person's several trials, or have weights that cannot be frequencies."""
+    if is_matched(table):  # then the model compares within the sets, or it would cluster by them
+        return not are_whole(weights)
     return is_cloned(table) or table.n_timelines > len(table.people) or not are_whole(weights)
 
 
@@ -85,6 +87,7 @@ class RegressionModel(CountWeightedModel):
         counts = self._event_counts
         return {
             "terms": self._terms,
+            "n_terms": int(self._solution.kept.sum()),
             "exposure": "treatment" if "treatment" in terms or not terms else terms[0],
             "reference_levels": self._formula.first_levels(),
             "term_events": None if counts is None else counts.beside_terms(),

@@ -12,6 +12,12 @@ from skttemu._table.frames import SINGLE_PRECISION
 
 KEYS = ["measure", "term", "time"]
 VALUES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
+# Further figures that a pooled or calibrated result has. Like the values, they do not say what a row is about.
+DETAILS = [
+    *("degrees_of_freedom", "missing_information"),
+    *("null_mean", "null_sd", "systematic_error", "n_controls", "n_controls_missing"),
+    *("n_sites", "sites_missing", "tau2", "i2", "q", "q_p_value", "pi_lower", "pi_upper"),
+]
 PROBABILITIES = ("risk", "survival", "cumulative_incidence")
 
 
@@ -83,7 +89,7 @@ def result_rows(
 
 def key_columns(table: pd.DataFrame) -> list[str]:
     """The columns that say what a row is about."""
-    return [name for name in table.columns if name not in VALUES]
+    return [name for name in table.columns if name not in (*VALUES, *DETAILS)]
 
 
 def without_empty_intervals(table: pd.DataFrame) -> pd.DataFrame:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from skttemu._common.arguments import listing
-from skttemu._common.types import Array
+from skttemu._common.arguments import as_list, listing
+from skttemu._common.types import Array, Columns
 
-from .columns import ARM_COL, ARM_ORDER_COL, CHECK_ORDER_COL, DEVIATED_COL, RULE_COL
+from .columns import ARM_COL, ARM_ORDER_COL, CHECK_ORDER_COL, DEVIATED_COL, MATCHED_SET_COL, RULE_COL
 from .table import Table
 
 
@@ -44,3 +44,15 @@ def recode(table: Table, name: str | None, codes: Array, seen: pd.Index, known: 
     codes = known.get_indexer(seen).astype(np.int32)[codes]
     table.reject(codes < 0, name, "a value that the fit did not see", f"Use one of {list(known)}.")
     return codes
+
+
+def is_matched(table: Table) -> bool:
+    """Whether PropensityMatcher made it. A user's own column of that name says nothing."""
+    return {MATCHED_SET_COL, ARM_ORDER_COL} <= set(table.frame.columns)
+
+
+def clusters_of(table: Table, cluster: Columns | None, strata: Columns | None = None) -> Columns | None:
+    """A model's `cluster`. By default it is the matched set, unless the model compares within those."""
+    if cluster is None and is_matched(table) and MATCHED_SET_COL not in as_list(strata):
+        return MATCHED_SET_COL
+    return cluster

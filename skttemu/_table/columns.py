@@ -65,10 +65,12 @@ WAITING, STARTED, MISSED = 1, 2, 3
 TIMINGS = ["", "natural", "uniform"]
 NATURAL, UNIFORM = 1, 2
 
-# PropensityWeighter.
+# PropensityWeighter and TreatmentWeighter.
 TREATMENT_WEIGHT_COL = "weight_by_propensity"  # its own factor of the weight
 POPULATION_COL = "part_in_population"  # each person's part in the population, unless that is everyone
 
+# PropensityMatcher, which also writes the two above.
+MATCHED_SET_COL = "matched_set"
 # IPCWeighter.
 STABILISED_COL = "stabilized_on"  # the list of the covariates of a stabilising numerator
 TIME_FACTOR_COL = "person_time_factor"  # on an event's dated row, the weight of its time over that of the event
@@ -81,6 +83,7 @@ COMPETING_COL = "competing_weights"
 DESCRIPTIVE = (
     TIMELINES_COL,
     EPISODE_COL,
+    MATCHED_SET_COL,
     WINDOW_LIMITS_COL,
     ARM_ORDER_COL,
     CHECK_ORDER_COL,

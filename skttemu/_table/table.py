@@ -111,7 +111,10 @@ class Table:
     def complete(self, name: Any) -> pd.Series:
         values = self.column(name)
         if name not in self._complete and not is_all_finite(values):
-            self.reject(values.isna().to_numpy(), name, "a missing value", "Fill it in or drop those people.")
+            remedy = "Fill it in or drop those people."
+            if name not in (*STANDARD.values(), self.id_col):
+                remedy += " For a baseline covariate, wrap the analysis in MultipleImputation."
+            self.reject(values.isna().to_numpy(), name, "a missing value", remedy)
             self._complete.add(name)
         return values
 

@@ -76,7 +76,7 @@ def contrasts(groups: list[Effects], ci: str, level: float) -> Iterator[tuple[st
         wald = stack(
             [result_rows(measure, None, np.nan, estimate[k], error[k], level) for k, measure in enumerate(measures)]
         )
-        table = keys.assign(measure=measures, **wald[VALUES])[list(reference.table.columns)]
+        table = keys.assign(measure=measures, **wald[VALUES]).reindex(columns=reference.table.columns)
         draws = None
         if group.draws is not None and reference.draws is not None:
             with np.errstate(all="ignore"):

@@ -42,6 +42,9 @@ _DEVIATIONS = {
     "deadline": "not started by the deadline",
     "stop": "stopped or switched treatment",
     "wait": "started too early",
+    "due": "not started when due",
+    "end": "not stopped at the end of the course",
+    "restart": "started treatment again",
     "loss": "lost to follow-up",
     "any": "any deviation",
 }
@@ -51,6 +54,9 @@ _RULES = {
     "deadline": "Start in time",
     "stop": "Stay on treatment",
     "wait": "Do not start early",
+    "due": "Start when due",
+    "end": "Stop at the end of the course",
+    "restart": "Stay off treatment",
     "loss": "Stay in follow-up",
     "any": "All rules",
 }
@@ -109,7 +115,7 @@ def ending_words(ending: str) -> str:
 
 
 def rule_words(rule: Any) -> str:
-    return _RULES.get(rule, str(rule))
+    return label(("rule name", rule), _RULES.get(rule, str(rule)))
 
 
 def column_words(name: Any) -> str:

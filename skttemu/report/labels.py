@@ -7,8 +7,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from skttemu._estimator.description.analysis import describe
+from skttemu.trial.strategies import Discontinue
 
 UNITS_PER_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
+# A deadline is usually one to start.
+_OF_STOPPING = {
+    ("rule", "deadline"): "missed the deadline",
+    ("rule name", "deadline"): "Meet the deadline",
+    ("rule verb", "deadline"): "meeting it",
+}
 
 
 @dataclass(frozen=True)
@@ -63,9 +70,12 @@ def _key(name: Any) -> str:
 def wording_for(result: Any, units_per_year: float | None = None) -> Wording:
     """The current words. If they have no unit of time, it is the one that the fit or `units_per_year` implies."""
     wording = _current.get()
+    analysis = describe(result).plain[0]
+    if analysis.arms is not None and any(isinstance(each, Discontinue) for each in analysis.arms.strategies.values()):
+        wording = replace(wording, labels={_key(name): text for name, text in _OF_STOPPING.items()} | wording.labels)
     if wording.time_unit is not None:
         return wording
-    if describe(result).plain[0].cohort is not None:  # CohortBuilder counts in days
+    if analysis.cohort is not None:  # CohortBuilder counts in days
         return replace(wording, time_unit="days")
     implied = (unit for unit, count in UNITS_PER_YEAR.items() if abs(count / (units_per_year or 1e9) - 1) < 0.005)
     return replace(wording, time_unit=next(implied, None))

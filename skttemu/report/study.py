@@ -10,12 +10,15 @@ from skttemu._common.exceptions import collect_warnings
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._table.frames import stack
 
+from ._pages.controls import controls_section
 from ._pages.display import flattened
 from ._pages.document import Listing, Part, Picture, Sections, Text
-from ._pages.methods import bootstrap_intervals, other_steps, weighting_rows
+from ._pages.methods import bootstrap_intervals, other_steps, weighting_rows, with_imputations
 from ._pages.protocol import design_rows
 from ._pages.report import Report, cohort_tables, parameters, software, suppression_note, warnings_of
 from ._pages.study import designs, mortality, regressions
+from ._pages.trial import sections as trial_sections
+from ._pages.trial.target import missing_values
 from .gate import gate
 from .plots.flow import plot_flow
 
@@ -55,6 +58,8 @@ class StudyReport(Report):
         The study's question, in place of the one that is read off the first analysis.
     protocol : dict, optional
         Text by component, such as ``{"Data source": ...}``. It adds to the first analysis's methods, or replaces a row.
+    controls : DataFrame, optional
+        The first analysis's results for negative control outcomes, as from :func:`negative_controls`.
     min_count : int, optional
         Counts from 1 to below this are suppressed, and one such count of events hides all of an analysis's estimates.
         Other counts are rounded to a multiple of it, and curves that have steps are left out. A scan needs the same
@@ -86,6 +91,7 @@ class StudyReport(Report):
         question: str | None = None,
         protocol: Mapping[str, str] | None = None,
         min_count: int | None = None,
+        controls: Any = None,
     ) -> None:
         named = dict(analyses) if isinstance(analyses, Mapping) else {"Analysis": analyses}
         if not named:
@@ -100,10 +106,10 @@ class StudyReport(Report):
                 )
                 for number, (heading, analysis) in enumerate(named.items(), start=1)
             }
-            self._lay_out(described, question, protocol or {})
+            self._lay_out(described, question, protocol or {}, controls)
 
     def _lay_out(
-        self, described: dict[str, designs.Design], question: str | None, additions: Mapping[str, str]
+        self, described: dict[str, designs.Design], question: str | None, additions: Mapping[str, str], controls: Any
     ) -> None:
         (_, first), *others = described.items()
         opening, further_figures = _results(first, question)
@@ -111,12 +117,17 @@ class StudyReport(Report):
         if first.fit.cohort is not None:
             flow = Picture("Flow of participants", partial(plot_flow, first.fit))
             sections.append(("Participants", [flow]))
+        balance, balance_detail = trial_sections.balance(first.fit)
+        weights, weights_detail = trial_sections.weights(first.fit)
+        sections += [("Balance", balance), ("Weights", weights)]
+        sections.append(("Negative controls", controls_section(first.fit, controls, self._min_count)))
         for heading, design in others:
             results, figures = _results(design, None)
             rows = other_steps(design.fit) | weighting_rows(design.fit) | {"Assumptions": design.assumptions()}
             sections.append((heading, [*results, *figures, *(Text(f"{name}: {text}") for name, text in rows.items())]))
 
         appendix: Sections = [(heading, _detail(design)) for heading, design in described.items()]
+        appendix.append(("Balance and weights", balance_detail + weights_detail))
         appendix.append(("Software", _software(described)))
         self._keep([*opening, *suppression_note(self._min_count)], sections, appendix)
 
@@ -134,7 +145,8 @@ def _described(fitted: Any) -> Analysis:
 
 
 def _intervals(design: designs.Design) -> str:
-    return design.intervals() if design.fit.resamples is None else bootstrap_intervals(design.fit.resamples)
+    fit = design.fit
+    return with_imputations(fit, design.intervals() if fit.resamples is None else bootstrap_intervals(fit.resamples))
 
 
 def _results(design: designs.Design, question: str | None) -> tuple[list[Part], list[Part]]:
@@ -174,7 +186,12 @@ def _detail(design: designs.Design) -> list[Part]:
     effects = Listing(
         f"effects{design.suffix}", "Every estimate", table, design.readable(table[:_LONGEST_LISTING]), note
     )
-    return [*cohort_tables(design.fit.cohort, design.suffix), *design.detail(), effects]
+    return [
+        *cohort_tables(design.fit.cohort, design.suffix),
+        *design.detail(),
+        *missing_values(design.fit, design.suffix),
+        effects,
+    ]
 
 
 def _software(described: dict[str, designs.Design]) -> list[Part]:

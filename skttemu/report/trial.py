@@ -10,6 +10,7 @@ from skttemu._common.exceptions import collect_warnings
 from skttemu._estimator.description.analysis import Analysis, describe
 
 from . import labels
+from ._pages.controls import controls_section
 from ._pages.document import Listing
 from ._pages.report import Report, parameters, software
 from ._pages.trial import sections as trial_sections
@@ -37,6 +38,8 @@ class TrialReport(Report):
         A grid over the same trial.
     subgroups : fitted SubgroupAnalysis, optional
         The same trial within subgroups.
+    controls : DataFrame, optional
+        The same trial's results for negative control outcomes, as from :func:`negative_controls`.
     title : str
         The page's heading.
     question : str, optional
@@ -77,6 +80,7 @@ class TrialReport(Report):
         *,
         sensitivity: Any = None,
         subgroups: Any = None,
+        controls: Any = None,
         title: str = "Target trial emulation",
         question: str | None = None,
         per: float | None = None,
@@ -102,6 +106,7 @@ class TrialReport(Report):
         ):
             raise ValueError("subgroups must be a fitted SubgroupAnalysis of a trial.")
         self._units_per_year = units_per_year
+        self._controls = controls
         # The page has the warnings of each summary, so they are not raised again for every table.
         with self._wording.apply(), collect_warnings():
             analysis, grid, groups = (
@@ -128,9 +133,11 @@ class TrialReport(Report):
             "Effects": ([], trial_sections.effects(trial, per, with_curves=self._min_count is None)),
             "Subgroups": subgroup_section(groups, per) if groups.subgroups else ([], []),
             "Sensitivity": sensitivity_section(grid, per) if grid.grid else ([], []),
+            "Negative controls": (controls_section(trial, self._controls, self._min_count), []),
         }
         seeds = {
             "Bootstrap seed": trial.resamples.seed if trial.resamples else "no bootstrap",
+            "Imputation seed": trial.imputations and trial.imputations.seed,
             "Sensitivity seed": grid.grid and grid.grid.seed,
         }
         settings = Listing("parameters", "Parameters that differ from their defaults", parameters(trial))

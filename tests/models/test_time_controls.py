@@ -125,3 +125,12 @@ def test_a_cases_and_a_time_controls_influence_cancel():
     table = st.CaseCrossoverCLR("treatment", cluster="id").fit(both).summary().query("term == 'treatment'")
     close(table["estimate"], [1, 1])
     assert (table["std_error"] < 1e-6).all()
+
+
+@pytest.mark.parametrize("kubota", [False, True])
+def test_a_confounder_has_its_own_coefficient_as_in_cxowt(kubota):
+    data, answers = reference("case_time_control_confounder")
+    expected = answers["fits"]["weighted_adjusted" if kubota else "plain_adjusted"]
+    data = data[data.groupby("id")["exposed"].transform("nunique") > 1]
+    model = st.CaseCrossoverCLR("exposed + z", kubota=kubota, case_col="case", event_col="index").fit(data)
+    close(model.coef_.iloc[[0, 2, 1, 3]], expected["coef"], 1e-5)

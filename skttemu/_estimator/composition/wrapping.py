@@ -212,6 +212,22 @@ def without_builder(estimator: Any) -> tuple[list[Any], Any]:
     return [fresh_copy(step) for step in builders[0]], _without_first(fresh_copy(estimator), len(builders[0]))
 
 
+def without_matching(estimator: Any) -> tuple[list[Any], Any]:
+    """The same for the steps up to a matcher, if it has one. To match each resample afresh is not valid."""
+    steps = steps_of(estimator)
+    count = max((k + 1 for k, step in enumerate(steps) if getattr(step, "_matches", False)), default=0)
+    if not count and any(
+        getattr(step, "_matches", False) for own in analyses_in(estimator, fitted=False) for step in own
+    ):
+        raise ValueError(
+            "The matching is inside another wrapper, so there is no one table of matched sets to draw from. Put "
+            "Bootstrap directly around the Pipeline, and the other wrappers around that."
+        )
+    if not count:
+        return [], estimator
+    return [fresh_copy(step) for step in steps[:count]], _without_first(fresh_copy(estimator), count)
+
+
 def _builders(steps: list[Any]) -> list[Any]:
     if len(steps) < 2:
         raise ValueError("Raw registers need a Pipeline that begins with a CohortBuilder.")

@@ -12,7 +12,7 @@ from skttemu._common.exceptions import Raised
 from skttemu._estimator.composition.steps import steps_of, summary_of, with_steps
 from skttemu._estimator.fitting import Step, step_of
 
-from .facts import Arms, Cohort, Facts, Grid, Model, Resamples, Subgroups, Trials, Weights
+from .facts import Arms, Cohort, Facts, Grid, Imputations, Model, Resamples, Subgroups, Trials, Weights
 
 F = TypeVar("F", bound=Facts)
 
@@ -31,6 +31,7 @@ class Analysis:
     censoring_weights: Weights | None = None
     model: Model = field(default_factory=Model)
     resamples: Resamples | None = None
+    imputations: Imputations | None = None
     subgroups: Subgroups | None = None
     grid: Grid | None = None
     parts: Mapping[Any, "Analysis"] = field(default_factory=dict)  # by subgroup or setting
@@ -86,7 +87,9 @@ def describe(result: Any) -> Analysis:
     *earlier, last = steps_of(result)
     inner = last.__skttemu_analysis__() if hasattr(last, "__skttemu_analysis__") else _of_steps([step_of(last)])
     whole = _of_steps([*map(step_of, earlier), *inner.steps])
-    wrapped = {name: getattr(inner, name) for name in ("resamples", "subgroups", "grid", "parts", "failures")}
+    wrapped = {
+        name: getattr(inner, name) for name in ("resamples", "imputations", "subgroups", "grid", "parts", "failures")
+    }
     summary = partial(summary_of, result) if hasattr(last, "summary") else None
     return replace(whole, summary=summary, model_summary=inner.model_summary or summary, **wrapped)
 

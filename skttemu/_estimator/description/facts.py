@@ -59,7 +59,7 @@ class Trials:
 class Arms:
     """How people came into the arms, and how their follow-up ended."""
 
-    method: str = setting()  # "cloning", or "treatment" for that at time zero
+    method: str = setting()  # "cloning", "matching", or "treatment" for that at time zero
     names: list[Any] = setting([])  # the reference first
     population: str = setting("everyone")
     has_own_weights: bool = setting(False)  # whether the table came with weights
@@ -73,6 +73,7 @@ class Arms:
     n_entries: Any = None  # the people at time zero, each once for every trial that they enter
     flow: Any = None
     endings: Any = None  # by arm, the number who ended in each way, and the median follow-up
+    unmatched: Any = None  # by arm
     propensity: Any = None
 
 
@@ -81,7 +82,9 @@ class Weights:
     """Weights, and the models that were really fitted for them."""
 
     purpose: str = setting()  # "treatment" or "censoring"
-    models: Mapping[str, Any] = setting({})  # the formula for "treatment", "adherence", "loss" and "competing"
+    models: Mapping[str, Any] = setting({})  # by purpose, such as "treatment" or "loss", the formula
+    matching: Mapping[str, Any] | None = setting()  # its settings, if the weights are those of matched sets
+    is_time_varying: bool = setting(False)  # whether treatment is modelled in every period
     n_kinds_of_loss: int = setting(0)
     learner: Any = setting()
     cv: Any = setting()
@@ -111,6 +114,7 @@ class Model:
     settings: Mapping[str, Any] = setting({})
     terms: Columns | None = setting()  # the covariates, whether they were named or implied
     variables: list[Any] = setting([])  # the columns that those read
+    n_terms: int = setting(1)  # the coefficients that its results are
     exposure: str = setting("")  # the term that a regression is for
     reference_levels: Mapping[str, Any] = setting({})
     group: Any = setting("arm")  # the column whose levels have curves
@@ -160,6 +164,15 @@ class Resamples:
     seed: int = setting()
     n_failed: Any = None
     warned: Any = None  # by kind of warning, the number of replicates
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imputations:
+    n_imputations: int = setting()
+    imputer: Any = setting()
+    are_given: bool = setting(False)  # whether the tables were imputed elsewhere
+    seed: int = setting()
+    n_missing: Any = None  # by covariate
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,7 @@ from skttemu._estimator.composition.wrapping import (
     built_table,
     check_can_be_divided,
     without_builder,
+    without_matching,
 )
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Resamples
@@ -244,13 +245,16 @@ class Bootstrap(Wrapper):
         # The parts of a wrapper within have intervals of their own, which are not this one's.
         inner = describe(self.estimator_)
         resamples = replace(self._resamples, ci=self.ci)
-        return Analysis(steps=inner.steps, model_summary=inner.model_summary, resamples=resamples)
+        return Analysis(
+            steps=inner.steps, model_summary=inner.model_summary, resamples=resamples, imputations=inner.imputations
+        )
 
     def _job(self, shared: list[Replicator], finals: list[Replicator]) -> Job:
         return Job(shared, finals, self.seed_, *self._among)
 
     def _check(self, X: Any) -> None:
         check_can_be_divided(self.estimator)
+        without_matching(self.estimator)
         if isinstance(X, Mapping):
             without_builder(self.estimator)  # so that it refuses before the fit
         check_positive("n_resamples", self.n_resamples, whole=True)
@@ -271,9 +275,11 @@ class Bootstrap(Wrapper):
         check_scales(self._table)
         template = self.estimator
         statistic = self.statistic
-        if isinstance(X, Mapping):
-            # Raw registers are built into one table, person by person, and that table is resampled.
+        builders, template = without_matching(template)
+        if not builders and isinstance(X, Mapping):
             builders, template = without_builder(template)
+        if builders:
+            # Raw registers are built into one table, person by person, or matched, and that table is resampled.
             n_built = len(steps_of(fitted)) - len(steps_of(template))
             with collect_warnings():
                 X = inputs[n_built - 1] if 0 < n_built <= len(inputs) else built_table(builders, X)
@@ -288,7 +294,7 @@ class Bootstrap(Wrapper):
             found = self._why_not_counts(draws, y)
             if found is None:
                 inputs.insert(0, draws.X)
-            stages = found or self._count_path(fitted, inputs, prepared, row_path)
+            stages = found or self._count_path(fitted, inputs, prepared, row_path, draws)
             inputs.clear()
             self.path_reason_ = stages if isinstance(stages, str) else None
             self.path_ = "fast" if self.path_reason_ is None else "general"
@@ -298,7 +304,11 @@ class Bootstrap(Wrapper):
         """A subgroup's replicates are parts of draws from the whole cohort."""
         id_col = self.id_col
         whole = None
-        if (cohort := self._heritage.cohort) is not None:
+        cohort = self._heritage.cohort
+        if cohort is not None and without_matching(self.estimator)[0]:  # each subgroup has sets, and draws, of its own
+            self.seed_ += 1 + int(cohort.rows[0])
+            cohort = None
+        if cohort is not None:
             with collect_warnings():  # the subgroup's own draws give them
                 whole = Draws.of(cohort.X, template, fitted, id_col)
             id_col = id_col or (whole.nested_col and whole.drawn_col)
@@ -320,7 +330,7 @@ class Bootstrap(Wrapper):
             return "path='general' was asked for"
         if y is not None or not isinstance(draws.X, pd.DataFrame):
             return "a separate y needs the resampled rows"
-        if draws.drawn_col != draws.own_col:
+        if draws.drawn_col != draws.own_col and draws.set_of_person is None:
             return f"{draws.drawn_col!r} is drawn, which is not the estimator's own id_col"
         return None
 
@@ -336,8 +346,17 @@ class Bootstrap(Wrapper):
         return [[done[number][k] for number in tasks] for k in range(len(finals))]
 
     def _count_path(
-        self, fitted: Any, inputs: list[Any], prepared: dict[int, Any], row_path: Callable[[], RowPath]
+        self, fitted: Any, inputs: list[Any], prepared: dict[int, Any], row_path: Callable[[], RowPath], draws: Draws
     ) -> list[Replicator] | str:
+        if (set_of_person := draws.set_of_person) is not None:
+            if self.statistic is not None:
+                return "a statistic of matched sets needs the resampled rows"
+            stages = count_path(fitted, inputs, set_of_person.index, self.times, prepared)
+            return (
+                stages
+                if isinstance(stages, str)
+                else [partial(_by_person, set_of_person.to_numpy(), each) for each in stages]
+            )
         if self.statistic is None:
             return count_path(fitted, inputs, self.people_, self.times, prepared)
         stage = StatisticOfEstimates.if_possible(self.estimator_, self.statistic, self._table)
@@ -369,6 +388,11 @@ class Bootstrap(Wrapper):
             has_statistic=self.statistic is not None, seed=self.seed_, n_failed=self.n_failed_,
             warned=self.replicate_warnings_,
         )  # fmt: skip
+
+
+def _by_person(set_of_person: Array, replicator: Replicator, counts: Array, weights: Any) -> Array:
+    """Everyone is drawn as often as their matched set."""
+    return replicator(counts[set_of_person], weights)
 
 
 def _after_builder(statistic: Callable[[Any], Any], full: Any, refitted: Any) -> Any:

@@ -1,6 +1,7 @@
 """What the bootstrap draws: people, clusters of them, or rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from skttemu._common.types import Array
 from skttemu._estimator.base import Estimator
 from skttemu._estimator.composition.wrapping import analyses_in, first_to_read_ids, own_id_col
 from skttemu._numerics.formula.formula import Formula
-from skttemu._table.columns import STANDARD
+from skttemu._table.clones import is_matched
+from skttemu._table.columns import MATCHED_SET_COL, STANDARD
 from skttemu._table.frames import ordinary_frame
 from skttemu._table.table import Table
 
@@ -34,6 +36,19 @@ class Draws:
         """The people within what is drawn, if that is larger."""
         return None if self.own_col == self.drawn_col else self.own_col
 
+    @cached_property
+    def set_of_person(self) -> pd.Series | None:
+        """If matched sets are drawn and nobody is in two, the place of each person's."""
+        if (
+            self.drawn_col != MATCHED_SET_COL
+            or self.own_col is None
+            or not is_matched(table := Table(self.X, self.own_col))
+        ):
+            return None
+        if self.own_col == self.drawn_col or not lies_within(table.person, self.member):
+            return None
+        return pd.Series(self.member[np.unique(table.person, return_index=True)[1]], table.people)
+
     @classmethod
     def of(cls, X: Any, template: Any, fitted: Any, id_col: str | None) -> "Draws":
         """`id_col` is the user's choice, if they made one. `template` is the unfitted estimator of the table."""
@@ -45,6 +60,8 @@ class Draws:
         X = ordinary_frame(X, [id_col, *(getattr(step, "id_col", None) for step in steps), *STANDARD.values()])
         own_col = own_id_col(template, X)
         drawn_col = id_col or _common_cluster_col(analyses, X, own_col) or own_col
+        if id_col is None and drawn_col == own_col and is_matched(Table(X, own_col)):
+            drawn_col = MATCHED_SET_COL
         table = Table(X, drawn_col)
         if id_col is not None:
             table.column(id_col)

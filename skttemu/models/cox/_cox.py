@@ -19,7 +19,8 @@ from skttemu._estimator.resampling import Resampling, row_positions
 from skttemu._numerics.newton import Solution
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets
-from skttemu._table.columns import FOLLOW_UP_START_COL
+from skttemu._table.clones import is_matched
+from skttemu._table.columns import FOLLOW_UP_START_COL, MATCHED_SET_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.outcomes import events_of
 from skttemu._table.table import Table
@@ -314,7 +315,7 @@ class StratifiedCox(RegressionModel):
                 remedy="To compare people with themselves, restart the clock at each event with EpisodeSplitter.",
             )
         self._publish(problem.names, solution, self._robust_covariance(table, problem, likelihood, solution))
-        self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
+        self._needs_cluster = self._cluster is None and needs_cluster(table, problem.weights)
         self._publish_tests(problem, likelihood, solution)
         self._publish_baseline(table, problem, likelihood.hazard)
         self._event_counts = problem.event_counts(table.person)
@@ -339,9 +340,9 @@ class StratifiedCox(RegressionModel):
     def _robust_covariance(
         self, table: Table, problem: CoxProblem, likelihood: PartialLikelihood, solution: Solution
     ) -> Array | None:
-        if self.cluster is None:
+        if self._cluster is None:
             return None
-        cluster, n_clusters = table.groups(as_list(self.cluster))
+        cluster, n_clusters = table.groups(as_list(self._cluster))
         scores = likelihood.residuals(solution.coef, "score")
         return sandwich(solution.covariance, scores, cluster[problem.sets.rows], n_clusters, likelihood.weights)
 
@@ -371,9 +372,12 @@ class StratifiedCox(RegressionModel):
         drawn_col = self._drawn_col(table.frame)
         if self.strata is None or drawn_col is None:
             return False
-        if drawn_col in as_list(self.strata):
+        if drawn_col in as_list(self.strata) or self._is_within_sets(table):
             return True
         return lies_within(table.groups(as_list(self.strata))[0], table.groups([drawn_col])[0])
+
+    def _is_within_sets(self, table: Table) -> bool:
+        return is_matched(table) and MATCHED_SET_COL in as_list(self.strata)
 
     def _fitted_problem(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Table, CoxProblem]:
         check_is_fitted(self)
@@ -385,7 +389,7 @@ class StratifiedCox(RegressionModel):
         intervals.event = events_of(table, self.cause_col, intervals.event, self.cause)
         weights = table.weights(self.weight_col, sample_weight)
         # This splits no stratum of the user's own table. In a resample, it keeps the copies of a person apart.
-        owner = as_list(self._drawn_col(table.frame)) if self._own_strata else []
+        owner = as_list(self._drawn_col(table.frame)) if self._own_strata and not self._is_within_sets(table) else []
         stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + owner)))
         sets = RiskSets.of(intervals, stratum, weights > 0)
         X, names = self._formula.matrix(table, np.arange(len(table)), sets.rows)

@@ -250,8 +250,8 @@ class ExtendedKaplanMeier(CountWeightedModel):
         self._events = problem.events(weights, table.person)
         self._last_exits = {name: own.last for name, own in zip(self._labels.groups, self._weight_at_risk, strict=True)}
         cluster = None
-        if self.cluster is not None:
-            cluster = table.groups(as_list(self.cluster))
+        if self._cluster is not None:
+            cluster = table.groups(as_list(self._cluster))
         elif self.by_cause:
             cluster = table.person, len(table.people)
         problem.add_errors(self._curves, weights, cluster)

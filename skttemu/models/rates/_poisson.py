@@ -197,7 +197,7 @@ class PoissonRateRatio(RegressionModel):
 
     def _problem(self, table: Table, sample_weight: Any) -> PoissonProblem:
         events, time = self._events_and_time(table)
-        cluster = table.person if self.cluster is None else table.groups(as_list(self.cluster))[0]
+        cluster = table.person if self._cluster is None else table.groups(as_list(self._cluster))[0]
         rows = np.argsort(cluster, kind="stable")
         terms = self._formula.terms(table, rows)
         if terms[0].label != INTERCEPT:
@@ -220,15 +220,15 @@ class PoissonRateRatio(RegressionModel):
         ratios = self._ratios = problem.solve(problem.weights)
         ratios.adjusted.warn(ratios.names, "the Poisson model")
 
-        ratios.covariance = problem.covariance(ratios.adjusted, robust=self.cluster is not None)
-        ratios.crude_covariance = problem.covariance(ratios.crude, robust=self.cluster is not None)
+        ratios.covariance = problem.covariance(ratios.adjusted, robust=self._cluster is not None)
+        ratios.crude_covariance = problem.covariance(ratios.crude, robust=self._cluster is not None)
         uncentred = replace(
             ratios.adjusted,
             coef=problem.design.uncentring() @ ratios.adjusted.coef,
             covariance=problem.covariance(ratios.adjusted, robust=False),
         )
         self._publish(ratios.names, uncentred, ratios.covariance)
-        self._needs_cluster = self.cluster is None and needs_cluster(table, problem.weights)
+        self._needs_cluster = self._cluster is None and needs_cluster(table, problem.weights)
         self.log_likelihood_ = problem.log_likelihood(problem.expected(ratios.adjusted.coef))
         self.deviance_ = 2 * (problem.log_likelihood(problem.events) - self.log_likelihood_)
         self.likelihood_ratio_tests_ = problem.drop_tests(ratios)

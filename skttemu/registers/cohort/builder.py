@@ -261,6 +261,21 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
             follow_up=self.follow_up_, contradictions=self.contradictions_, n_with_default=n_with_default,
         )  # fmt: skip
 
+    def _records_of(self, registers: Mapping[str, Any], wanted: Mapping[Any, Any]) -> dict[Any, tuple[Array, Array]]:
+        """For each of some further outcomes, the ids and days of its records. Bare codes are those of diagnoses."""
+        named = {}
+        for name, given in wanted.items():
+            are_records = all(isinstance(each, Records) for each in as_list(given))
+            named[name] = as_list(given) if are_records else [Records("diagnoses", given)]
+        linkage = self._link(registers, {}, named)
+        linkage.settle(self.contradictions)
+        found = {name: [linkage.select(part) for part in parts] for name, parts in named.items()}
+        ids = np.asarray(linkage.ids)
+        return {
+            name: (np.concatenate([ids[part.person] for part in parts]), np.concatenate([part.day for part in parts]))
+            for name, parts in found.items()
+        }
+
     def _check(self) -> None:
         kinds = {"eligibility": Eligibility, "treatment": Treatment, "covariates": Mapping}
         for name, kind in kinds.items():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._estimator.summary import VALUES
+from skttemu._estimator.summary import DETAILS, VALUES
 from skttemu.report._words import (
     LIMITS,
     column_words,
@@ -29,6 +29,7 @@ ESTIMATE = "Estimate (95% CI)"
 _HEADINGS = {
     "by": "Characteristic",
     "chi_square": "Chi-square",
+    "missing_information": "Fraction of missing information",
     "df": "Degrees of freedom",
     "e_value": "E-value",
     "e_value_limit": "E-value of the limit",
@@ -37,7 +38,10 @@ _HEADINGS = {
     "largest": "Largest weight",
     "mean_reference": "Mean, reference arm",
     "n_at_risk": "At risk",
+    "null_mean": "Mean",
+    "null_sd": "SD",
     "p_value": "P",
+    "systematic_error": "Expected absolute error",
     "person_time": "Person-time",
     "person_years": "Person-years",
     "rate_per_10000": "Rate",
@@ -147,7 +151,7 @@ def side_by_side(keys: pd.DataFrame, headings: list[Any], texts: list[str]) -> p
 def by_measure(rows: pd.DataFrame, per: float) -> pd.DataFrame:
     """A result table with its measures side by side. The time and the arm are given only if the rows differ in them."""
     alike = [name for name in ("term", "time") if rows[name].nunique() <= 1]
-    keys = rows.drop(columns=["measure", *VALUES, *alike])
+    keys = rows.drop(columns=["measure", *VALUES, *DETAILS, *alike], errors="ignore")
     headings = [f"{measure_words(measure, per)} (95% CI)" for measure in rows["measure"]]
     return side_by_side(readable(keys), headings, estimates(rows, per))
 

@@ -1,17 +1,23 @@
 """How an analysis was weighted and modelled, and how its intervals were made."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
+from skttemu._common.arguments import as_list
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.description.facts import Model, Resamples, Weights
+from skttemu._estimator.description.facts import Imputations, Model, Resamples, Weights
+from skttemu._table.columns import MATCHED_SET_COL
 from skttemu.report._text import value_text
-from skttemu.report._words import formula_words, listed
+from skttemu.report._words import count_text, formula_words, listed
 
 from .outcomes import hazard_ratio_text
 
 POPULATIONS = {
     "everyone": "among everyone",
     "treated": "among the treated",
+    "matched": "among the treated who were matched",
     "overlap": "among those who could well have had any treatment",
 }
 
@@ -25,12 +31,15 @@ def has_own_weights(analysis: Analysis) -> bool:
 
 
 def weighting_rows(analysis: Analysis) -> dict[str, str]:
-    rows = {}
+    rows = {} if analysis.imputations is None else {"Missing values": _imputation(analysis.imputations)}
     if has_own_weights(analysis):
         rows["Given weights"] = "The table came with weights, and they are used. How they were made is not known here."
     if (treatment := analysis.treatment_weights) is not None:
         population = POPULATIONS[analysis.arms.population if analysis.arms else "everyone"]
-        rows["Treatment weights"] = _treatment_weights(treatment, population)
+        if treatment.matching is None:
+            rows["Treatment weights"] = _treatment_weights(treatment, population)
+        else:
+            rows["Matching"] = _matching(treatment, treatment.matching, analysis)
     if analysis.censoring_weights is not None:
         rows["Censoring weights"] = _censoring_weights(analysis.censoring_weights)
     return rows
@@ -45,6 +54,25 @@ def other_steps(analysis: Analysis) -> dict[str, str]:
     }
 
 
+def _imputation(facts: Imputations) -> str:
+    how = "by chained equations" if facts.imputer is None else f"by {value_text(facts.imputer)}"
+    made = (
+        f"Baseline covariates were imputed {facts.n_imputations} times {how}, "
+        "from the other covariates, treatment, the "
+        "event and the cumulative hazard, on the assumption that they are missing at random."
+    )
+    if facts.are_given:
+        made = f"{facts.n_imputations} tables were imputed elsewhere, in a way that is not known here."
+    return f"{made} The results are pooled by Rubin's rules. Counts, weights and balance are those of the first table."
+
+
+def with_imputations(analysis: Analysis, intervals: str) -> str:
+    """`intervals` are those of one fit."""
+    if analysis.imputations is None or intervals.startswith("missing"):
+        return intervals
+    return f"95% intervals by Rubin's rules, from the standard errors that in one completed table give {intervals}"
+
+
 def _options(weights: Weights) -> list[str]:
     sentences = [f"Cross-fitted by person, with the folds {value_text(weights.cv)}."] * (weights.cv is not None)
     sentences += ["Stabilised."] * weights.is_stabilised
@@ -56,8 +84,30 @@ def _treatment_weights(weights: Weights, population: str) -> str:
     if not weights.models:
         return "None."
     model = "Logistic regression" if weights.learner is None else value_text(weights.learner)
+    if weights.is_time_varying:
+        text = f"{model} of each period's treatment on {formula_words(weights.models['treatment'])}"
+        above = weights.models.get("numerator")
+        numerator = [] if above is None else [f"The numerator has {formula_words(above)}."]
+        return " ".join([f"{text}, for a marginal structural model.", *numerator, *_options(weights)])
     text = f"{model} of the treatment at time zero on {formula_words(weights.models['treatment'])}."
     return " ".join([text, f"The weights are for the effect {population}.", *_options(weights)])
+
+
+def _matching(weights: Weights, settings: Mapping[str, Any], analysis: Analysis) -> str:
+    model = "logistic regression" if weights.learner is None else value_text(weights.learner)
+    sentences = [
+        f"Nearest-neighbour matching without replacement, up to 1:{settings['ratio']}, on the logit of the propensity "
+        f"score from {model} on {formula_words(weights.models['treatment'])}."
+    ]
+    if settings["caliper"] is not None:
+        sentences.append(f"The caliper is {settings['caliper']:g} standard deviations.")
+    if settings["exact"] is not None:
+        sentences.append(f"A set agrees exactly in {formula_words(as_list(settings['exact']))}.")
+    sentences += ["People are matched within each trial, and are a control once at most."] * bool(analysis.trials)
+    sentences += ["A set is censored when one of its controls starts treatment."] * settings["censor_sets"]
+    arms: Any = analysis.arms
+    controls, treated = map(count_text, arms.unmatched)
+    return " ".join([*sentences, f"Left unmatched: {treated} treated and {controls} in the reference arm."])
 
 
 def _censoring_weights(weights: Weights) -> str:
@@ -121,12 +171,19 @@ def outcome_model_text(analysis: Analysis) -> str:
 
 def bootstrap_intervals(resamples: Resamples) -> str:
     drawn = "people" if resamples.drawn_col is None else f"groups of people, by {resamples.drawn_col}"
+    if resamples.drawn_col == MATCHED_SET_COL:
+        samples = f"{resamples.n_resamples:,} bootstrap samples of matched sets"
+        return f"95% {resamples.ci} intervals from {samples}, with every step after matching refitted."
     samples = f"{resamples.n_resamples:,} bootstrap samples of {drawn}"
     return f"95% {resamples.ci} intervals from {samples}, with every step refitted."
 
 
 def intervals(trial: Analysis) -> str:
     """How a trial's intervals were made."""
+    return with_imputations(trial, _intervals_of_one_fit(trial))
+
+
+def _intervals_of_one_fit(trial: Analysis) -> str:
     model = trial.model
     if trial.resamples is not None:
         return bootstrap_intervals(trial.resamples)
@@ -137,7 +194,9 @@ def intervals(trial: Analysis) -> str:
     if not model.design:
         return f"those that {model.name} gives, not bootstrapped."
     errors = "are clustered by person"
-    if model.design != "pooled logit" and not model.competes:
+    if trial.arms is not None and trial.arms.method == "matching":
+        errors = "come from comparing within the matched sets"
+    elif model.design != "pooled logit" and not model.competes:
         errors = f"take {'clones' if trial.cloning else 'rows'} for independent people"
     if model.cluster is not None:
         errors = f"are clustered by {formula_words(model.cluster)}"

@@ -12,7 +12,7 @@ from skttemu._estimator.description.facts import MEDIAN, Arms, Cohort, Trials
 from skttemu.report._text import changed_parameters, value_text
 from skttemu.report._words import ending_words, listed, quoted, time_words
 from skttemu.report.labels import label, level_label, standard_unit, time_unit
-from skttemu.trial.strategies import Defer, Initiate, Never
+from skttemu.trial.strategies import Continue, Defer, Discontinue, Initiate, InitiateWhen, Never
 
 from .methods import POPULATIONS, intervals, other_steps, outcome_model_text, weighting_rows
 from .outcomes import competing_text, outcome_text, records_text
@@ -46,22 +46,28 @@ def strategy_text(strategy: Any, arms: Arms) -> str:
         return "Take no treatment."
     if type(strategy) is Defer:
         return f"Take no treatment {f'until {_at(grace)}' if grace else 'at time zero'}, then take it or not."
-    if type(strategy) is not Initiate:
+    when = f"by {_at(grace)}" if grace else "at time zero"
+    if type(strategy) is Discontinue:
+        return f"Stop treatment {when}, then {'stay off it' if arms.sustained else 'take it or not'}."
+    if type(strategy) not in (Initiate, InitiateWhen, Continue):
         return _own_strategy_text(strategy)
     drugs = "any treatment" if strategy.drugs is None else value_text(strategy.drugs)
-    when = f"by {_at(grace)}" if grace else "at time zero"
+    switching = "switching allowed" if strategy.allow_switching else "without switching"
+    then = f"stay on it, {switching}" if arms.sustained else "take it or not"
+    if type(strategy) is Continue:
+        return f"Be on {drugs} at time zero, then {then}."
+    if type(strategy) is InitiateWhen:
+        when = f"within {_length(strategy.within)} of when" if strategy.within else "as soon as"
+        return f"Start {drugs} {when} {quoted(strategy.condition)} first holds, and not before, then {then}."
     if strategy.window is not None:
         when = "after {} and by {}".format(*map(_at, strategy.window))
     if strategy.timing == "uniform":
         when += ", at a time drawn evenly from those allowed"
-    if not arms.sustained:
-        return f"Start {drugs} {when}, then take it or not."
-    switching = "switching allowed" if strategy.allow_switching else "without switching"
-    may_pause = strategy.stay_on == "after_grace" and bool(grace or strategy.window)
-    return (
-        f"Start {drugs} {when}, then stay on it, {switching}."
-        + " Staying on it is checked from that deadline on." * may_pause
-    )
+    text = f"Start {drugs} {when}, then {then}."
+    if strategy.duration is not None:
+        text += f" Stop {_length(strategy.duration)} after starting, and stay off it."
+    may_pause = arms.sustained and strategy.stay_on == "after_grace" and bool(grace or strategy.window)
+    return text + " Staying on it is checked from the deadline on." * may_pause
 
 
 def _own_strategy_text(strategy: Any) -> str:
@@ -130,6 +136,8 @@ def _contrast(trial: Analysis) -> str:
     if trial.cloning is not None:
         among = "" if trial.treatment_weights is None else f" {whose}"
         return f"The per-protocol effect{among}: what would happen if everyone followed each strategy."
+    if trial.treatment_weights is not None and (trial.treatment_weights.matching or {}).get("censor_sets"):
+        return f"The effect of starting treatment against staying untreated, {whose}."
     if trial.arms is None:
         return "The contrast between the table's arms, whatever follows time zero."
     return f"The effect of the treatment at time zero, whatever follows, as in an intention-to-treat analysis, {whose}."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skttemu._common.types import Array, Times
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.description.facts import MEDIAN, Arms, Cohort, Model, Resamples, Trials, Weights
+from skttemu._estimator.description.facts import MEDIAN, Arms, Cohort, Imputations, Model, Resamples, Trials, Weights
 from skttemu.report._disclosure import HIDDEN, SmallCountMask, coarsened, hide, is_text
 
 from ._estimates import HiddenEstimates
@@ -73,6 +73,10 @@ def trials(facts: Trials, mask: SmallCountMask) -> Shown:
     return counts | {"sizes": mask.counts(facts.sizes, facts.sizes.columns)}
 
 
+def imputations(facts: Imputations, mask: SmallCountMask) -> Shown:
+    return {"n_missing": facts.n_missing.astype(object).map(mask.shown)}
+
+
 def resamples(facts: Resamples) -> Shown:
     """A replicate fails or warns where it draws none of a few people, and how often tells how few."""
     return {"n_failed": HIDDEN if facts.n_failed else 0, "warned": dict.fromkeys(facts.warned, HIDDEN)}
@@ -85,7 +89,13 @@ def arms(facts: Arms, few: Few) -> Shown:
         return coarsened(hide(shown, [MEDIAN], few.mask.is_small(few.size_of(table.index))), [MEDIAN])
 
     endings = None if facts.endings is None else counted(facts.endings)
-    return {"n_entries": few.mask.shown(facts.n_entries), "flow": counted(facts.flow), "endings": endings}
+    unmatched = None if facts.unmatched is None else facts.unmatched.map(few.mask.shown)
+    return {
+        "unmatched": unmatched,
+        "n_entries": few.mask.shown(facts.n_entries),
+        "flow": counted(facts.flow),
+        "endings": endings,
+    }
 
 
 def weights(facts: Weights, few: Few) -> Shown:

@@ -67,6 +67,7 @@ def _masked(analysis: Analysis, mask: SmallCountMask, is_hidden: bool, horizon: 
         treatment_weights=_only(analysis.treatment_weights, rules.weights, few),
         censoring_weights=_only(analysis.censoring_weights, rules.weights, few),
         model=_only(analysis.model, rules.model, few) or analysis.model,
+        imputations=_only(analysis.imputations, rules.imputations, mask),
         resamples=_only(analysis.resamples, rules.resamples),
     )
 

@@ -109,7 +109,8 @@ def draw_curves(
 ) -> "Axes":
     """`rows` are one measure's among those of `whole`, which decides the colours."""
     measure = rows["measure"].iloc[0]
-    ax = axes(ax)
+    # Each further arm takes a line of the legend, and one of the numbers at risk.
+    ax = axes(ax, height=4.2 + 0.35 * max(rows["term"].nunique() - 4, 0))
     origin = model.origin or 0.0
     has_steps = measure in _CUMULATIVE and (model.origin is not None or not _are_period_ends(rows))
     if model.last_times is not None and measure in PROBABILITIES:

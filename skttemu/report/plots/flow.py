@@ -9,7 +9,7 @@ from skttemu._estimator.description.facts import MEDIAN, Arms, Trials
 from skttemu.report._words import count_text, ending_words
 from skttemu.report.labels import label, level_label
 
-from ._axes import axes, colour, diagnostic_table, literal
+from ._axes import axes, colour, diagnostic_table, literal, with_wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +28,7 @@ class Stage:
     excluded: Any = None
 
 
+@with_wording
 def plot_flow(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Draw how many people each criterion leaves and, in a trial, how each arm's follow-up ended.
 
@@ -76,6 +77,8 @@ def _arm(arms: Arms, number: int) -> tuple[str, str]:
     ]
     lines = [textwrap.fill(text, 50, subsequent_indent="    ") for text in texts]
     size = f"{count_text(arms.flow.iloc[number, 0])} {arms.flow.columns[0]}"
+    if arms.unmatched is not None:
+        size += f" matched\n{count_text(arms.unmatched.iloc[number])} more left unmatched"
     return f"{textwrap.fill(level_label('arm', arms.names[number]), 40)}\n{size}", "\n".join(lines)
 
 

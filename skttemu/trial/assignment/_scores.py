@@ -18,6 +18,8 @@ from skttemu._table.table import Table
 from skttemu.trial._learners.classifier import feature_table, fit_copy
 from skttemu.trial._learners.cross_fitting import FoldModels
 
+_KNOWN_LATER = ("treatment", "event", "stop", "cause")
+
 
 @dataclass
 class Entries:
@@ -156,3 +158,19 @@ class CrossFittedScores(FoldModels):
                 raise ValueError("One fold holds all the people of an arm. Use fewer arms, or leave out cv.")
             self.models.append(copy.copy(self.template).fit(train))
         return self
+
+
+def score_model(model: Any, formula: Formula, table: Table, group: Array) -> ScoreModel:
+    """Logistic regression, or the user's classifier. `group` is what an inner cross-validation keeps together."""
+    for name in formula.columns(table):
+        if name in _KNOWN_LATER:
+            raise ValueError(f"Column {name!r} is not known before treatment is chosen, so it cannot predict it.")
+    if model is None or not any(formula.structure):  # with no covariates, every model is a share
+        return LogisticScores(formula, "the model of treatment")
+    return ClassifierScores(model, formula, group)
+
+
+def coefficients_of(scores: ScoreModel) -> pd.DataFrame:
+    """Another library's model has none."""
+    none = pd.DataFrame(columns=["arm", "term", "estimate", "std_error"])
+    return scores.coefficients if isinstance(scores, LogisticScores) else none

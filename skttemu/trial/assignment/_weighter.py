@@ -1,37 +1,30 @@
 """Inverse probability of treatment weights."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
-from sklearn.utils.validation import check_is_fitted
 
-from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.arguments import check_choice
 from skttemu._common.exceptions import collect_warnings
 from skttemu._common.types import Array, Columns
-from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.description.facts import Arms, Facts, Weights
 from skttemu._estimator.fitting import private_copy
-from skttemu._estimator.pitfalls import check_treatment_is_exact
 from skttemu._estimator.resampling import Resampling
-from skttemu._numerics.formula.factors import Factor
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table import columns
 from skttemu._table.frames import constant_column
 from skttemu._table.table import Table
-from skttemu.trial._balance import balance_table, describe_rows, described_covariates
+from skttemu.trial._balance import balance_table, describe_rows
 from skttemu.trial._endings import count_endings
 from skttemu.trial._learners.classifier import check_gives_probabilities
 from skttemu.trial._learners.cross_fitting import person_folds
 from skttemu.trial._truncation import check_cap_spares_arms, check_truncation
-from skttemu.trial.cloning import CloneCensorTransformer
-from skttemu.trial.strategies import History, Rule, Strategy
 
 from . import _diagnostics as diagnostics
-from ._entries import check_arms, first_rows, last_rows, read_entries, treatments
-from ._scores import ClassifierScores, CrossFittedScores, Entries, LogisticScores, ScoreModel
+from ._entries import last_rows
+from ._scores import CrossFittedScores, Entries, LogisticScores, coefficients_of, score_model
+from ._time_zero import TimeZeroStep, add_arms
 from ._weights import (
     POPULATIONS,
     PropensityReplicator,
@@ -42,18 +35,8 @@ from ._weights import (
     uncapped_weights,
 )
 
-_ADDED = [
-    columns.ARM_COL,
-    columns.ARM_ORDER_COL,
-    columns.INCOMING_COL,
-    columns.TREATMENT_WEIGHT_COL,
-    columns.POPULATION_COL,
-    columns.STABILISED_COL,
-]
-_KNOWN_LATER = ("treatment", "event", "stop", "cause")
 
-
-class PropensityWeighter(TableTransformer):
+class PropensityWeighter(TimeZeroStep):
     r"""Make the treatment at time zero the ``arm``, and weight each person by one over its probability.
 
     What happens to treatment later is ignored, so the trial gives the observational counterpart of the
@@ -187,28 +170,6 @@ class PropensityWeighter(TableTransformer):
             diagnostics.by_arm(entries, factor, self._described(entries.table, covariates)), 0.0, threshold
         )
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Give the log likelihood of the treatments at time zero.
-
-        Parameters
-        ----------
-        X : DataFrame
-            A table, as this step gets it.
-        y : None
-            Ignored.
-        sample_weight : array, optional
-            It multiplies the table's weight column.
-
-        Returns
-        -------
-        float
-            The weighted mean over people.
-        """
-        entries = self._fitted_entries(X)
-        own = self._scores.predict(entries)[entries.arm, np.arange(len(entries.arm))]
-        weight = entries.table.weights("sample_weight", sample_weight)[entries.rows]
-        return float(xlogy(weight, own).sum() / weight.sum())
-
     def prepare_replicates(self, X: Any, resampling: Resampling) -> Any:
         """Prepare the bootstrap's fast path; see :class:`CountWeighted`.
 
@@ -234,8 +195,6 @@ class PropensityWeighter(TableTransformer):
     def _fit_transform(self, table: Table) -> pd.DataFrame:
         check_choice("population", self.population, POPULATIONS)
         check_truncation(self.truncate)
-        if self.horizon is not None and self.period_length is None:
-            raise ValueError("horizon needs period_length, such as 30 for a table in days.")
         entries = self._entries(table)
         check_arms_have_people(entries.arms, entries.arm, entries.weight)
         with collect_warnings(reissue=True) as raised:
@@ -257,41 +216,16 @@ class PropensityWeighter(TableTransformer):
         probability = self._scores.predict(entries)
         return self._weighted(entries, probability, self._capped(entries, probability))
 
-    def _fitted_entries(self, X: Any) -> Entries:
-        check_is_fitted(self)
-        return self._entries(Table(X, self.id_col))
-
-    def _entries(self, table: Table) -> Entries:
-        table = Table(table.standardised(self._column_names(), _ADDED))
-        if self.period_length is None:
-            self._check_once(check_treatment_is_exact, table)
-        else:
-            cutter = CloneCensorTransformer(
-                {"all": _AnyTreatment()}, period_length=self.period_length, horizon=self.horizon
-            )
-            cutter = self._learn("cutter", lambda: cutter.set_output(transform="default").fit(table.frame))
-            table = Table(cutter.transform(table.frame))
-        rows = first_rows(table)
-        codes, seen = treatments(table, rows)
-        arms = self._learn("arms", lambda: seen)
-        check_arms(arms)
-        return read_entries(table, rows, codes, seen, arms)
-
     def _fit_models(self, entries: Entries) -> Array:
         table = entries.table
         formula = self._learn("formula", lambda: Formula(self.formula).with_terms())
-        for name in formula.columns(table):
-            if name in _KNOWN_LATER:
-                raise ValueError(f"Column {name!r} is not known before treatment is chosen, so it cannot predict it.")
         self._numerator = None
         if self.stabilize or self.formula is None:  # the same model above and below leaves weights of one
             covariates = None if isinstance(self.stabilize, (bool, np.bool_)) else self.stabilize
             given = self._learn("numerator", lambda: Formula(covariates).with_terms())
             self._numerator = LogisticScores(given, "the stabilising model of treatment").fit(entries)
         original = self._originals(table.people)
-        scores: ScoreModel = LogisticScores(formula, "the model of treatment")
-        if self.model is not None and any(formula.structure):  # with no covariates, every model is a share
-            scores = ClassifierScores(self.model, formula, original)
+        scores = score_model(self.model, formula, table, original)
         if self.cv is not None:
             scores = CrossFittedScores(scores, formula, person_folds(self.cv, table.people, original))
         self._scores = scores.fit(entries)
@@ -311,15 +245,10 @@ class PropensityWeighter(TableTransformer):
     def _capped(self, entries: Entries, probability: Array) -> Array:
         return np.where(entries.weight > 0, np.minimum(self._uncapped(entries, probability), self.cap_), 0.0)
 
-    def _described(self, table: Table, chosen: Columns | None = None) -> list[Factor]:
-        formula = Formula(self.formula)
-        return described_covariates(table, [formula], formula.columns(table) if chosen is None else as_list(chosen))
-
     def _publish(self, entries: Entries, probability: Array, factor: Array) -> None:
         names = self._described(entries.table)
-        no_coefficients = pd.DataFrame(columns=["arm", "term", "estimate", "std_error"])
         self.arms_ = entries.arms.tolist()
-        self.coefficients_ = self._scores.coefficients if isinstance(self._scores, LogisticScores) else no_coefficients
+        self.coefficients_ = coefficients_of(self._scores)
         self.propensity_ = diagnostics.propensities(entries, probability)
         self._by_arm = diagnostics.by_arm(entries, factor, names)
         self.balance_ = balance_table(self._by_arm, 0.0, 0.1)
@@ -349,8 +278,7 @@ class PropensityWeighter(TableTransformer):
         timeline = table.timeline
         frame = table.frame.copy(deep=False)
         given = table.weights("sample_weight")
-        frame[columns.ARM_COL] = pd.Categorical.from_codes(entries.arm.astype(np.int8)[timeline], entries.arms)
-        frame[columns.ARM_ORDER_COL] = constant_column(entries.arms, len(frame))
+        add_arms(frame, entries)
         if not (given == 1).all():
             frame[columns.INCOMING_COL] = given
         frame[columns.TREATMENT_WEIGHT_COL] = factor[timeline]
@@ -361,10 +289,3 @@ class PropensityWeighter(TableTransformer):
         if self._numerator is not None and (names := self._numerator.formula.columns(table)):
             frame[columns.STABILISED_COL] = constant_column(names, len(frame))
         return frame
-
-
-class _AnyTreatment(Strategy):
-    """Cloning under it only cuts the rows."""
-
-    def rules(self, history: History) -> Sequence[Rule]:
-        return []

@@ -10,7 +10,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
-from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, Weights, WeightsByCauses
+from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, RowFactorWeights, Weights, WeightsByCauses
 from skttemu._estimator.resampling import Resampling
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities, factored_rates
@@ -228,12 +228,12 @@ class AfterPropensity:
     """Loss weights times those of treatment. `fixed` holds the latter, if no earlier step refits them."""
 
     loss: WeightReplicator
-    fixed: BaselineWeights | None
+    fixed: BaselineWeights | RowFactorWeights | None
 
     def __call__(self, counts: Array, weights: Weights) -> Any:
         own = self.loss(counts, None)
         weights = self.fixed or weights
-        if not isinstance(weights, BaselineWeights):
+        if not isinstance(weights, (BaselineWeights, RowFactorWeights)):
             raise ValueError(
                 "A step between PropensityWeighter and IPCWeighter changes the weights. Set path='general'."
             )

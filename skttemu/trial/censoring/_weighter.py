@@ -14,7 +14,7 @@ from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.competing import Causes, describe_weight_sets, numbered
 from skttemu._estimator.description.facts import Facts, Weights
 from skttemu._estimator.fitting import private_copy
-from skttemu._estimator.refitting import BaselineWeights
+from skttemu._estimator.refitting import BaselineWeights, RowFactorWeights
 from skttemu._estimator.resampling import Replicator, Resampling, kept_work
 from skttemu._table.columns import COMPETING_COL, STABILISED_COL, TIME_FACTOR_COL, TREATMENT_WEIGHT_COL
 from skttemu._table.frames import constant_column, names_in
@@ -445,7 +445,10 @@ class IPCWeighter(TableTransformer):
         return frame
 
 
-def _fixed_factor(table: Table) -> BaselineWeights:
+def _fixed_factor(table: Table) -> BaselineWeights | RowFactorWeights:
+    by_row = table.numbers(TREATMENT_WEIGHT_COL)
     factor = np.empty(table.n_timelines)
-    factor[table.timeline] = table.numbers(TREATMENT_WEIGHT_COL)
+    factor[table.timeline] = by_row
+    if not np.array_equal(factor[table.timeline], by_row):
+        return RowFactorWeights(None, by_row)
     return BaselineWeights(None, factor, table.timeline, None)

@@ -64,6 +64,7 @@ class WeightFormulas:
             # With exact times, a row's treatment is known before a loss at its end.
             for_loss_alone = clones.has_spans and name not in Formula(self.adherence).columns(table)
             is_outcome = name in (DEVIATED_COL, "event", STATUS_COL, *as_list(loss_col))
+            for_loss_alone |= RULE_COL not in table.frame.columns  # without rules, nobody deviates
             if is_outcome or (name == "treatment" and not for_loss_alone):
                 raise ValueError(
                     f"Column {name!r} is decided in the period being modelled, so it cannot predict censoring. "

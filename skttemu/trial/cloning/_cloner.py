@@ -14,7 +14,15 @@ from skttemu._common.types import Array
 from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._estimator.description.facts import Arms, Facts
 from skttemu._estimator.pitfalls import check_treatment_is_dated, check_treatment_is_exact, lone_long_follow_up
-from skttemu._table.columns import INCOMING_COL, POPULATION_COL, STANDARD, TIME_ZERO, TREATMENT_WEIGHT_COL
+from skttemu._table.clones import is_matched
+from skttemu._table.columns import (
+    ARM_ORDER_COL,
+    INCOMING_COL,
+    POPULATION_COL,
+    STANDARD,
+    TIME_ZERO,
+    TREATMENT_WEIGHT_COL,
+)
 from skttemu._table.frames import take_rows
 from skttemu._table.grid import GRID_TOLERANCE, Grid, find_grid, snap_to_grid, time_step
 from skttemu._table.periods import Periods, read_periods
@@ -37,6 +45,7 @@ from ._clone_columns import (
     clone_flow,
     rule_names,
 )
+from ._demands import check_demands
 from ._grace import check_stopping_within_grace
 from ._treatment_times import with_treatment_rows
 
@@ -180,6 +189,7 @@ class CloneCensorTransformer(TableTransformer):
             self._grid = Grid(float(self.period_length), dated=True)
             self.order_ = "exact"
             result = self._clone_dates(table, self._check_once)
+        self._check_once(check_demands, result, self.strategies_)
         self.period_length_ = self._grid.length
         self.flow_ = clone_flow(result)
         return result
@@ -213,6 +223,11 @@ class CloneCensorTransformer(TableTransformer):
         """Weights of treatment become the people's own, so that the trial is about the population that they make."""
         if TREATMENT_WEIGHT_COL not in table.frame.columns:
             return table
+        if is_matched(table) or ARM_ORDER_COL not in table.frame.columns:
+            raise ValueError(
+                "These people are matched, or weighted for their treatment over time, so they cannot be cloned too. "
+                "Take that step out, since IPCWeighter adjusts for the same confounders."
+            )
         if self.grace_period != 0:
             raise ValueError(
                 "PropensityWeighter has weighted these people by their treatment at time zero, but with a grace period "

@@ -89,7 +89,7 @@ class Sandwich:
     def _sums(
         self, interact: bool, fit: HazardFit, bounds: Array, clones: Array, cell: Array, trials: Array, events: Any
     ) -> Array:
-        """By person, the influence of some rows. `bounds` marks off those of each of `clones`."""
+        """By person or matched set, the influence of some rows. `bounds` marks off those of each of `clones`."""
         problem = self.problem
         cells = problem.cells
         design = cells.designs[interact]
@@ -98,6 +98,6 @@ class Sandwich:
         if (cells.period_share < 1).any():
             trials = trials - (trials - events) * (1 - cells.cell_share[cell])
         by_row = design.regrouped(bounds, cells.covariate_row[clones], cells.arm_period[cell])
-        person = problem.person[problem.clone_timeline[clones]]
-        scores = by_row.sums_by(events - trials * hazard[cell], person, problem.person.max() + 1)
+        cluster = problem.cluster[problem.clone_timeline[clones]]
+        scores = by_row.sums_by(events - trials * hazard[cell], cluster, problem.cluster.max() + 1)
         return scores @ fit.solution.covariance

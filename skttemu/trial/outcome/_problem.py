@@ -10,6 +10,8 @@ from skttemu._estimator.competing import Causes
 from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, Weights, row_weights, weights_for
 from skttemu._numerics.glm import mean_positive_weight
+from skttemu._table.clones import is_matched
+from skttemu._table.columns import MATCHED_SET_COL
 
 from ._cells import HazardCells
 from ._curves import CurveReader, standardised_risk
@@ -82,6 +84,7 @@ class HazardProblem:
         self.pattern = pattern
         self.population = rows.population()
         self.person = rows.table.person_of(np.arange(len(pattern)))
+        self.cluster = rows.table.labels(MATCHED_SET_COL)[0][rows.first_row] if is_matched(rows.table) else self.person
 
     def solve(
         self, counts: Array, weights: Weights = None, near: dict[Any, OutcomeResult] | None = None

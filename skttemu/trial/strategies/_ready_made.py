@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from skttemu._common.arguments import check_choice
+from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, TIME_ZERO
 
@@ -97,6 +97,9 @@ class Initiate(Strategy):
         When staying on treatment is first required. Under ``"after_grace"``, someone who starts and stops within grace
         deviates as grace ends, so the strategy lets people stop until then and puts them back on treatment. Under
         ``"from_start"`` they deviate as they stop, so the strategy is to stay on it from one's own start.
+    duration : float, optional
+        Treat for so long from one's own start, then stop and stay off. Stopping then has the rule ``end``, and staying
+        off the rule ``restart``. On dated rows, some people must stop at that very time, as when a supply runs out.
 
     References
     ----------
@@ -116,6 +119,7 @@ class Initiate(Strategy):
     allow_switching: bool = False
     timing: str = "natural"
     stay_on: str = "after_grace"
+    duration: float | None = None
 
     def rules(self, history: History) -> Sequence[Rule]:
         """Give the rules.
@@ -140,7 +144,7 @@ class Initiate(Strategy):
             raise ValueError(f"window={self.window!r} must end after it begins.")
         starts = history.starts_with(self.drugs)
         if closes == 0:
-            return [Rule(TIME_ZERO, history.at_time_zero, ~starts), *self._staying_on(history, has_closed)]
+            return [Rule(TIME_ZERO, history.at_time_zero, ~starts), *self._after_starting(history, has_closed, 0)]
         has_started = history.before(starts)
         waiting = ~has_started & has_opened & ~has_closed
         rules = [self._deadline(history, waiting, ~starts, opens, closes)]
@@ -150,19 +154,44 @@ class Initiate(Strategy):
             # Starting at all and starting the wrong drug have different odds, so they share no model.
             rules.append(Rule("start" if self.drugs is None else "wait", ~has_opened, history.treated))
         must_stay = has_closed | (has_started & has_opened) if self.stay_on == "from_start" else has_closed
-        return rules + self._staying_on(history, must_stay)
+        return rules + self._after_starting(history, must_stay, closes)
 
     def _deadline(self, history: History, waiting: Array, untreated: Array, opens: float, closes: float) -> Rule:
-        n_periods = history._in_periods(closes - opens)
         if self.timing == "uniform":
-            return Rule(DEADLINE, waiting, untreated, uniform_over=n_periods)
-        last_period = history.after(max(closes - history.period_length, opens))
-        return Rule(DEADLINE, waiting & last_period, untreated, allowed=min(n_periods, 1))
+            return Rule(DEADLINE, waiting, untreated, uniform_over=history._in_periods(closes - opens))
+        return natural_deadline(history, waiting, untreated, opens, closes)
 
-    def _staying_on(self, history: History, applies: Array) -> list[Rule]:
+    def _after_starting(self, history: History, must_stay: Array, closes: float) -> list[Rule]:
+        if self.duration is None:
+            return staying_on(history, must_stay, self.drugs, self.allow_switching)
+        check_positive("duration", self.duration)
         if not history.sustained:
-            return []
-        broken = ~history.uses_only(self.drugs)
-        if not self.allow_switching:
-            broken |= history.switched(self.drugs)
-        return [Rule("stop", applies, broken)]
+            raise ValueError("A duration needs sustained=True, or nobody is held to it.")
+        if self.duration < closes and self.stay_on == "after_grace":
+            raise ValueError(
+                f"duration={self.duration:g} is shorter than the grace period, {closes:g}, so a course could end "
+                "before staying on it is first checked. Shorten the grace period, or set stay_on='from_start'."
+            )
+        is_over = history._after_first(history.starts_with(self.drugs), self.duration, "duration")
+        # To stop is a change, and to stay off is none, so their chances differ and they share no model.
+        has_ended = history.before(is_over)
+        return [
+            *staying_on(history, must_stay & ~is_over, self.drugs, self.allow_switching),
+            Rule("end", is_over & ~has_ended, history.treated),
+            Rule("restart", has_ended, history.treated),
+        ]
+
+
+def natural_deadline(history: History, waiting: Array, unchanged: Array, opens: float, closes: float) -> Rule:
+    """Whoever is still waiting must make the change in the last period before `closes`."""
+    last_period = history.after(max(closes - history.period_length, opens))
+    return Rule(DEADLINE, waiting & last_period, unchanged, allowed=min(history._in_periods(closes - opens), 1))
+
+
+def staying_on(history: History, applies: Any, drugs: Any, allow_switching: bool) -> list[Rule]:
+    if not history.sustained:
+        return []
+    broken = ~history.uses_only(drugs)
+    if not allow_switching:
+        broken |= history.switched(drugs)
+    return [Rule("stop", applies, broken)]

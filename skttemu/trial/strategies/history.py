@@ -10,6 +10,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.coding import encode
 from skttemu._common.types import Array
+from skttemu._numerics.formula.factors import Coded, Factor
 from skttemu._table.columns import SWITCH_COL, SWITCH_SEPARATOR
 from skttemu._table.frames import take_rows
 from skttemu._table.grid import GRID_TOLERANCE
@@ -262,6 +263,33 @@ class History:
         earlier = self._runs.previous(self._runs.latest(last >= 0), -1)
         changed = self.treated & (earlier >= 0) & (first != last[earlier])
         return changed | self._each(lambda used: len(set(used)) > 1)
+
+    def _after_first(self, condition: Any, duration: float, name: str) -> Array:
+        """Whether the row starts `duration` or more after the condition first held. Dated rows are cut there."""
+        periods = self._periods
+        check_positive(name, duration, zero=True)
+        periods.grid.check_can_cut(name, duration)
+        due = np.append(periods.start, np.nan)[self._first_row(condition)] + duration
+        is_met = np.arange(len(due)) >= self._first_row(condition)
+        # The first row of the next person stands for "never", so theirs is no time at all.
+        due[~self._runs.spread(is_met[self._runs.last])] = np.nan
+        is_due_next = is_met & (periods.start > due - self.period_length - periods.grid.slack) & (periods.start < due)
+        self._clocks.append(np.where(is_due_next, due - self.period_length, np.nan))
+        return is_met & (periods.start > due - periods.grid.slack)
+
+    def _holds(self, condition: str) -> Array:
+        """Where an expression of the columns, such as "cd4 < 350", is true."""
+        factor = Factor(condition, False)
+        names = factor.columns(self._table.frame.columns)
+        if not names:
+            raise ValueError(f"The condition {condition!r} names no column of the table. Write it as in 'cd4 < 350'.")
+        values = Table(pd.DataFrame({name: self.column(name) for name in names}), None)
+        rows = np.arange(len(values))
+        coded = factor.evaluate(values, rows, {})
+        found = coded.at(rows) if isinstance(coded, Coded) else np.zeros((0, 0))
+        if found.shape[1] != 1 or not np.isin(found, [0, 1]).all():
+            raise ValueError(f"The condition {condition!r} is not true or false. Write it as in 'cd4 < 350'.")
+        return found[:, 0].astype(bool)
 
     def _in_periods(self, duration: float) -> float:
         """A whole number, if it is one but for rounding."""

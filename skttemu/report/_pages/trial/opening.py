@@ -109,6 +109,8 @@ def _is_weighted(trial: Analysis) -> bool:
 
 def _caveat(trial: Analysis) -> str:
     method = "comparing the arms at time zero" if trial.arms is None else "comparing the treatments at time zero"
+    if trial.arms is not None and trial.arms.method == "matching":
+        method = "matching on the propensity score"
     if trial.cloning is not None and trial.model.design == "doubly robust":
         method = "cloning, censoring and " + ("doubly robust estimation" if _is_weighted(trial) else "the g-formula")
     elif trial.cloning is not None:

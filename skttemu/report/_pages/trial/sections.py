@@ -26,7 +26,7 @@ from skttemu.report._words import (
     term_words,
     time_words,
 )
-from skttemu.report.labels import level_label
+from skttemu.report.labels import label, level_label
 from skttemu.report.plots.flow import plot_flow
 from skttemu.report.plots.weights import plot_balance, plot_overlap, plot_weights
 
@@ -87,11 +87,19 @@ def _baseline_by_arm(trial: Analysis, table: pd.DataFrame) -> Listing:
     names = [term_words(row["covariate"]) + (", n (%)" if pd.notna(row["people"]) else ", mean (SD)") for row in rows]
     headings = [f"{level_label('arm', row['arm'])} (n = {count_text(row['size'])})" for row in rows]
     shown = side_by_side(pd.DataFrame({"Covariate": names}), headings, list(map(cell, rows)))
-    return Listing("baseline_by_arm", f"Covariates by arm before weighting, {_when_compared(trial)}", table, shown)
+    return Listing(
+        "baseline_by_arm", f"Covariates by arm before {_adjusting(trial)}, {_when_compared(trial)}", table, shown
+    )
+
+
+def _adjusting(trial: Analysis) -> str:
+    return "matching" if trial.arms is not None and trial.arms.method == "matching" else "weighting"
 
 
 def _when_compared(trial: Analysis) -> str:
     weights = trial.balancing
+    if weights is not None and weights.is_time_varying:
+        return "in the periods that follow an untreated one"
     if weights is None or weights.purpose == "treatment" or weights.balance.empty:
         return "at time zero"
     return f"among clones still uncensored at {time_words(weights.balance['time'].iloc[0])}"
@@ -107,7 +115,7 @@ def balance(trial: Analysis) -> Parts:
     when = _when_compared(trial)
     known = visible(table, "smd_after")
     share = f"{known['flagged'].sum()} of {len(known)}"
-    text = f"{sentence(when)}, {share} standardised mean differences exceed 0.1 after weighting."
+    text = f"{sentence(when)}, {share} standardised mean differences exceed 0.1 after {_adjusting(trial)}."
     text += " The others are hidden." * (len(known) < len(table))
     text += " Past treatment, and what it affects, differ by design." * (trial.balancing.purpose == "censoring")
     by_arm = trial.balancing.by_arm
@@ -115,7 +123,7 @@ def balance(trial: Analysis) -> Parts:
     means = by_arm[["covariate", "arm"]].assign(mean=by_arm["weighted_mean"]).iloc[order].reset_index(drop=True)
     note = (
         "The mean of a yes-or-no covariate is the share who have it. A standardised difference is that from "
-        "the reference arm, in standard deviations."
+        f"the reference arm, in standard deviations{' of the treated' * (_adjusting(trial) == 'matching')}."
     )
     shown = _means_beside_differences(means, table)
     main: list[Part] = [Text(text), Listing("arm_means", f"The arms' weighted means, {when}", means, shown, note)]
@@ -178,7 +186,7 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
         scale = row.get("scale", "log odds")
         verb = "keeping it" if scale == "log odds" else "breaking it"
         if "scale" in row and row["rule"] == DEADLINE:  # with exact times, its models are of starting treatment
-            verb = "starting"
+            verb = label(("rule verb", DEADLINE), "starting")
         return level_label("arm", row["arm"]), f"{rule_words(row['rule'])}: {scale} of {verb}"
 
     def text(row: dict[str, Any]) -> str:

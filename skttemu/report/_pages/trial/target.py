@@ -30,7 +30,7 @@ _ITEMS: dict[str, list[str]] = {
     "Missing data": ["missing"],
     "Outcomes": ["rates", "main"],
     "Effect estimates": ["main", "effects"],
-    "Additional analyses": ["subgroups", "sensitivity"],
+    "Additional analyses": ["subgroups", "sensitivity", "calibration"],
     "Interpretation": [],
     "Limitations": [],
     "Ethics": [],
@@ -61,6 +61,7 @@ def _in_the_target_trial(trial: Analysis, component: str, emulation: str) -> str
         + "".join(follow_up_text(trial).partition(", to ")[1:]).partition(". ")[0].rstrip(".")
         + ".",
         "Outcome": outcome_text(trial),
+        "Matching": "None, since randomisation makes the arms alike.",
         "Treatment weights": "None, since randomisation makes the arms alike.",
         "Censoring weights": "Needed for those who deviate or are lost." if trial.cloning else "Needed for those lost.",
     }
@@ -101,17 +102,26 @@ def covariate_parts(trial: Analysis) -> list[Part]:
     given = "A column of the table" if trial.cohort is None else "From the people file, the index date or treatment"
     texts = [_definition(built[name]) if name in built else f"{given}. {FOR_THE_AUTHORS}" for name in names]
     definitions = pd.DataFrame({"covariate": names, "definition": texts})
-    missing = pd.DataFrame(
-        [(name, *_missing(trial, name)) for name in names], columns=["covariate", "missing", "handling"]
+    return [Listing("definitions", "Definitions of the covariates", definitions), *missing_values(trial)]
+
+
+def missing_values(analysis: Analysis, suffix: str = "") -> list[Part]:
+    imputed = [] if analysis.imputations is None else analysis.imputations.n_missing.index
+    if not (names := list(dict.fromkeys([*variables(analysis), *imputed]))) or not (analysis.is_trial or len(imputed)):
+        return []
+    table = pd.DataFrame(
+        [(name, *_missing(analysis, name)) for name in names], columns=["covariate", "missing", "handling"]
     )
     note = "What was done to the data before the first step is not known here."
-    return [
-        Listing("definitions", "Definitions of the covariates", definitions),
-        Listing("missing", "Missing values, and what was done about them", missing, note=note),
-    ]
+    return [Listing(f"missing{suffix}", "Missing values, and what was done about them", table, note=note)]
 
 
 def _missing(trial: Analysis, name: str) -> tuple[str, str]:
+    if (imputations := trial.imputations) is not None:
+        if imputations.are_given:
+            return "not known", "Multiple imputation, done elsewhere."
+        if count := imputations.n_missing.get(name):
+            return count_text(count), "Multiple imputation."
     if trial.unknown_steps:
         return "not known", "None reached the models, but another step may have filled them in or left people out."
     if trial.cohort is None or name not in trial.cohort.n_with_default:

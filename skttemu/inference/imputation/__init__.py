@@ -1,0 +1,5 @@
+"""Multiple imputation of baseline covariates."""
+
+from ._imputation import MultipleImputation
+
+__all__ = ["MultipleImputation"]
