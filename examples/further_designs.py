@@ -38,7 +38,7 @@ def days_of(n, rng, world, strategy=None):
         days_sick += has_been_sick
         falls_sick = sick & ~has_been_sick & isinstance(STRATEGIES[world][0], st.InitiateWhen)
         has_been_sick = has_been_sick | sick
-        chance = np.where(falls_sick, expit(frail - 0.5), 0.004 * 1.5**frail * 3.0**sick) if day else treated_at_first
+        chance = np.where(falls_sick, expit(frail - 0.5), 0.002 * 1.5**frail * 3.0**sick) if day else treated_at_first
         if strategy == "a course of 90 days" and day >= GRACE - 30:
             chance = 1 - (1 - chance) * (1 - 1 / max(GRACE - day, 1))
         if strategy == "within 60 days of sickness":

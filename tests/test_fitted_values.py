@@ -8,7 +8,7 @@ from scipy.special import xlogy
 from scipy.stats import rankdata
 
 import skttemu as st
-from skttemu._estimator.summary import percentile_p_values
+from skttemu._estimator.results.summary import percentile_p_values
 from tests.helpers import close, cohort, quiet, tied_rows, trial
 
 ROWS = tied_rows()

@@ -14,8 +14,8 @@ from skttemu._table.table import Table
 
 from .base import TableModel
 from .competing import Causes, read_weight_sets
-from .estimates import Estimate, SummaryOrder
 from .resampling import Replicator, Resampling
+from .results.estimates import Estimate, SummaryOrder
 
 
 class CompactWeights(Protocol):

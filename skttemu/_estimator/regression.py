@@ -17,10 +17,10 @@ from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level
 
 from .description.small_counts import EventCounts
-from .estimates import Estimate
 from .event_times import check_rows_are_not_cut_at_events
 from .pitfalls import check_arms_are_compared, check_numerator_is_adjusted, check_rows_differ, check_treatment_is_exact
 from .refitting import CountWeightedModel
+from .results.estimates import Estimate
 
 
 def needs_cluster(table: Table, weights: Array) -> bool:

@@ -11,8 +11,8 @@ from scipy.special import chdtrc
 from skttemu._common.types import Array
 from skttemu._estimator.composition.steps import row_keys
 from skttemu._estimator.composition.wrapping import Results
-from skttemu._estimator.intervals import with_intervals
-from skttemu._estimator.summary import VALUES, is_contrast, is_ratio, key_columns, result_rows
+from skttemu._estimator.results.intervals import with_intervals
+from skttemu._estimator.results.summary import VALUES, is_contrast, is_ratio, key_columns, result_rows
 from skttemu._table.frames import stack
 
 

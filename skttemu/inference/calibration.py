@@ -9,8 +9,8 @@ from scipy.stats import foldnorm
 
 from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.types import Array
-from skttemu._estimator.scales import Scales, read_summary, text_keys
-from skttemu._estimator.summary import is_ratio, key_columns
+from skttemu._estimator.results.scales import Scales, read_summary, text_keys
+from skttemu._estimator.results.summary import is_ratio, key_columns
 
 from ._between import between_variance
 

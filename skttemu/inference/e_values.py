@@ -7,7 +7,7 @@ import pandas as pd
 
 from skttemu._common.types import Array, Times
 from skttemu._estimator.composition.steps import summary_of
-from skttemu._estimator.summary import is_ratio
+from skttemu._estimator.results.summary import is_ratio
 
 
 def _e_value(ratio: Array) -> Array:

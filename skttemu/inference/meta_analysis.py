@@ -11,8 +11,8 @@ from scipy.stats import t as student
 from skttemu._common.arguments import check_choice, listing
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
-from skttemu._estimator.scales import Scales, read_summary, text_keys
-from skttemu._estimator.summary import VALUES, key_columns
+from skttemu._estimator.results.scales import Scales, read_summary, text_keys
+from skttemu._estimator.results.summary import VALUES, key_columns
 from skttemu._table.frames import stack
 
 from ._between import between_variance

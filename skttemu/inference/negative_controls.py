@@ -13,7 +13,7 @@ from skttemu._common.types import Array, Times
 from skttemu._estimator.composition.parallel import run_tasks
 from skttemu._estimator.composition.steps import fit_transform, fresh_copy, steps_of, summary_of
 from skttemu._estimator.description.analysis import describe
-from skttemu._estimator.summary import VALUES, label_column
+from skttemu._estimator.results.summary import VALUES, label_column
 from skttemu._table import columns
 from skttemu._table.dates import days
 from skttemu._table.frames import stack, take_rows

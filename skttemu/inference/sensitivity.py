@@ -29,7 +29,7 @@ from skttemu._estimator.composition.wrapping import (
 )
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Grid
-from skttemu._estimator.summary import KEYS, VALUES, label_column
+from skttemu._estimator.results.summary import KEYS, VALUES, label_column
 from skttemu._table.frames import stack
 
 from ._shared_steps import Branch, Setting, spread

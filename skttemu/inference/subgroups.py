@@ -32,7 +32,7 @@ from skttemu._estimator.composition.wrapping import (
 )
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Model, Subgroups
-from skttemu._estimator.summary import arms_in, label_column, steps_taken
+from skttemu._estimator.results.summary import arms_in, label_column, steps_taken
 from skttemu._table.frames import stack
 from skttemu._table.table import Table
 

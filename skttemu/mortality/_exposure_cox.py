@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
-from skttemu._estimator.summary import result_rows
+from skttemu._estimator.results.summary import result_rows
 from skttemu._numerics.newton import Solution
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets

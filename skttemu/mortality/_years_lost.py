@@ -8,8 +8,8 @@ import numpy as np
 from skttemu._common.arguments import check_positive
 from skttemu._common.limits import check_pieces
 from skttemu._common.types import Array, Times
-from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.summary import chosen_times, steps_taken
+from skttemu._estimator.results.estimates import Estimate
+from skttemu._estimator.results.summary import chosen_times, steps_taken
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals
 

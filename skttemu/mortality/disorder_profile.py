@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.types import Array, Times
-from skttemu._estimator.summary import result_rows
+from skttemu._estimator.results.summary import result_rows
 from skttemu._table.frames import stack
 from skttemu._table.table import Table
 from skttemu.models.rates import rate_rows

@@ -14,10 +14,10 @@ from skttemu._common.arguments import as_list
 from skttemu._common.exceptions import DataWarning, SparseDataWarning, collect_warnings, warn
 from skttemu._common.messages import Notice, PeopleCount
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.fitting import all_or_nothing
 from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.results.estimates import Estimate, summary_table
 from skttemu._estimator.support import ENOUGH_AT_RISK
 from skttemu._table.table import Table
 

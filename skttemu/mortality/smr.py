@@ -11,7 +11,7 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.exceptions import DataWarning, collect_warnings, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.regression import advise_cluster, needs_cluster
-from skttemu._estimator.summary import result_rows
+from skttemu._estimator.results.summary import result_rows
 from skttemu._table.frames import stack, take_rows
 from skttemu._table.table import Table
 from skttemu.models.rates import rate_rows, totals_by

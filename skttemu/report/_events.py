@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from skttemu._estimator.description.facts import Model
-from skttemu._estimator.summary import is_contrast
+from skttemu._estimator.results.summary import is_contrast
 
 from ._words import count_text
 

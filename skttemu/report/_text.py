@@ -12,7 +12,7 @@ import pandas as pd
 from skttemu._common.arguments import plain
 from skttemu._estimator.composition.steps import fingerprint, is_own
 from skttemu._estimator.description.facts import Grid
-from skttemu._estimator.summary import KEYS, VALUES
+from skttemu._estimator.results.summary import KEYS, VALUES
 from skttemu.registers.codes import CodeList
 
 

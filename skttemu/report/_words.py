@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.arguments import as_list
-from skttemu._estimator.summary import PROBABILITIES, is_ratio
+from skttemu._estimator.results.summary import PROBABILITIES, is_ratio
 
 from .labels import label, level_label, standard_unit, time_unit
 

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skttemu._common.types import Times
-from skttemu._estimator.summary import KEYS, key_columns, result_rows
+from skttemu._estimator.results.summary import KEYS, key_columns, result_rows
 
 
 def is_own_class(kind: type) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.summary import chosen_times
+from skttemu._estimator.results.summary import chosen_times
 from skttemu._estimator.support import AtRisk
 from skttemu._table.grid import GRID_TOLERANCE
 from skttemu._table.periods import Periods

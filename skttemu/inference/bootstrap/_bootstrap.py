@@ -29,10 +29,10 @@ from skttemu._estimator.composition.wrapping import (
 )
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Resamples
-from skttemu._estimator.intervals import with_intervals
 from skttemu._estimator.pitfalls import check_id_is_named
 from skttemu._estimator.resampling import Replicator, keeping_work, seed_entropy
-from skttemu._estimator.summary import key_columns
+from skttemu._estimator.results.intervals import with_intervals
+from skttemu._estimator.results.summary import key_columns
 from skttemu._table.table import Table
 
 from ._checks import check_failures, check_kept_warnings, check_scales, check_undefined

@@ -15,7 +15,7 @@ from skttemu._common.exceptions import (
     warn,
 )
 from skttemu._common.types import Array
-from skttemu._estimator.summary import is_ratio
+from skttemu._estimator.results.summary import is_ratio
 
 from ._replicates import ReplicateResult
 

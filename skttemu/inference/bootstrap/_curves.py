@@ -7,7 +7,7 @@ import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.composition.steps import row_keys
-from skttemu._estimator.summary import PROBABILITIES, key_columns, steps_taken
+from skttemu._estimator.results.summary import PROBABILITIES, key_columns, steps_taken
 
 _STEP_CURVES = (*PROBABILITIES, "risk_difference", "risk_ratio")
 _LINEAR_CURVES = ("rmst", "rmst_difference")

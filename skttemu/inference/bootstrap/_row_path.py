@@ -12,7 +12,7 @@ from skttemu._common.runs import expand
 from skttemu._common.types import Array, Times
 from skttemu._estimator.composition.steps import report, row_keys
 from skttemu._estimator.composition.wrapping import Heritage, with_heritage
-from skttemu._estimator.summary import key_columns
+from skttemu._estimator.results.summary import key_columns
 from skttemu._table.frames import take_rows
 
 from ._draws import Draws

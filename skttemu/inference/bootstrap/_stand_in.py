@@ -13,7 +13,7 @@ from skttemu._common.types import Array, Times
 from skttemu._estimator.base import Estimator
 from skttemu._estimator.composition.steps import report, row_keys, steps_of, summary_of, with_steps
 from skttemu._estimator.resampling import Replicator
-from skttemu._estimator.summary import is_ratio, key_columns
+from skttemu._estimator.results.summary import is_ratio, key_columns
 
 from ._curves import RowLookup
 

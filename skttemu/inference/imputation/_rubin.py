@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from skttemu._estimator.composition.steps import row_keys
-from skttemu._estimator.scales import Scales
-from skttemu._estimator.summary import key_columns
+from skttemu._estimator.results.scales import Scales
+from skttemu._estimator.results.summary import key_columns
 
 
 def pooled(tables: list[pd.DataFrame], complete_df: float, level: float) -> pd.DataFrame:

@@ -11,11 +11,11 @@ from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.runs import lies_within
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.event_times import check_events_leave_treatment_alone
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.results.estimates import Estimate, summary_table
 from skttemu._numerics.newton import Solution
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets

@@ -8,8 +8,8 @@ from scipy.stats import chi2, rankdata
 
 from skttemu._common.types import Array
 from skttemu._estimator.description.small_counts import EventCounts, is_yes_or_no
-from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.regression import ratio_estimate
+from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.newton import Solution, invert
 from skttemu._numerics.partial_likelihood import PartialLikelihood
 from skttemu._numerics.risk_sets import RiskSets

@@ -15,7 +15,6 @@ from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.messages import Notice
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.competing import read_weight_sets
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import (
     check_arms_are_compared,
     check_causes_have_events,
@@ -27,7 +26,8 @@ from skttemu._estimator.pitfalls import (
 from skttemu._estimator.refitting import CountWeightedModel, Refit, RefitFromRows
 from skttemu._estimator.regression import advise_cluster, needs_cluster
 from skttemu._estimator.resampling import Resampling, row_positions
-from skttemu._estimator.summary import chosen_times, is_contrast, log_log_limits, steps_taken, z_value
+from skttemu._estimator.results.estimates import Estimate, summary_table
+from skttemu._estimator.results.summary import chosen_times, is_contrast, log_log_limits, steps_taken, z_value
 from skttemu._estimator.support import AtRisk
 from skttemu._table.clones import recode
 from skttemu._table.frames import stack

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.description.small_counts import events_and_people
-from skttemu._estimator.estimates import Estimate
+from skttemu._estimator.results.estimates import Estimate
 from skttemu._estimator.support import AtRisk
 from skttemu._numerics.risk_sets import RiskSets
 from skttemu._table.table import Intervals

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skttemu._common.types import Array
-from skttemu._estimator.summary import steps_taken
+from skttemu._estimator.results.summary import steps_taken
 from skttemu._numerics.kernels.cox import risk_set_sums
 from skttemu._numerics.risk_sets import RiskSets
 

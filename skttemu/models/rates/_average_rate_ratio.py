@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import check_positive, listing
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.base import TableModel
-from skttemu._estimator.summary import chosen_times, percentile_p_values, result_rows, z_value
+from skttemu._estimator.results.summary import chosen_times, percentile_p_values, result_rows, z_value
 from skttemu._table.frames import stack
 from skttemu._table.table import Table
 

@@ -12,10 +12,10 @@ from skttemu._common.arguments import as_list, listing
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.description.small_counts import people_by_cell
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.results.estimates import Estimate, summary_table
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import INTERCEPT
 from skttemu._table.outcomes import events_of

@@ -8,8 +8,8 @@ from scipy.special import gammaln, xlogy
 from scipy.stats import chi2
 
 from skttemu._common.types import Array
-from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.regression import ratio_estimate
+from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import INTERCEPT
 from skttemu._numerics.glm import fit_poisson, mean_positive_weight

@@ -10,7 +10,7 @@ from skttemu._common.arguments import as_list, check_positive
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.competing import weighted_for_outcome
 from skttemu._estimator.pitfalls import check_rows_differ
-from skttemu._estimator.summary import is_ratio, result_rows, z_value
+from skttemu._estimator.results.summary import is_ratio, result_rows, z_value
 from skttemu._table.outcomes import checked_events_of
 from skttemu._table.table import Table
 from skttemu._table.treatment import with_untreated_level

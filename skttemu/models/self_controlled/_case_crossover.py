@@ -9,10 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.results.estimates import Estimate, summary_table
 from skttemu._numerics.newton import Solution
 from skttemu._table.columns import OF_CASE_COL, SET_COL
 from skttemu._table.table import Table

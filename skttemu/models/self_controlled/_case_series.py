@@ -11,11 +11,11 @@ from skttemu._common.arguments import as_list
 from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array, Columns, Times
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.event_times import check_events_leave_treatment_alone
 from skttemu._estimator.refitting import Refit, RefitFromRows
 from skttemu._estimator.regression import RegressionModel, advise_cluster, needs_cluster, ratio_estimate, sandwich
 from skttemu._estimator.resampling import Resampling, row_positions
+from skttemu._estimator.results.estimates import Estimate, summary_table
 from skttemu._numerics.glm import mean_positive_weight
 from skttemu._numerics.newton import Solution, independent_columns, maximise
 from skttemu._table.columns import BASELINE_WINDOW

@@ -8,8 +8,8 @@ import pandas as pd
 
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.regression import ratio_estimate
+from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.glm import mean_positive_weight
 from skttemu._numerics.newton import Solution, independent_columns, maximise
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing
-from skttemu._estimator.summary import VALUES, label_column
+from skttemu._estimator.results.summary import VALUES, label_column
 
 from ._input import Disorder
 from ._job import DisorderResult

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from skttemu._common.exceptions import collect_warnings, error_text
 from skttemu._common.messages import Notice
 from skttemu._common.types import Array
-from skttemu._estimator.summary import is_ratio, result_rows, z_value
+from skttemu._estimator.results.summary import is_ratio, result_rows, z_value
 from skttemu._table.frames import stack
 from skttemu.models.rates import exact_limits
 from skttemu.mortality._exposure_cox import BY_AGE, BY_DURATION, OVERALL, ExposureCox, ratio_table

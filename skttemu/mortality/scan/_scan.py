@@ -18,7 +18,7 @@ from skttemu._estimator.composition.parallel import run_tasks
 from skttemu._estimator.description.facts import Model
 from skttemu._estimator.fitting import all_or_nothing, record, settings_of
 from skttemu._estimator.resampling import seed_entropy
-from skttemu._estimator.summary import KEYS, VALUES
+from skttemu._estimator.results.summary import KEYS, VALUES
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.frames import stack
 from skttemu.mortality._calendar_reference import CalendarCells

@@ -10,9 +10,9 @@ import pandas as pd
 
 from skttemu._common.types import Array
 from skttemu._estimator.composition.parallel import run_tasks
-from skttemu._estimator.estimates import Estimate, SummaryOrder, summary_table
-from skttemu._estimator.intervals import with_intervals
 from skttemu._estimator.resampling import draw_counts
+from skttemu._estimator.results.estimates import Estimate, SummaryOrder, summary_table
+from skttemu._estimator.results.intervals import with_intervals
 from skttemu.mortality._calendar_reference import CalendarCells
 from skttemu.mortality._lives import Cases, Lives
 from skttemu.mortality._years_lost import Deaths, Diagnoses, YearsLostAverager

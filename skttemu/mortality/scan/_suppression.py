@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skttemu._estimator.summary import VALUES
+from skttemu._estimator.results.summary import VALUES
 from skttemu.mortality._exposure_cox import BY_AGE, BY_DURATION, OVERALL
 from skttemu.mortality._lives import ALL
 

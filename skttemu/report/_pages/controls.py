@@ -5,7 +5,7 @@ from typing import Any
 
 from skttemu._common.exceptions import collect_warnings
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.summary import is_ratio
+from skttemu._estimator.results.summary import is_ratio
 from skttemu.inference.calibration import calibrate
 from skttemu.report._disclosure import visible
 from skttemu.report.plots.pooling import plot_calibration

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._estimator.summary import DETAILS, VALUES
+from skttemu._estimator.results.summary import DETAILS, VALUES
 from skttemu.report._words import (
     LIMITS,
     column_words,

@@ -14,7 +14,7 @@ from skttemu._common.version import __version__
 from skttemu._estimator.composition.steps import is_own_class
 from skttemu._estimator.description.analysis import Analysis
 from skttemu._estimator.description.facts import Cohort
-from skttemu._estimator.summary import VALUES
+from skttemu._estimator.results.summary import VALUES
 from skttemu.report._disclosure import HIDDEN, coarsened
 from skttemu.report._text import changed_settings, value_text
 from skttemu.report._words import listed

@@ -14,7 +14,7 @@ from skttemu._common.exceptions import collect_warnings
 from skttemu._common.types import Times
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Subgroups
-from skttemu._estimator.summary import VALUES
+from skttemu._estimator.results.summary import VALUES
 from skttemu.report._disclosure import SmallCountMask, hide, is_text
 
 from . import _aggregates as rules

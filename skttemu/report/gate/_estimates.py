@@ -10,7 +10,7 @@ import pandas as pd
 from skttemu._common.types import Array, Times
 from skttemu._estimator.description.analysis import Analysis
 from skttemu._estimator.description.facts import Model
-from skttemu._estimator.summary import KEYS, VALUES
+from skttemu._estimator.results.summary import KEYS, VALUES
 from skttemu.report._disclosure import SmallCountMask, hide
 from skttemu.report._words import COUNTS
 

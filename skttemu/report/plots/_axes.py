@@ -10,7 +10,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.types import Times
 from skttemu._estimator.description.analysis import describe
-from skttemu._estimator.summary import is_contrast, is_ratio, key_columns
+from skttemu._estimator.results.summary import is_contrast, is_ratio, key_columns
 from skttemu.report import labels
 from skttemu.report._text import short_names, value_texts
 from skttemu.report._words import SHARES, column_words, term_words

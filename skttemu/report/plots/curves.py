@@ -10,7 +10,7 @@ import pandas as pd
 from skttemu._common.types import Array
 from skttemu._estimator.description.analysis import describe
 from skttemu._estimator.description.facts import Model
-from skttemu._estimator.summary import PROBABILITIES, arms_in, is_contrast, is_ratio, key_columns
+from skttemu._estimator.results.summary import PROBABILITIES, arms_in, is_contrast, is_ratio, key_columns
 from skttemu.report._words import LIMITS, SHARES, count_text, follow_up_words, measure_words
 
 from ._axes import (
@@ -140,7 +140,7 @@ def draw_curves(
         ax.set_ylim(bottom=0, auto=None)
     ax.set(xlabel=literal(_time_words(measure)), ylabel=literal(measure_words(measure, per) + _rate_unit(rows, model)))
     if len(curves) > 1 or curves[0][0] != "all":
-        ax.legend(frameon=False)
+        ax.legend(frameon=False).set_in_layout(False)  # it lies within the axes
     return ax
 
 

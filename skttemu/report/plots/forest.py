@@ -9,7 +9,7 @@ import pandas as pd
 
 from skttemu._common.exceptions import collect_warnings
 from skttemu._estimator.description.analysis import Analysis, describe
-from skttemu._estimator.summary import first_ratio, is_ratio, key_columns
+from skttemu._estimator.results.summary import first_ratio, is_ratio, key_columns
 from skttemu.report._events import events_beside, exposure_terms
 from skttemu.report._words import (
     LIMITS,

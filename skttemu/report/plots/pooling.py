@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skttemu._estimator.scales import Scales
-from skttemu._estimator.summary import first_ratio, key_columns, z_value
+from skttemu._estimator.results.scales import Scales
+from skttemu._estimator.results.summary import first_ratio, key_columns, z_value
 from skttemu.inference.calibration import empirical_nulls
 from skttemu.inference.meta_analysis import aligned_sites, meta_analysis
 from skttemu.report._words import measure_words
@@ -56,8 +56,8 @@ def plot_calibration(
     low, high = (np.exp(null.mean + sign * z * np.hypot(errors, null.sd)) for sign in (-1, 1))
     ax.fill_betweenx(errors, low, high, color=colour(4), alpha=0.25, lw=0, label="calibrated p > 0.05")
     ax.plot(
-        np.exp(z * np.r_[-errors[::-1], errors]),
-        np.r_[errors[::-1], errors],
+        np.exp(z * np.append(-errors[::-1], errors)),
+        np.append(errors[::-1], errors),
         "--",
         color="grey",
         lw=0.9,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.types import Array
-from skttemu._estimator.summary import first_ratio
+from skttemu._estimator.results.summary import first_ratio
 from skttemu.report._text import value_texts
 from skttemu.report._words import measure_words
 from skttemu.report.labels import label

@@ -12,7 +12,7 @@ from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.types import Columns, Times
 from skttemu._estimator.description.analysis import Analysis, describe
 from skttemu._estimator.description.facts import Model
-from skttemu._estimator.summary import KEYS, arms_in, is_contrast, key_columns
+from skttemu._estimator.results.summary import KEYS, arms_in, is_contrast, key_columns
 from skttemu.report._disclosure import HIDDEN
 from skttemu.report._events import exposure_terms
 from skttemu.report._text import setting_texts

@@ -6,7 +6,7 @@ import pandas as pd
 from skttemu._common.arguments import listing
 from skttemu._common.runs import Runs, sort_order
 from skttemu._common.types import Array
-from skttemu._estimator.summary import label_column
+from skttemu._estimator.results.summary import label_column
 from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 from skttemu._table.treatment import is_binary, is_comparator, read_treatment

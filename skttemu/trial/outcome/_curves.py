@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.types import Array
-from skttemu._estimator.estimates import Estimate
-from skttemu._estimator.summary import steps_taken
+from skttemu._estimator.results.estimates import Estimate
+from skttemu._estimator.results.summary import steps_taken
 
 from ._fits import HazardFit, OutcomeFit, log_odds, predict_hazards
 from ._kernels import mean_risk

@@ -13,7 +13,6 @@ from skttemu._common.exceptions import BiasWarning, SparseDataWarning, warn
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.competing import OutcomeWeights
 from skttemu._estimator.description.at_risk import AtRiskMixin, NumbersAtRisk
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.pitfalls import (
     check_causes_have_events,
     check_competing_are_weighted,
@@ -21,7 +20,8 @@ from skttemu._estimator.pitfalls import (
 )
 from skttemu._estimator.refitting import CountWeightedModel, Refit
 from skttemu._estimator.resampling import Resampling, kept_work
-from skttemu._estimator.summary import chosen_times
+from skttemu._estimator.results.estimates import Estimate, summary_table
+from skttemu._estimator.results.summary import chosen_times
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.clones import read_arms, recode
 from skttemu._table.columns import DATED_COL, RULE_COL

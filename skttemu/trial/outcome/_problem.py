@@ -7,8 +7,8 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
-from skttemu._estimator.estimates import Estimate
 from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, Weights, row_weights, weights_for
+from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.glm import mean_positive_weight
 from skttemu._table.clones import is_matched
 from skttemu._table.columns import MATCHED_SET_COL

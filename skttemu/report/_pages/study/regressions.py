@@ -8,7 +8,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list
 from skttemu._estimator.description.small_counts import factors_of
-from skttemu._estimator.summary import first_ratio
+from skttemu._estimator.results.summary import first_ratio
 from skttemu.report._pages.display import sentence
 from skttemu.report._pages.document import Listing, Part, Picture, Text
 from skttemu.report._pages.methods import cox_text

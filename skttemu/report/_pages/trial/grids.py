@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.summary import first_ratio, is_contrast
+from skttemu._estimator.results.summary import first_ratio, is_contrast
 from skttemu._table.frames import stack
 from skttemu.report._disclosure import visible
 from skttemu.report._events import events_beside

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skttemu._estimator.description.analysis import Analysis
 from skttemu._estimator.description.small_counts import factors_of
-from skttemu._estimator.summary import arms_in
+from skttemu._estimator.results.summary import arms_in
 from skttemu.report._disclosure import is_text, visible
 from skttemu.report._events import events_beside
 from skttemu.report._pages.display import estimates, readable, sentence, side_by_side

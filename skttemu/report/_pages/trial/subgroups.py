@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.summary import is_contrast
+from skttemu._estimator.results.summary import is_contrast
 from skttemu._table.frames import stack
 from skttemu.report._disclosure import is_text, visible
 from skttemu.report._pages.display import readable

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._estimator.description.analysis import Analysis
-from skttemu._estimator.summary import is_ratio
+from skttemu._estimator.results.summary import is_ratio
 from skttemu._table.frames import stack
 from skttemu.inference.e_values import e_values
 from skttemu.report._disclosure import as_numbers, hide, is_text, visible

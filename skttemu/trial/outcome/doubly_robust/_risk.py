@@ -15,10 +15,10 @@ from skttemu._estimator.base import TableModel
 from skttemu._estimator.description.at_risk import AtRiskMixin, NumbersAtRisk
 from skttemu._estimator.description.facts import Facts
 from skttemu._estimator.description.small_counts import events_and_people
-from skttemu._estimator.estimates import Estimate, summary_table
 from skttemu._estimator.fitting import private_copy, step_of
 from skttemu._estimator.pitfalls import check_causes_have_events, check_competing_are_weighted
-from skttemu._estimator.summary import chosen_times, steps_taken
+from skttemu._estimator.results.estimates import Estimate, summary_table
+from skttemu._estimator.results.summary import chosen_times, steps_taken
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table import columns

@@ -9,7 +9,7 @@ from scipy.stats import t as student
 
 from skttemu._common.arguments import listing
 from skttemu._common.types import Array
-from skttemu._estimator.summary import PROBABILITIES, is_contrast, is_ratio, z_value
+from skttemu._estimator.results.summary import PROBABILITIES, is_contrast, is_ratio, z_value
 
 NEEDED = ["measure", "term", "time", "estimate", "std_error"]
 

@@ -1,0 +1,1 @@
+"""The table that `summary()` gives: its rows, scales and confidence intervals."""
