@@ -5,6 +5,7 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["files"], *extras["tables"], *extras["dask"], *extras["test"]]:
+optional = [each for name in ("files", "databases", "tables", "dask", "test") for each in extras[name]]
+for requirement in [*project["dependencies"], *optional]:
     if ">=" in requirement:
         print(requirement.replace(">=", "=="))

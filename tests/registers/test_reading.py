@@ -116,7 +116,7 @@ def test_broken_files(read, content, message):
 
 
 def test_chosen_codes_across_chunks(read, tmp_path, monkeypatch):
-    monkeypatch.setattr("skttemu.registers.reading._text_files._BLOCK", 256)
+    monkeypatch.setattr("skttemu.registers.reading._formats.text_files._BLOCK", 256)
     content = CLEAN + CLEAN.split("\n", 1)[1] * 99
     (tmp_path / "file.csv.gz").write_bytes(gzip.compress(content.encode()))
     assert cells(read_register(tmp_path / "file.csv.gz", ["id", "code"], codes="N06BA"))["id"] == ["007", "123"] * 100

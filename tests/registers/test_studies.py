@@ -7,7 +7,6 @@ import pytest
 import skttemu as st
 from skttemu import BiasWarning, DataWarning
 from skttemu.registers import (
-    CodeList,
     CohortBuilder,
     Count,
     Eligibility,
@@ -18,9 +17,8 @@ from skttemu.registers import (
     Records,
     Supply,
     Treatment,
-    read_omop,
 )
-from tests.helpers import close, quiet, shared
+from tests.helpers import close, quiet
 from tests.registers.timelines import DRUGS, builder, date, one_person, records
 
 pytestmark = pytest.mark.filterwarnings("ignore:No dispensing has the codes")
@@ -245,49 +243,10 @@ def test_each_item_that_matches_nothing_is_reported():
         builder(covariates={"ill": Flag("diagnoses", "F32, F23")}).fit(one_person(diagnoses=[(-5, "I10 F32.1")]))
 
 
-def test_omop_tables(tmp_path):
-    exposures = "person_id,drug_concept_id,drug_exposure_start_date,days_supply\n"
-    tables = {
-        "PERSON.csv": "PERSON_ID,gender_concept_id,year_of_birth,month_of_birth,day_of_birth\n"
-        "1,8532,1950,4,12\n2,0,1960,,\n",
-        "observation_period.csv": "person_id,observation_period_start_date,observation_period_end_date\n"
-        "1,2009-01-01,2010-04-09\n",
-        "death.csv": "person_id,death_date,cause_concept_id\n",
-        "drug_exposure_1.csv": exposures + "1,433195,2010-03-01,10\n",
-        "drug_exposure_2.csv": exposures + "1,4331953,2010-02-01,10\n",
-        "drug_era.csv": "person_id,drug_concept_id,drug_era_start_date,drug_era_end_date\n1,5,2010-03-01,2010-03-10\n",
-        "drug_strength.csv": "drug_concept_id\n1\n",
-    }
-    for name, text in tables.items():
-        (tmp_path / name).write_text(text)
-    with pytest.warns(DataWarning, match="1 of 2 dates lack their day or month"):
-        registers = read_omop(tmp_path)
-    assert set(registers) == {"people", "enrolment", "deaths", "dispensings", "drug_era"}
-    assert registers["people"].astype(str).to_numpy().tolist() == [
-        ["1", "1950-04-12", "female"],
-        ["2", "1960-07-01", "unknown"],
-    ]
-    drug = CodeList([433195], exact=True)
-    step = CohortBuilder(
-        Eligibility(Records("dispensings", drug)), treatment=Treatment(drug), period_length=None, study_end="2020-01-01"
+def test_a_stay_of_one_day_lasts_one_day():
+    people = pd.DataFrame(
+        {"id": [1], "birth": "1950-01-01", "death": None, "immigration": date(1), "emigration": date(1)}
     )
-    assert step.fit_transform(registers)[["stop", "treatment", "lost"]].to_numpy().tolist() == [[10, 1, 0], [40, 0, 1]]
-
-
-def test_the_new_users_of_gibleed():
-    registers = read_omop(shared("omop_gibleed"))
-    drugs = {"celecoxib": CodeList([1118084], exact=True), "diclofenac": CodeList([1124300], exact=True)}
-    step = CohortBuilder(
-        Eligibility(Records("dispensings", list(drugs.values()))),
-        treatment=Treatment(drugs),
-        outcome=Records("diagnoses", CodeList([192671], exact=True)),
-        period_length=None,
-        study_end="2020-12-31",
-        contradictions="drop_records",
-    )
-    with pytest.warns(DataWarning, match="unknown_id in 'enrolment': 2649 records"):
-        people = step.fit_transform(registers).groupby("id").agg({"treatment": "first", "event": "max"})
-    assert people.groupby("treatment", observed=True)["event"].agg(["size", "sum"]).to_numpy().tolist() == [
-        [1800, 355],
-        [830, 124],
-    ]
+    diagnoses = pd.DataFrame({"id": [1], "date": date(1), "code": "F90"})
+    table = builder(treatment=None, period_length=None).fit_transform({"people": people, "diagnoses": diagnoses})
+    assert table[["stop", "lost"]].to_numpy().tolist() == [[1, 1]]

@@ -17,6 +17,7 @@ import pytest
 
 from skttemu import DataWarning
 from skttemu.registers import read_register
+from tests.helpers import quiet
 
 TWO = {"id": ["7", "8"], "date": [pd.Timestamp("2007-01-31"), pd.Timestamp("2008-02-01")]}
 
@@ -99,7 +100,7 @@ def test_a_footer_that_counts_more_rows():
     "odd", [{600: '"1 as needed'}, {600: '"one', 640: 'two"'}, {600: '"one', 601: '"two'}, {1000: '"last'}]
 )
 def test_a_stray_quote_loses_no_row(odd, column, block, monkeypatch):
-    monkeypatch.setattr("skttemu.registers.reading._text_files._BLOCK", block)
+    monkeypatch.setattr("skttemu.registers.reading._formats.text_files._BLOCK", block)
     rows = [["id", "a", "code", "b"], *([str(k), "x", "N06BA04", "x"] for k in range(1, 1001))]
     for k, text in odd.items():
         rows[k][column] = text
@@ -109,7 +110,7 @@ def test_a_stray_quote_loses_no_row(odd, column, block, monkeypatch):
 
 @pytest.mark.parametrize("block", [2**24, 1024])
 def test_quoted_line_breaks_and_quotes_stay_in_their_cell(block, monkeypatch):
-    monkeypatch.setattr("skttemu.registers.reading._text_files._BLOCK", block)
+    monkeypatch.setattr("skttemu.registers.reading._formats.text_files._BLOCK", block)
     notes = ['one,\ntwo "quoted"\n\nthree', "plain", '5" tall', "a, b"] * 100
     frame = pd.DataFrame({"id": [str(k) for k in range(400)], "first": notes, "last": notes[::-1]})
     assert cells(read(frame.to_csv(index=False))) == cells(frame)
@@ -358,8 +359,8 @@ def test_codes_in_wide_columns(wide):
 @pytest.mark.parametrize("kind", ["csv", "parquet", "stata", "frame"])
 @pytest.mark.parametrize("stored", [int, float, str])
 def test_the_filter_by_ids_keeps_what_filtering_afterwards_would(kind, stored, monkeypatch):
-    monkeypatch.setattr("skttemu.registers.reading._text_files._BLOCK", 1024)
-    monkeypatch.setattr("skttemu.registers.reading._typed_files._ROWS", 300)
+    monkeypatch.setattr("skttemu.registers.reading._formats.text_files._BLOCK", 1024)
+    monkeypatch.setattr("skttemu.registers.reading._formats.typed_files.ROWS_AT_ONCE", 300)
     frame = pd.DataFrame({"id": np.random.default_rng(0).integers(200, size=1000), "x": np.arange(1000)})
     source = frame.astype({"id": stored})
     if kind != "frame":
@@ -377,3 +378,51 @@ def test_a_filter_that_misses_says_so():
         read(text, ids=["5"])
     with pytest.warns(DataWarning, match="No record has the codes F23. Check"):
         assert len(read(text, codes="F90, F23")) == 1
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [([["", "", "kg"]], []), ([["Serial no. 1", "Date of birth", "Weight"], ["", "YYYY-MM-DD", "kg"]], []),
+     ([], [["Source: the register of 2020", "", ""]]), ([], [["", "", "* estimated"]])],
+)  # fmt: skip
+def test_labels_units_and_notes_are_nobody(tmp_path, suffix, above, below):
+    rows = [["1", "1950-01-31", "80.5"], ["2", "1961-02-01", "61"], ["3", "1961-02-01", "70"]]
+    frame = pd.DataFrame([*above, *rows, *below], columns=["id", "birth", "weight"])
+    (frame.to_csv if suffix == "csv" else frame.to_excel)(tmp_path / f"people.{suffix}", index=False)
+    with pytest.warns(DataWarning, match="rows of labels, units or notes are left out"):
+        found = read_register(tmp_path / f"people.{suffix}")
+    assert found[["id", "weight"]].to_numpy().tolist() == [["1", 80.5], ["2", 61], ["3", 70]]
+
+
+@pytest.mark.parametrize(
+    "text", ["id;sex;\n1;f;\n2;m;\n", "id,sex,,\n1,f,,\n2,m, ,\n", "id,sex,Unnamed: 2\n1,f,\n2,m,\n"]
+)
+def test_a_trailing_separator_adds_no_column(tmp_path, text):
+    (tmp_path / "people.csv").write_text(text)
+    assert list(read_register(tmp_path / "people.csv")) == ["id", "sex"]
+
+
+def test_a_spreadsheets_numbers_may_be_stored_as_text(tmp_path):
+    frame = pd.DataFrame({"id": [1, 2, 3], "dose": [1.234, "9,5", "40"], "level": [7, "<5", ">90"]})
+    frame.to_excel(tmp_path / "labs.xlsx", index=False)
+    for source in (tmp_path / "labs.xlsx", frame):
+        with pytest.warns(DataWarning, match="'level' is partly numbers, but is kept as text because of '<5'"):
+            found = read_register(source)
+        assert found[["dose", "level"]].to_numpy().tolist() == [[1.234, "7"], [9.5, "<5"], [40, ">90"]]
+
+
+@pytest.mark.parametrize(
+    ("form", "text", "expected"),
+    [("%Y%m%d", "200711", "2007-11-01"), ("%Y%m%d", "2007111", None), ("%d%m%Y", "1112007", "2007-11-01"),
+     ("%d%m%Y", "112007", None), ("%y%m%d", "0711", None), ("%Y%m%d %H%M", "200711 1200", None),
+     ("%Y%m", "20071", None)],
+)  # fmt: skip
+def test_fields_that_touch_need_all_their_digits(form, text, expected):
+    frame = pd.DataFrame({"date": [text]})
+    if expected is None:
+        with pytest.raises(ValueError, match="not a date"):
+            read_register(frame, date_format=form, partial_dates="first")
+    else:
+        with quiet(DataWarning):
+            assert read_register(frame, date_format=form, partial_dates="first")["date"][0] == pd.Timestamp(expected)

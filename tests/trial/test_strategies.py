@@ -61,7 +61,7 @@ def test_continuing_and_stopping():
 @pytest.mark.parametrize("name", further.STRATEGIES)
 def test_dated_worlds_meet_their_truths(name, doubly_robust):
     with quiet(st.PositivityWarning):
-        model = further.strategy_trial(name, doubly_robust).fit(further.dated_cohort(name, 50_000, 1))[-1]
+        model = further.strategy_trial(name, doubly_robust).fit(further.dated_cohort(name, 80_000, 1))[-1]
     assert (
         abs(value(model, "risk") - further.true_risk(name, 20_000))
         < 3 * value(model, "risk", column="std_error")

@@ -12,6 +12,7 @@ from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 
+from ._hierarchy import Hierarchy
 from ._spelling import DANISH, READ_CODE, Spelling
 
 _SEPARATORS = re.compile(r"([\s,;|/+*\N{DAGGER}]+)")
@@ -63,7 +64,8 @@ class SpeltCodes:
 class CodeCells:
     """`position` says which of the distinct `cells` each row has. The last stands for a missing one."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Any, hierarchy: Hierarchy | None = None) -> None:
+        self.hierarchy = hierarchy
         if not isinstance(values, (pd.Series, pd.Categorical)):
             values = pd.Series(as_list(values), dtype=object)
         position, distinct = pd.factorize(values)

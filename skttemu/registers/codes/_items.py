@@ -8,6 +8,7 @@ import pandas as pd
 
 from skttemu._common.types import Array
 
+from ._hierarchy import Hierarchy
 from ._spelling import Spelling
 
 _AFTER_ALL = "\U0010ffff"
@@ -30,6 +31,7 @@ class Item:
     whole: bool = False
     pattern: str | None = None  # with "?" for any one character; `low` is then what comes before the first
     excluded: tuple["Item", ...] = ()
+    descendants: bool | None = None  # whether an OMOP concept brings those below it; None if the user has not said
 
     def __str__(self) -> str:
         text = self.low if self.low == self.high else f"{self.low}-{self.high}"
@@ -40,6 +42,8 @@ class Item:
         return f"{text} (excl. {', '.join(map(str, self.excluded))})" if self.excluded else text
 
     def overlaps(self, other: "Item") -> bool:
+        if self.descendants:  # any concept may lie below it
+            return True
         return self.low <= other.high + _AFTER_ALL and other.low <= self.high + _AFTER_ALL
 
     @property
@@ -54,7 +58,7 @@ class Item:
             and not (is_icd9 or self.low == "E9")
         )
 
-    def covers(self, codes: pd.Index) -> Array:
+    def covers(self, codes: pd.Index, hierarchy: Hierarchy | None = None) -> Array:
         """For sorted, tidy codes."""
         found = np.zeros(len(codes), bool)
         first = codes.searchsorted(self.low)
@@ -67,8 +71,15 @@ class Item:
             shape = _ICD10_START  # a word such as MISSING sorts between A00 and R99 too
         if shape is not None:
             found[first:end] = [bool(shape.match(code)) for code in codes[first:end].tolist()]
+        if self.descendants:
+            if hierarchy is None:
+                raise ValueError(
+                    "descendants=True needs OMOP's table concept_ancestor. Put it beside the other tables, and use "
+                    "the list with read_omop or with the registers that it returns."
+                )
+            found |= codes.isin(hierarchy.below(self.low))
         for item in self.excluded:
-            found &= ~item.covers(codes)
+            found &= ~item.covers(codes, hierarchy)
         return found
 
 

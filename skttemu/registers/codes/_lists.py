@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,10 @@ class CodeList:
         of a code, and only an item that ends in ``*`` is a prefix.
     case_sensitive : bool
         Tell ``a`` from ``A``, as Read codes need. An x is then a letter like any other.
+    descendants : bool, optional
+        Let each OMOP concept bring those below it, as an ingredient brings its products. It implies ``exact``. An
+        excluded concept, as in ``"1118084 excl. 1118088"``, takes its own descendants out. The registers must hold
+        ``concept_ancestor``. By default a warning says if records of descendants are missed; False silences it.
 
     Examples
     --------
@@ -63,10 +67,18 @@ class CodeList:
     danish_prefix: bool
     exact: bool
     case_sensitive: bool
+    descendants: bool | None
 
     def __init__(
-        self, codes: Any, *, danish_prefix: bool = False, exact: bool = False, case_sensitive: bool = False
+        self,
+        codes: Any,
+        *,
+        danish_prefix: bool = False,
+        exact: bool = False,
+        case_sensitive: bool = False,
+        descendants: bool | None = None,
     ) -> None:
+        exact = exact or descendants is not None
         parts = as_list(codes)
         lists = [part for part in parts if isinstance(part, CodeList)]
         self.danish_prefix = danish_prefix or any(part.danish_prefix for part in lists)
@@ -78,11 +90,11 @@ class CodeList:
         self._items: list[Item] = []
         for part in parts:
             if isinstance(part, CodeList):
-                self._items += part._items_for(spelling)
+                self._items += [_with_descendants(item, descendants) for item in part._items_for(spelling)]
             elif isinstance(part, str) or (
                 exact and isinstance(part, (int, np.integer)) and not isinstance(part, bool)
             ):
-                read_list(str(part), spelling, self._items)
+                read_list(str(part), spelling, self._items, descendants)
             else:
                 raise ValueError(
                     f"Write codes as text, such as 'F90' or '314.0'; got {codes!r}. For OMOP's concepts, use "
@@ -90,13 +102,17 @@ class CodeList:
                 )
         if not self._items:
             raise ValueError("The code list is empty. Give prefixes or ranges, such as 'F11-F16, F18'.")
+        said = {item.descendants for item in self._items}
+        self.descendants = said.pop() if len(said) == 1 else None
 
     def __str__(self) -> str:
-        return ", ".join(map(str, self._items))
+        return ", ".join(f"{item}{' with descendants' * bool(item.descendants)}" for item in self._items)
 
     def __repr__(self) -> str:
         options = [f", {name}=True" for name in ("danish_prefix", "exact", "case_sensitive") if getattr(self, name)]
-        return f"CodeList({str(self)!r}{''.join(options)})"
+        if self.descendants is None:
+            return f"CodeList({str(self)!r}{''.join(options)})"
+        return f"CodeList({', '.join(map(str, self._items))!r}, descendants={self.descendants})"
 
     def matches(self, codes: Any) -> Array:
         """Tell which codes are on the list. A missing code is not.
@@ -139,7 +155,7 @@ class CodeList:
         for item in self._items:
             spelling = Spelling(*(a or b for a, b in zip(astuple(item.spelling), astuple(outer), strict=True)))
             own_items: list[Item] = []
-            read_list(str(item), spelling, own_items)
+            read_list(str(item), spelling, own_items, item.descendants)
             items += own_items
         return items
 
@@ -148,7 +164,7 @@ class CodeList:
         found = []
         for item in self._items:
             spelt = cells.spelt(item.spelling)
-            covered = item.covers(spelt.codes)
+            covered = item.covers(spelt.codes, cells.hierarchy)
             if item.is_icd10_range and (covered & spelt.is_icd9).any():
                 cells.warn_once(
                     f"Codes such as {spelt.codes[covered & spelt.is_icd9][0]!r} are ICD-9's external causes, and do "
@@ -162,10 +178,32 @@ class CodeList:
     def _in_cells(self, cells: CodeCells) -> Array:
         found = np.zeros(len(cells.cells), bool)
         found[np.concatenate(self._by_item(cells))] = True
+        if cells.hierarchy is not None:
+            self._check_descendants(cells, found)
         return found
+
+    def _check_descendants(self, cells: CodeCells, found: Array) -> None:
+        for item in self._items:
+            if item.whole and item.descendants is None:
+                spelt = cells.spelt(item.spelling)
+                missed = _with_descendants(item, True).covers(spelt.codes, cells.hierarchy) & ~found[spelt.cell]
+                if missed.any():
+                    cells.warn_once(
+                        f"Concept {item.low} has descendants in the data that the list misses, such as "
+                        f"{listing(spelt.codes[missed], 3)}. Use CodeList(..., descendants=True) to include them, or "
+                        "descendants=False if you mean the concept alone."
+                    )
 
     def _unmatched(self, cells: CodeCells) -> list[str]:
         return [str(item) for item, found in zip(self._items, self._by_item(cells), strict=True) if not len(found)]
+
+
+def _with_descendants(item: Item, descendants: bool | None) -> Item:
+    """An item that has its own setting keeps it."""
+    if descendants is None or item.descendants is not None:
+        return item
+    excluded = tuple(_with_descendants(each, descendants) for each in item.excluded)
+    return replace(item, descendants=descendants, excluded=excluded)
 
 
 def _check_system(item: Item, cells: CodeCells, covered: Array) -> None:
@@ -231,7 +269,7 @@ def classify_codes(
     """
     lists = code_lists(groups, danish_prefix, "groups")
     lists = code_lists(lists, any(own.danish_prefix for own in lists.values()), "groups")
-    cells = CodeCells(codes)
+    cells = codes if isinstance(codes, CodeCells) else CodeCells(codes)
     position = first_match(cells, lists)
     _check_cells_agree(cells, lists)
     labels = list(dict.fromkeys([*lists, unmatched]))

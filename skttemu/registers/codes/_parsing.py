@@ -19,7 +19,7 @@ _SYSTEM = re.compile(r"(ICD|ATC|OPCS|ICPC)(-?\d+\w*(-\w+)?)?:?", re.IGNORECASE)
 _JOINING = ("and", "or", "&")
 
 
-def read_list(text: str, spelling: Spelling, items: list[Item]) -> None:
+def read_list(text: str, spelling: Spelling, items: list[Item], descendants: bool | None = None) -> None:
     """Add the text's items to `items`. An exclusion narrows those that come before it."""
     tokens = _tokens(text, spelling)
     is_excluding = in_brackets = False
@@ -45,7 +45,7 @@ def read_list(text: str, spelling: Spelling, items: list[Item]) -> None:
             is_excluding = in_brackets
         elif token != "," and not (token.lower() in _JOINING and len(tokens) > 1):
             _refuse_words(token, tokens, text, spelling)
-            item = read_item(token, spelling)
+            item = replace(read_item(token, spelling), descendants=descendants)
             if not (is_excluding and _exclude(items, item, only_last=in_brackets)):
                 # After a comma, a code that nothing before holds can only be meant as one more to include.
                 if is_excluding and (in_brackets or previous != ","):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skttemu._common.arguments import as_list, check_positive
+from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.coding import encode
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.runs import latest_before
@@ -212,6 +212,7 @@ class Latest(Records):
         found = cohort.records(self)
         position, values = pd.factorize(table.column(self.column))
         found = found[position[found.rows] >= 0]
+        self._check_units(frame, found.rows)
         dated = found.keys()
         position = position[found.rows]
         table.reject(
@@ -222,6 +223,18 @@ class Latest(Records):
         chosen = np.where(np.append(found.person, -1)[latest] == keys // KEY_SPAN, np.append(position, -1)[latest], -1)
         choices = pd.Series([*values, np.nan if self.default is None else self.default])
         return choices.array.take(chosen)
+
+    def _check_units(self, frame: pd.DataFrame, rows: Array) -> None:
+        if self.column != "value" or "unit" not in frame.columns or "unit" in (self.where or {}):
+            return
+        # In OMOP, 0 stands for a unit that is not known.
+        units = [unit for unit in frame["unit"].take(rows).dropna().unique() if str(unit) != "0"]
+        if len(units) > 1:
+            warn(
+                f"The values from {self.table!r} are in several units, {listing(units)}, which are mixed as they "
+                "stand. Convert them to one, or choose with where={'unit': ...}.",
+                DataWarning,
+            )
 
 
 class FromParents(BaseEstimator):

@@ -14,7 +14,7 @@ from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, days, time_keys
 from skttemu._table.table import Table
-from skttemu.registers.codes import CodeCells, CodeList, code_lists, first_match
+from skttemu.registers.codes import CodeCells, CodeList, Hierarchy, code_lists, first_match
 
 from ._dated import Dated
 from ._kernels import supply_ends
@@ -101,7 +101,7 @@ class Treatment(BaseEstimator):
 
         Parameters
         ----------
-        dispensings : DataFrame
+        dispensings : DataFrame, or the dict of registers
             With ``id``, ``date``, ``code`` and the columns of the supply.
 
         Returns
@@ -109,11 +109,13 @@ class Treatment(BaseEstimator):
         DataFrame
             A row for each unbroken spell on one drug. Spells joined by a switch or a gap share their ``episode``.
         """
-        table = Table(dispensings)
+        are_registers = isinstance(dispensings, Mapping)
+        table = Table(dispensings[self.table] if are_registers else dispensings)
+        codes = CodeCells(table.column("code"), Hierarchy.among(dispensings) if are_registers else None)
         table.column("id")
         records = Dated(table.person, days(table, "date"), np.arange(len(table)))
         everyone = np.ones(len(table.people), bool)
-        spells = self._spells(table.frame, records.in_order(), everyone, CodeCells(table.column("code")), self._lists())
+        spells = self._spells(table.frame, records.in_order(), everyone, codes, self._lists())
         episode = Runs(spells.person).sum_before(spells.opens_episode * 1) + spells.opens_episode
         drug = pd.Categorical.from_codes(spells.drug - 1, list(self._lists()))
         columns = {"id": table.people.take(spells.person), "episode": episode, "drug": drug}

@@ -120,6 +120,23 @@ def _parse_digits(text: str) -> Parsed:
     return year_first or _Written(int(text[:2]), int(text[2:4]), int(text[4:]))
 
 
+def _is_iso(text: str, form: str) -> bool:
+    """Whether it is written as 2007-01-31, which no format changes unless it too begins with the year."""
+    return bool(_ISO.match(text)) and not form.startswith("%Y")
+
+
+def _in_full(text: str, form: str) -> str:
+    """Fields that touch must have all their digits, or strptime would read 200711 as 2007-1-1."""
+    touching = re.findall(r"(?:%[YymdjHMS]){2,}", form)
+    widths = [len(fields) + 2 * fields.count("Y") + fields.count("j") for fields in touching]
+    if touching == [form] and text.isdecimal() and not text.startswith("0") and not form.startswith("%Y"):
+        # Stored as a number, it has lost its leading zeros: one of a day or month, or up to three from the year 2000.
+        text = text.zfill(min(widths[0], len(text) + (3 if form.startswith("%y") else 1)))
+    if set(widths) - set(map(len, re.findall(r"\d+", text))):
+        raise ValueError(text)
+    return text
+
+
 class DateColumn:
     def __init__(self, column: Column, options: DateOptions) -> None:
         self.column = column
@@ -168,13 +185,12 @@ class DateColumn:
 
     @staticmethod
     def _parse_by_format(text: str, form: str) -> Parsed:
-        if re.fullmatch(r"(%[dmy])+", form) and text.isdecimal():  # stored as a number, it has lost its leading zeros
-            text = text.zfill(len(form))
         try:
-            date = datetime.datetime.strptime(text, form).date()
+            date = datetime.datetime.strptime(_in_full(text, form), form).date()
         except ValueError:
             found = _parse_text(text)
-            return found if isinstance(found, _Partial) or found == _OPEN_END else None
+            is_beyond_doubt = isinstance(found, _Partial) or found == _OPEN_END or _is_iso(text, form)
+            return found if is_beyond_doubt else None
         if re.search("%[djxcUWV]", form):
             return date
         return _Partial(date.year, date.month if re.search("%[mbB]", form) else None)
@@ -206,7 +222,8 @@ class DateColumn:
             latest = datetime.date.today().year + (0 if is_birth or self.column.name == "death" else 10)
         moved = list(dates)
         for k, (date, value) in enumerate(zip(dates, self.known, strict=True)):
-            if date is not None and date != _OPEN_END and not isinstance(value, (datetime.date, np.datetime64)):
+            has_century = isinstance(value, (datetime.date, np.datetime64)) or _ISO.match(str(value))
+            if date is not None and date != _OPEN_END and not has_century:
                 year = latest - (latest - date.year) % 100
                 moved[k] = (
                     replace(date, year=year) if isinstance(date, _Partial) else _calendar(year, date.month, date.day)

@@ -1,5 +1,6 @@
-"""Read a register from files or a frame."""
+"""Read a register from files, a frame or a query."""
 
+import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,9 +15,11 @@ from skttemu._estimator.composition.parallel import run_tasks
 from skttemu.registers.codes import CodeList
 
 from ._dates import PARTIAL_RULES
-from ._layout import plain_name
-from ._selection import IdFilter, Selection, StoredRows
-from ._sources import find_sources
+from ._filters import IdFilter
+from ._formats.databases import refuse_address
+from ._formats.layout import plain_name
+from ._formats.sources import find_sources
+from ._selection import Selection, StoredRows
 from ._typing import DATES, IDS, ColumnKind, ColumnOptions, typed_frame
 
 _CHOICES: dict[str, list[Any]] = {"dayfirst": [None, True, False], "partial_dates": PARTIAL_RULES}
@@ -56,10 +59,11 @@ def read_register(
 
     Parameters
     ----------
-    source : path, list of paths, or pandas or Polars frame
+    source : path, list of paths, frame, DuckDB relation, Arrow stream, or iterator of frames
         Text, Parquet, SAS, Stata, SPSS or a spreadsheet, which may be compressed or in a zip archive. A folder, or
         a pattern such as ``"lmed/*.csv"``, stands for its files, which may differ in format and in the case and
-        order of their columns. Folders such as ``year=2007`` become a column.
+        order of their columns. Folders such as ``year=2007`` become a column. A DuckDB relation is filtered
+        by `codes` and `ids` in the database. For any other database, pass the chunks of ``pandas.read_sql``.
     columns : dict or list, optional
         The columns to read, as ``{"id": "LopNr", "date": "EDATUM"}``. Case and spacing do not matter. The default
         is all, with their names in lower case. ``code`` may come from several, as ``["HDIA", "DIA1-DIA30"]`` or
@@ -75,9 +79,8 @@ def read_register(
         are 100000.
     codes : str or CodeList, optional
         Keep the rows whose ``code`` is on this list.
-    ids : list or Series, optional
-        Keep the rows of these people. Files are filtered as they are read, so memory follows the rows that are
-        kept.
+    ids : list, Series, or a frame, query or cursor of one column, optional
+        Keep the rows of these people. Rows are filtered as they are read, so memory follows those that are kept.
     dayfirst : bool or dict, optional
         Whether 01/02/2007 is in February. By default a day above 12 settles it.
     date_format : str or dict, optional
@@ -137,7 +140,7 @@ def read_register(
             columns=columns,
             expected=set(map(plain_name, expected)),
             codes=None if codes is None else CodeList(codes),
-            ids=None if ids is None else IdFilter(ids),
+            ids=ids if ids is None or isinstance(ids, IdFilter) else IdFilter(ids),
             encoding=encoding,
             sep=sep,
             sheet=sheet,
@@ -178,12 +181,21 @@ def _column_options(
 
 
 def _read_all(selection: Selection, source: Any, n_jobs: int | None) -> list[StoredRows]:
+    if isinstance(source, Iterator) and not hasattr(source, "__arrow_c_stream__") and not hasattr(source, "fetchall"):
+        first = list(itertools.islice(source, 1))
+        if not first:
+            raise ValueError("The source is empty: no file was found, or its chunks have already been read.")
+        source = itertools.chain(first, source)
+        if isinstance(first[0], (str, os.PathLike)):
+            source = set(source)
     is_path = isinstance(source, (str, os.PathLike))
-    if not is_path and not (isinstance(source, (list, tuple, set, Iterator))):
+    if not is_path and not isinstance(source, (list, tuple, set)):
         return [selection(source)]
-    given = [source] if is_path else sorted(source) if isinstance(source, (set, Iterator)) else list(source)
+    given = [source] if is_path else sorted(source) if isinstance(source, set) else list(source)
     if not all(isinstance(each, (str, os.PathLike)) for each in given):
         raise ValueError("A list of sources must hold paths. Join frames with pandas.concat.")
+    for each in given:
+        refuse_address(each)
     sources = find_sources(given)
     done = dict(run_tasks(selection, sources, n_jobs=n_jobs, threads=True, progress=False, task_name="file"))
     return [done[each] for each in sources]
@@ -196,7 +208,7 @@ def _report(selection: Selection, files: list[StoredRows]) -> None:
         warn(message, category)
     if len(raised) > _MOST_WARNINGS:
         warn(f"There are {len(raised) - _MOST_WARNINGS} more warnings. Read fewer files to see them.", DataWarning)
-    if selection.codes is not None and any(file.n_rows for file in files):
+    if selection.codes is not None and any(file.n_rows or file.is_prefiltered for file in files):
         matched = {item for file in files for item in file.matched_items}
         if unmatched := [item for item in map(str, selection.codes._items) if item not in matched]:
             among = "" if selection.ids is None else " of these ids"
@@ -211,7 +223,18 @@ def _report(selection: Selection, files: list[StoredRows]) -> None:
         warn("No record has any of the ids. Check that they are written as in the file.", DataWarning)
 
 
-def column_names(paths: list[Path], expected: list[str]) -> set[str]:
-    """Those that all the files have, in lower case."""
-    selection = Selection(None, set(expected), None, None, None, None, None, value_labels=False)
-    return set.intersection(*(selection.names(source) for source in find_sources(paths)))
+class Files:
+    """What can be told of a table's files without reading their rows."""
+
+    def __init__(self, paths: list[Path], expected: list[str], reading: Mapping[str, Any]) -> None:
+        encoding, sep, sheet = map(reading.get, ["encoding", "sep", "sheet"])
+        self.selection = Selection(None, set(expected), None, None, encoding, sep, sheet, value_labels=False)
+        self.sources = find_sources(paths)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that all the files have, in lower case."""
+        return sorted(set.intersection(*map(self.selection.names, self.sources)))
+
+    def is_empty(self) -> bool:
+        return all(map(self.selection.is_empty, self.sources))

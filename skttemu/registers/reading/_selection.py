@@ -1,6 +1,5 @@
 """The rows and columns that a study wants of one file, as they are stored. Memory follows what is kept."""
 
-import importlib.util
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,13 +13,15 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import Raised, collect_warnings
-from skttemu._common.types import Array
 from skttemu.registers.codes import CodeCells, CodeList
 
-from ._layout import plain_name
-from ._sources import Source
-from ._text_files import TextFile
-from ._typed_files import InMemory, ParquetFile, Spreadsheet, StatisticalFile, TableFile
+from ._filters import IdFilter, code_condition
+from ._formats.databases import DatabaseTable, DuckTable, is_relation
+from ._formats.layout import plain_name
+from ._formats.sources import Source
+from ._formats.streams import ArrowStream, Frames, stacked
+from ._formats.text_files import TextFile
+from ._formats.typed_files import InMemory, ParquetFile, Spreadsheet, StatisticalFile, TableFile
 from ._values import Column, label_values, with_labels
 
 CODE_SOURCE_COL = "code_column"
@@ -38,44 +39,10 @@ class StoredRows:
     labels: dict[str, dict[Any, str]]
     headings: dict[str, str]
     matched_items: set[str] = field(default_factory=set)
-    n_rows: int = 0  # before any filter
+    n_rows: int = 0  # before any filter but a database's own
+    is_prefiltered: bool = False
     near_ids: list[str] = field(default_factory=list)  # left out, though they differ from a wanted id only in zeros
     warnings: list[Raised] = field(default_factory=list)
-
-
-class IdFilter:
-    def __init__(self, ids: Any) -> None:
-        given = pd.Series(ids.to_numpy() if hasattr(ids, "to_numpy") else as_list(ids))
-        self.wanted = {label for label in label_values(Column("ids", given), is_id=True) if label is not None}
-        self.unpadded = {label.lstrip("0") for label in self.wanted}
-        self._in_arrow: Any = None
-
-    def candidates(self, ids: pd.Series) -> Array | None:
-        """A quick superset of the rows to keep, so that Python sees few of a national register's ids."""
-        is_arrow_text = isinstance(ids.dtype, pd.StringDtype) and ids.dtype.storage != "python"
-        if not is_arrow_text and not (ids.dtype.kind in "iu" and importlib.util.find_spec("pyarrow")):
-            return None
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
-        if self._in_arrow is None:
-            self._in_arrow = pa.array(list(self.unpadded), pa.large_string())
-        text = pc.cast(pa.array(ids), pa.large_string())
-        is_wanted = pc.is_in(pc.ascii_ltrim(text, "0"), self._in_arrow)
-        needs_tidying = pc.invert(pc.ascii_is_alnum(text))
-        return np.asarray(pc.or_(is_wanted, needs_tidying).fill_null(False).to_numpy(zero_copy_only=False))
-
-    def apply(self, chunk: pd.DataFrame, stored: StoredRows) -> pd.DataFrame:
-        if (candidates := self.candidates(chunk["id"])) is not None:
-            chunk = chunk[candidates]
-        column = Column("id", with_labels("id", chunk["id"], stored.labels.get("id")))
-        labels = label_values(column, is_id=True)
-        stored.near_ids += [
-            label
-            for label in labels
-            if label is not None and label not in self.wanted and label.lstrip("0") in self.unpadded
-        ]
-        return chunk[column.rows_with([label in self.wanted for label in labels])]
 
 
 @dataclass
@@ -93,7 +60,9 @@ class Selection:
 
     def __call__(self, source: Any) -> StoredRows:
         with collect_warnings() as raised, self._open(source) as file:
-            stored = self._read(file, source if isinstance(source, Source) else Source(Path("the frame")))
+            if not isinstance(source, Source):
+                source = Source(Path(file.name if isinstance(file, DatabaseTable) else "the frame"))
+            stored = self._read(file, source)
         stored.warnings = raised
         return stored
 
@@ -101,10 +70,14 @@ class Selection:
         with self._open(source) as file:
             return {plain_name(name) for name in [*file.names, *dict(source.keys)]}
 
+    def is_empty(self, source: Source) -> bool:
+        with collect_warnings(), self._open(source) as file:
+            return not any(len(chunk) for chunk in file.chunks([0]))
+
     @contextmanager
     def _open(self, source: Any) -> Iterator[TableFile]:
         if not isinstance(source, Source):
-            yield InMemory(source)
+            yield _not_a_file(source)
         elif (kind := source.format()) == "text":
             yield TextFile(source, self.expected, self.encoding, self.sep)
         else:
@@ -140,7 +113,7 @@ class Selection:
         # One column is read even if only folders' keys are wanted, to count the rows.
         read = sorted({j for places in positions.values() for j in places if j < len(file.names)}) or [0]
         kept: list[pd.DataFrame] = []
-        for chunk in file.chunks(read):
+        for chunk in self._chunks(file, read, positions, stored):
             chunk = chunk.set_axis(read, axis=1).set_axis(pd.RangeIndex(stored.n_rows, stored.n_rows + len(chunk)))
             stored.n_rows += len(chunk)
             for j, value in enumerate(keys.values(), start=len(file.names)):
@@ -149,15 +122,29 @@ class Selection:
             if len(chunk) or not kept:
                 kept.append(chunk)
         if kept:
-            stored.frame = pd.concat(kept[1:] if len(kept) > 1 and not len(kept[0]) else kept)
+            stored.frame = stacked(kept[1:] if len(kept) > 1 and not len(kept[0]) else kept)
+        if self.columns is None:
+            _drop_empty_unnamed_columns(stored)
         return stored
+
+    def _chunks(
+        self, file: TableFile, read: list[int], positions: dict[str, list[int]], stored: StoredRows
+    ) -> Iterator[pd.DataFrame]:
+        """A database sends only the rows that may be kept."""
+        if not isinstance(file, DatabaseTable):
+            return file.chunks(read)
+        conditions = [] if self.ids is None else [self.ids.condition(file, positions["id"][0])]
+        if self.codes is not None:
+            conditions.append(code_condition(self.codes, file, positions["code"]))
+        stored.is_prefiltered = bool(conditions)
+        return file.rows(read, conditions)
 
     def _chosen(
         self, chunk: pd.DataFrame, positions: dict[str, list[int]], header: list[Any], stored: StoredRows
     ) -> pd.DataFrame:
         rows = chunk[[places[0] for places in positions.values()]].set_axis(list(positions), axis=1)
         if self.ids is not None:
-            rows = self.ids.apply(rows, stored)
+            rows = self.ids.apply(rows, stored.labels.get("id"), stored.near_ids)
         if len(wide := positions.get("code", [])) > 1:
             rows = _one_row_per_code(
                 rows, chunk.loc[rows.index, wide].set_axis([str(header[j]).strip() for j in wide], axis=1)
@@ -168,6 +155,32 @@ class Selection:
         cells = CodeCells(label_values(column, is_id=False))
         stored.matched_items |= set(map(str, self.codes._items)) - set(self.codes._unmatched(cells))
         return rows[column.rows_with(self.codes._in_cells(cells)[cells.position])]
+
+
+def _not_a_file(source: Any) -> TableFile:
+    if isinstance(source, DatabaseTable):
+        return source
+    if is_relation(source):
+        return DuckTable(source)
+    if isinstance(source, pd.DataFrame) or hasattr(source, "collect_schema"):
+        return InMemory(source)
+    if hasattr(source, "__arrow_c_stream__"):
+        return ArrowStream(source)
+    if hasattr(source, "cursor") or hasattr(source, "fetchall") or hasattr(source, "connect"):
+        raise ValueError(
+            "read_register takes a query's rows, not a connection or cursor. Pass DuckDB's connection.sql(query) or "
+            "connection.table(name), or pandas.read_sql(query, connection, chunksize=100_000)."
+        )
+    return Frames(source) if isinstance(source, Iterator) else InMemory(source)
+
+
+def _drop_empty_unnamed_columns(stored: StoredRows) -> None:
+    """A separator at the end of every line makes one."""
+    for name, heading in list(stored.headings.items()):
+        if re.fullmatch(r"(Unnamed: \d+)?", heading) and not any(
+            str(value).strip() for value in stored.frame[name].dropna().unique()
+        ):
+            del stored.frame[name], stored.headings[name]
 
 
 def _one_row_per_code(rows: pd.DataFrame, codes: pd.DataFrame) -> pd.DataFrame:
@@ -181,9 +194,9 @@ def _one_row_per_code(rows: pd.DataFrame, codes: pd.DataFrame) -> pd.DataFrame:
     code = np.empty(len(row), dtype=object)
     for k, column in enumerate(columns):
         code[place == k] = np.array([*column.known(), None], dtype=object)[column.position[row[place == k]]]
-    stacked = rows.iloc[row].assign(code=pd.Series(code, dtype=object).array)
-    stacked[CODE_SOURCE_COL] = pd.Categorical.from_codes(place, codes.columns)
-    return stacked
+    long = rows.iloc[row].assign(code=pd.Series(code, dtype=object).array)
+    long[CODE_SOURCE_COL] = pd.Categorical.from_codes(place, codes.columns)
+    return long
 
 
 def _positions(header: list[Any], columns: Mapping[str, Any] | None, file_name: str) -> dict[str, list[int]]:

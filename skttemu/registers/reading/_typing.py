@@ -13,7 +13,8 @@ from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
 
 from ._dates import DateColumn, DateOptions, read_typed_dates
-from ._lines import TOTAL
+from ._formats.lines import TOTAL
+from ._remarks import remarks
 from ._selection import CODE_SOURCE_COL, StoredRows
 from ._values import Column, label_values, missing_numbers, read_numbers, with_labels
 
@@ -62,6 +63,8 @@ class TypedRows:
         self._factorise(stored.frame)
         if (unwanted := self._is_filler() | self._is_total()).any():
             self._factorise(stored.frame[~unwanted])
+        if (is_remark := self._is_remark()).any():
+            self._factorise(stored.frame[~unwanted][~is_remark])
         self.dates = {
             name: DateColumn(column, options.dates(name))
             for name, column in self.columns.items()
@@ -78,7 +81,7 @@ class TypedRows:
             return self.dates[name].read(self.orders or all_orders)
         if kind in (ColumnKind.ID, ColumnKind.TEXT):
             return column.text(label_values(column, is_id=kind is ColumnKind.ID))
-        is_text = name in self.stored.text_cols
+        is_text = name in self.stored.text_cols or {str, float} <= set(map(_text_or_number, column.values))
         if is_text and kind is None and self.options.get("missing", name) is None:
             column.drop_markers()
         if is_text or kind is ColumnKind.NUMBER:
@@ -164,6 +167,22 @@ class TypedRows:
                 DataWarning,
             )
         return is_total
+
+    def _is_remark(self) -> Array:
+        keys = [name for name in self.values if self.options.kinds.get(name) is ColumnKind.DATE or name == "id"]
+        rows = remarks(self.values, keys)
+        if rows:
+            cells = [str(cell) for values in self.values.values() for cell in values.iloc[rows[:1]].dropna() if cell]
+            warn(
+                f"{self.stored.name}: {len(rows)} rows of labels, units or notes are left out (first: "
+                f"{', '.join(cells)[:80]!r}).",
+                DataWarning,
+            )
+        return np.isin(np.arange(self.size), rows)
+
+
+def _text_or_number(value: Any) -> type:
+    return float if type(value) is int else type(value)
 
 
 def typed_frame(files: list[StoredRows], options: ColumnOptions) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from skttemu._common.arguments import plain
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
 
-from ._decoding import END_OF_FILE
+from ._formats.decoding import END_OF_FILE
 
 NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "nat", "null", "none", ".", "-"}
 _SPELLINGS_OF_MISSING = {
@@ -22,6 +22,10 @@ _SPELLINGS_OF_MISSING = {
 _MARKERS = {"NA", "N/A", "#N/A", "NaN", "NULL", "."}
 _GROUPING = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?")
+# A result beyond a limit of detection, or a number with its unit.
+_QUALIFIED = re.compile(
+    r"[<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}~]=? *[\d.,]+|[\d.,]+ *(%|[a-z/]{2,})"
+)
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?([eE])\+\d+")
 _WITH_ZERO_DECIMALS = re.compile(r"(-?\d+)[.,]0+")
 _NOT_PLAIN = re.compile(r"[^0-9A-Za-z\n]")
@@ -70,7 +74,7 @@ class Column:
     def drop_markers(self) -> None:
         """Take what R, SQL and spreadsheets write for a missing value as one. Among numbers it is never in doubt."""
         if found := [value for value in self.values if value in _MARKERS]:
-            if not all(value is None or _NUMBER.fullmatch(_GROUPING.sub("", value)) for value in self.known()):
+            if not all(value is None or _NUMBER.fullmatch(_GROUPING.sub("", str(value))) for value in self.known()):
                 self.warn(
                     f"{found[0]!r} is read as missing. missing={found!r} confirms it, and missing=[] keeps it as text."
                 )
@@ -145,6 +149,13 @@ def _number(text: str, decimal: str) -> float | None:
         return None
 
 
+def _cell_text(value: Any) -> Any:
+    """A number among text as a spreadsheet shows it."""
+    if isinstance(value, bool) or not isinstance(value, (int, float)):
+        return value
+    return str(int(value) if float(value).is_integer() else value)
+
+
 def read_numbers(column: Column, decimal: str | None, *, required: bool, points_usual: bool) -> Any:
     """Numbers; or, unless they are `required`, text if some value is not one or has a leading zero."""
     known = column.known()
@@ -152,15 +163,22 @@ def read_numbers(column: Column, decimal: str | None, *, required: bool, points_
     wrong = [text is not None and not _NUMBER.fullmatch(text) for text in texts]
     if not required and (any(wrong) or not any(texts) or any(re.match(r"0\d", text or "") for text in texts)):
         rows = np.append(np.array(wrong, float) - [text is None for text in texts], -1)[column.position]
-        if 0 < (rows > 0).sum() < (rows == 0).sum():
-            example = known[wrong.index(True)]
+        is_mostly = 0 < (rows > 0).sum() < (rows == 0).sum()
+        if is_mostly or ((rows == 0).any() and any(_QUALIFIED.fullmatch(text or "") for text in texts)):
             warn(
-                f"Column {column.name!r}{column.where} is mostly numbers, but is kept as text because of {example!r}.",
+                f"Column {column.name!r}{column.where} is {'mostly' if is_mostly else 'partly'} numbers, but is kept "
+                f"as text because of {known[wrong.index(True)]!r}. Name it in text= to confirm that.",
                 DataWarning,
             )
-        return column.text()
+        return column.text([_cell_text(value) for value in column.values])
     column.reject(wrong, "a value that is not a number", "Correct it, or list it in missing=.")
-    readings = {mark: [np.nan if text is None else _number(text, mark) for text in texts] for mark in decimal or ".,"}
+    # A cell that is stored as a number is that number, whatever the decimal mark of the text beside it.
+    stored = [np.nan if value is None else None if isinstance(value, str) else float(value) for value in known]
+    texts = [text if number is None else None for text, number in zip(texts, stored, strict=True)]
+    readings = {
+        mark: [number if text is None else _number(text, mark) for text, number in zip(texts, stored, strict=True)]
+        for mark in decimal or ".,"
+    }
     possible = [mark for mark, numbers in readings.items() if None not in numbers]
     if not possible:
         if not required and decimal is None and any((text or "").count(".") > 1 for text in texts):

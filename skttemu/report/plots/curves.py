@@ -140,7 +140,7 @@ def draw_curves(
         ax.set_ylim(bottom=0, auto=None)
     ax.set(xlabel=literal(_time_words(measure)), ylabel=literal(measure_words(measure, per) + _rate_unit(rows, model)))
     if len(curves) > 1 or curves[0][0] != "all":
-        ax.legend(frameon=False).set_in_layout(False)  # it lies within the axes
+        ax.legend(frameon=False)
     return ax
 
 

@@ -14,7 +14,7 @@ from skttemu._common.types import Array
 from skttemu._table.dates import OPEN_END, days
 from skttemu._table.frames import as_frame, stack, take_rows
 from skttemu._table.table import Table
-from skttemu.registers.codes import CodeCells, CodeList, classify_codes, code_lists, first_match
+from skttemu.registers.codes import CodeCells, CodeList, Hierarchy, classify_codes, code_lists, first_match
 from skttemu.registers.cohort._dated import Dated, naming
 from skttemu.registers.cohort.records import Records, has_type
 
@@ -41,6 +41,7 @@ class Linkage:
     ) -> None:
         self.frames = _frames_needed(registers, needed)
         self.danish_prefix = danish_prefix
+        self.hierarchy = Hierarchy.among(registers)
         self.relatives = relatives or {}
         self.unmatched: dict[tuple[str, str], None] = {}  # the tables and items of code lists that found nothing
         self._codes: dict[str, CodeCells] = {}
@@ -177,7 +178,8 @@ class Linkage:
 
     def codes(self, name: str) -> CodeCells:
         if name not in self._codes:
-            self._codes[name] = CodeCells(Table(self.frames[name]).column("code") if len(self.frames[name]) else [])
+            codes = Table(self.frames[name]).column("code") if len(self.frames[name]) else []
+            self._codes[name] = CodeCells(codes, self.hierarchy)
         return self._codes[name]
 
     def select(self, wanted: Records) -> Dated:
@@ -204,7 +206,10 @@ class Linkage:
                 position, distinct = pd.factorize(Table(self.frames[name]).column(column), use_na_sentinel=False)
                 self._factorised[name, column] = position.astype(np.int32), distinct
             position, distinct = self._factorised[name, column]
-            if not (found := distinct.isin(as_list(values))).any():
+            # Ids and concepts are read as text, and are often written as numbers.
+            as_text = [str(value) for value in as_list(values) if type(value) is int]
+            found = distinct.isin([*as_list(values), *as_text])
+            if not found.any():
                 warn(f"No record of {name!r} has {column}={values!r}; it has {listing(distinct, 6)}.", DataWarning)
             chosen &= found[position]
         return chosen
@@ -232,7 +237,7 @@ class Linkage:
                 )  # fmt: skip
             if len(person):
                 codes = Table(self.frames["deaths"]).column("code").take(self.death_row[person])
-        causes = classify_codes(codes, groups, danish_prefix=self.danish_prefix)
+        causes = classify_codes(CodeCells(codes, self.hierarchy), groups, danish_prefix=self.danish_prefix)
         return causes.take(np.where(died, np.cumsum(died) - 1, -1), allow_fill=True)
 
 

@@ -61,16 +61,18 @@ def stays_from_moves(table: Table, moves: Dated, birth: Array) -> tuple[Stays, A
     dates = Runs(moves.keys())
     net = np.add.reduceat(2 * arrives[moves.rows] - 1, dates.first)
     both_ways = moves[dates.first[net == 0]]
-    moves = moves[dates.spread(net) != 0]
+    # A day counts once, in the direction of most of its moves, whatever the order of their rows.
+    moves = moves[(2 * arrives[moves.rows] - 1) == np.sign(dates.spread(net))]
     is_repeated = ~Runs(moves.person).is_first & (arrives[moves.rows] == np.roll(arrives[moves.rows], 1))
     repeated = moves.person[is_repeated]
     moves = moves[~is_repeated]
 
     runs = Runs(moves.person)
     arrives = arrives[moves.rows]
-    natives = np.setdiff1d(np.arange(len(birth)), moves.person[runs.is_first & arrives])
+    visitors = np.setdiff1d(both_ways.person, moves.person)
+    natives = np.setdiff1d(np.arange(len(birth)), np.append(moves.person[runs.is_first & arrives], visitors))
     following = np.where(runs.is_last, np.inf, np.roll(moves.day, -1))
-    # A move both ways on one day is a stay of that day. For someone who is here anyway, it changes nothing.
+    # A move both ways on one day is a stay of that day. If other moves show that one was here, it adds nothing.
     person = np.concatenate([natives, moves.person[arrives], both_ways.person])
     since = np.concatenate([birth[natives], moves.day[arrives], both_ways.day])
     until = np.concatenate([moves.first_days(len(birth))[natives], following[arrives], both_ways.day])

@@ -13,9 +13,9 @@ from skttemu._common.arguments import check_choice, listing
 from skttemu._table.dates import as_dates
 from skttemu._table.frames import as_frame
 
-from ._layout import header_row
+from .layout import header_row
 
-_ROWS = 1_000_000
+ROWS_AT_ONCE = 1_000_000
 _SAMPLE_ROWS = 500
 _DAY = 86_400
 _SAS_ORIGIN = -3653  # 1960, in days from 1970
@@ -48,7 +48,7 @@ class TableFile(Protocol):
         """These columns, as they are stored."""
 
 
-class _TypedFile:
+class TypedFile:
     is_text = False
     points_usual = True
 
@@ -56,14 +56,14 @@ class _TypedFile:
         self.labels: dict[Any, dict[Any, str]] = {}
 
 
-def _from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: Any) -> pd.DataFrame:
     import pyarrow as pa
 
     text = dict.fromkeys([pa.string(), pa.large_string()], pd.StringDtype("pyarrow"))
     return table.to_pandas(date_as_object=False, integer_object_nulls=True, ignore_metadata=True, types_mapper=text.get)
 
 
-class InMemory(_TypedFile):
+class InMemory(TypedFile):
     def __init__(self, frame: Any) -> None:
         super().__init__()
         self.frame = frame
@@ -71,12 +71,12 @@ class InMemory(_TypedFile):
 
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         if hasattr(self.frame, "collect_schema"):
-            yield _from_arrow(self.frame.lazy().select([self.names[j] for j in positions]).collect().to_arrow())
+            yield from_arrow(self.frame.lazy().select([self.names[j] for j in positions]).collect().to_arrow())
         else:
             yield as_frame(self.frame).iloc[:, positions]
 
 
-class ParquetFile(_TypedFile):
+class ParquetFile(TypedFile):
     def __init__(self, path: Path, name: str) -> None:
         import pyarrow as pa
         from pyarrow import parquet
@@ -92,11 +92,11 @@ class ParquetFile(_TypedFile):
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         names = [self.names[j] for j in positions]
         with self.file:
-            for batch in self.file.iter_batches(_ROWS, columns=names, use_threads=False):
-                yield _from_arrow(batch.select(names))
+            for batch in self.file.iter_batches(ROWS_AT_ONCE, columns=names, use_threads=False):
+                yield from_arrow(batch.select(names))
 
 
-class StatisticalFile(_TypedFile):
+class StatisticalFile(TypedFile):
     def __init__(self, path: Path, name: str, kind: str, encoding: str | None) -> None:
         super().__init__()
         self.path = path
@@ -124,12 +124,14 @@ class StatisticalFile(_TypedFile):
 
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
         names = [self.names[j] for j in positions]
-        for offset in itertools.count(0, _ROWS):
+        for offset in itertools.count(0, ROWS_AT_ONCE):
             # pyreadstat knows only some date formats, and makes an object of each date.
-            chunk = self._read(usecols=names, row_offset=offset, row_limit=_ROWS, disable_datetime_conversion=True)[0]
+            chunk = self._read(
+                usecols=names, row_offset=offset, row_limit=ROWS_AT_ONCE, disable_datetime_conversion=True
+            )[0]
             if len(chunk):
                 yield pd.DataFrame({name: self._as_shown(name, chunk[name]) for name in names})
-            if len(chunk) < _ROWS:
+            if len(chunk) < ROWS_AT_ONCE:
                 return
 
     def _as_shown(self, name: str, values: pd.Series) -> Any:
@@ -154,7 +156,9 @@ class StatisticalFile(_TypedFile):
         return values
 
 
-class Spreadsheet(_TypedFile):
+class Spreadsheet(TypedFile):
+    is_text = True  # any of its cells may hold a number as text
+
     def __init__(self, path: Path, name: str, wanted: set[str], sheet: str | int | None) -> None:
         import python_calamine
 

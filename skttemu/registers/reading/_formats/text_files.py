@@ -12,10 +12,10 @@ import pandas as pd
 
 from skttemu._common.exceptions import DataWarning, collect_warnings, warn
 
-from ._decoding import blocks_of_lines
-from ._layout import find_layout
-from ._lines import TOTAL, Delimited, is_decoration, stated_count
-from ._sources import Source
+from .decoding import blocks_of_lines
+from .layout import find_layout
+from .lines import TOTAL, Delimited, is_decoration, stated_count
+from .sources import Source
 
 _BLOCK = 2**24
 _SAMPLE_BYTES = 2**20

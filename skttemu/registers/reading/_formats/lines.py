@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ._decoding import END_OF_FILE
+from .decoding import END_OF_FILE
 
 _RULE = re.compile(r"[-=+|\s,;]*[-=]{2}[-=+|\s,;]*")
 # What databases print under a result.

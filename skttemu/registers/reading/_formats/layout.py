@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ._lines import Aligned, Delimited, Splitter, is_decoration
+from .lines import Aligned, Delimited, Splitter, is_decoration
 
 _SEPARATORS = ",;\t|"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from skttemu._common.exceptions import DataWarning, warn
 
-from ._sources import Source
+from .sources import Source
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -36,7 +36,6 @@ _NOT_READ = {
     (b"X\n\0\0", b"A\n2\n", b"A\n3\n", b"B\n\2\0", b"B\n\3\0"): "an R data file (.rds)",
     (b"RDX", b"RDA2", b"RDA3"): "an R workspace (.RData)",
     (b"ARROW1", b"FEA1"): "a Feather file",
-    (b"SQLite format",): "an SQLite database",
     (b"\x89HDF",): "an HDF5 file",
     (b"%PDF",): "a PDF document",
     (b"7z\xbc\xaf", b"Rar!\x1a"): "a 7z or RAR archive",
@@ -115,6 +114,12 @@ class Source:
             if self.member is not None and self.suffix == ".zip":
                 raise ValueError(f"{self.name} is an archive within an archive. Unpack the outer one.")
             return "spreadsheet"
+        if start[8:12] == b"DUCK" or start.startswith(b"SQLite format"):
+            raise ValueError(
+                f"{self.name} is {'a DuckDB' if start[8:12] == b'DUCK' else 'an SQLite'} database, which skttemu "
+                "does not read as a file. Connect to it, and pass DuckDB's connection.table(name) or the chunks of "
+                "pandas.read_sql."
+            )
         what = next((what for starts, what in _NOT_READ.items() if start.startswith(starts)), None)
         if what is None and self.suffix in _BY_SUFFIX:
             return _BY_SUFFIX[self.suffix]

@@ -1,0 +1,1 @@
+"""Where rows come from: each kind of file, stream and database, a chunk at a time."""
