@@ -98,6 +98,18 @@ class CountWeighted(Protocol):
         """
 
 
+@runtime_checkable
+class SharesSweeps(Protocol):
+    """A replicator that is quicker if it knows the counts of several replicates beforehand."""
+
+    def for_batch(self, counts: list[Array]) -> list[Replicator]:
+        """A replicator for each of up to `N_LANES` vectors of counts, to be called with that vector."""
+
+
+def for_batch(replicator: Replicator, counts: list[Array]) -> list[Replicator]:
+    return replicator.for_batch(counts) if isinstance(replicator, SharesSweeps) else [replicator] * len(counts)
+
+
 _kept: ContextVar[dict[int, Any] | None] = ContextVar("skttemu_kept_work", default=None)
 
 

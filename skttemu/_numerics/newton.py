@@ -123,13 +123,25 @@ def quasi_newton(
 
     Needs gradients only. Returns None if it does not settle; the caller then takes full Newton steps.
     """
-    coef = near.coef.copy()
-    inverse = near.covariance.copy()
-    step, previous = np.zeros((2, len(coef)))
+    return quasi_newton_together(lambda coefs: gradient_at(coefs[0])[None], [near], typical_weight, tolerance)[0]
+
+
+def quasi_newton_together(
+    gradients_at: Callable[[Array], Array], near: list[Solution], typical_weight: float, tolerance: float
+) -> list[Array | None]:
+    """The same for several likelihoods, whose gradients come a row each from one sweep. Each stops for itself."""
+    coef = np.array([each.coef for each in near])
+    inverse = np.array([each.covariance for each in near])
+    step, previous = np.zeros((2, *coef.shape))
+    found: list[Array | None] = [None] * len(near)
+    searching = list(range(len(near)))
     for _ in range(_MAX_SWEEPS):
-        decrement = bfgs_step(coef, inverse, step, previous, gradient_at(coef)) / typical_weight
-        if not np.isfinite(decrement):
-            return None
-        if decrement < tolerance:
-            return coef
-    return None
+        gradient = np.ascontiguousarray(gradients_at(coef))
+        for k in list(searching):
+            decrement = bfgs_step(coef[k], inverse[k], step[k], previous[k], gradient[k]) / typical_weight
+            if not tolerance <= decrement < np.inf:
+                found[k] = coef[k] if np.isfinite(decrement) else None
+                searching.remove(k)
+        if not searching:
+            break
+    return found

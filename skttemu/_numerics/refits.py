@@ -1,6 +1,5 @@
 """A block design rearranged for many refits from person counts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,9 @@ from skttemu._table.periods import as_bytes_if_exact
 
 from .design import BlockDesign, csr_arrays
 from .glm import fit_logistic, fit_rate
+from .kernels import lanes
 from .kernels import refits as kernels
-from .newton import TOLERANCE, Solution, quasi_newton
+from .newton import TOLERANCE, Solution, quasi_newton, quasi_newton_together
 
 # Tables of this many patterns stay in the processor's cache.
 _PATTERNS = 2048
@@ -22,165 +22,193 @@ _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
 
 
-class LogisticRefitter:
-    """Odds multiply, so a row's odds are a product of a few entries in one small table of patterns.
+class Refitter:
+    """Odds and rates multiply, so a row's are a product of a few entries in one small table of patterns.
 
     The table holds the cells and, for groups of person columns, each group's distinct values. People are
     sorted by their number of rows, which lets the processor predict the inner loop.
     """
 
     def __init__(self, design: BlockDesign) -> None:
-        self.design = design
+        self.names = design.names
+        self.shift = design.shift
+        self.n_cells = design.cell_block.shape[0]
         sizes = np.diff(design.bounds)
         self.people = np.argsort(sizes, kind="stable")
+        # The design's rows in the order of the layout. Whoever has used them may delete them.
         source, step = expand(sizes[self.people])
         self.rows = (design.bounds[self.people][source] + step).astype(np.uint32)
         block = design.person_block[self.people].tocsc()
-        tables = [design.cell_block]
-        codes = []
-        for columns, code in _column_groups(block):
-            examples = np.zeros(code.max() + 1, np.intp)
-            examples[code] = np.arange(len(code))
-            part = sparse.csr_array(block[:, columns])[examples]
+        groups, continuous = _column_groups(block)
+        tables, codes = [design.cell_block], []
+        for columns, code in groups:
             codes.append(code + sum(table.shape[0] for table in tables))
-            tables.append(
-                sparse.csr_array(
-                    (part.data, np.array(columns)[part.indices], part.indptr), (len(examples), block.shape[1])
-                )
-            )
+            tables.append(_distinct_rows(block, columns, code))
         index_type = np.uint16 if sum(table.shape[0] for table in tables) <= 2**16 else np.uint32
-        self.arrays = (
-            np.append(0, np.cumsum(sizes[self.people])).astype(np.uint32),
-            np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=index_type),
-            design.cell[self.rows].astype(index_type),
-            *csr_arrays(sparse.csr_array(sparse.vstack(tables))),
-            design.dense_columns,
-            design.dense_block[self.rows],
+        self.layout = kernels.Layout(
+            bounds=np.append(0, np.cumsum(sizes[self.people])).astype(np.uint32),
+            cell=design.cell[self.rows].astype(index_type),
+            codes=np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=index_type),
+            patterns=kernels.Patterns(*csr_arrays(sparse.csr_array(sparse.vstack(tables)))),
+            by_person=kernels.Dense(np.array(continuous, np.int64), block[:, continuous].toarray(order="C")),
+            by_row=kernels.Dense(design.dense_columns, design.dense_block[self.rows]),
         )
 
-    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, typical_weight: float) -> Array:
-        """The coefficients when each person counts `counts` times. Arrays are in the order of `rows` and `people`."""
-        drawn = np.flatnonzero(counts > 0)
-        given = np.zeros(0) if weights is None else weights
-        times = counts[drawn]
-        coef = quasi_newton(lambda at: kernels.gradient(*self.arrays, at, y, given, drawn, times), near, typical_weight)
-        if coef is not None:
-            return coef
-        outcome, repeated = np.empty((2, len(y)))
-        outcome[self.rows] = y
-        repeated[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * (1.0 if weights is None else weights)
-        solution = fit_logistic(self.design, outcome, repeated, start=near.coef, typical_weight=typical_weight)
+    def design(self) -> BlockDesign:
+        """Built again, in the order of the layout, for the rare replicate that needs full Newton steps."""
+        bounds, cell, codes, patterns, by_person, by_row = self.layout
+        width = len(self.names)
+        table = sparse.csr_array(
+            (patterns.values, patterns.columns.view(np.int32), patterns.bounds.view(np.int32)),
+            shape=(len(patterns.bounds) - 1, width),
+        )
+        person_block = sparse.csr_array(by_person.values) @ sparse.eye_array(width, format="csr")[by_person.columns]
+        for code in codes.T:
+            person_block = person_block + table[code.astype(np.intp)]
+        return BlockDesign(
+            self.names, bounds.astype(np.int64), person_block, cell.astype(np.int32), table[: self.n_cells],
+            by_row.columns, by_row.values, self.shift,
+        )  # fmt: skip
+
+    def refit(self, y: Array, weights: Array, counts: Array, near: Solution, typical_weight: float) -> Array:
+        """Logistic regression when each person counts `counts` times. Arrays are in the order of the layout."""
+
+        def gradient(coef: Array) -> Array:
+            table, result = np.zeros((len(self.layout.patterns.bounds) - 1, 2)), np.zeros(len(coef))
+            kernels.gradient(self.layout, y, weights, counts, -coef, table, result)
+            return result
+
+        coef = quasi_newton(gradient, near, typical_weight)
+        return self._by_newton(y, weights, counts, near, typical_weight) if coef is None else coef
+
+    def fitted(self, coefs: list[Array]) -> list[kernels.Fitted]:
+        """For a batch of replicates, exp of the linear predictor in its factors."""
+        table, coef = self._table(), lanes.packed(coefs)
+        by_person = lanes.zeros(len(self.people))
+        kernels.fill_table(self.layout.patterns, coef, table)
+        kernels.person_factors(self.layout, coef, table, by_person)
+        by_cell = table[: 2 * self.n_cells : 2]
+        return list(map(kernels.Fitted, coefs, by_cell.T.copy(), by_person.T.copy()))
+
+    def _table(self) -> Array:
+        return lanes.zeros(2 * (len(self.layout.patterns.bounds) - 1))
+
+    def _by_row(self, counts: Array) -> Array:
+        return np.repeat(counts, np.diff(self.layout.bounds))
+
+    def _by_newton(self, y: Array, weights: Array, counts: Array, near: Solution, typical_weight: float) -> Array:
+        weights = np.where(self._by_row(counts) > 0, weights, 0.0) * self._by_row(counts)
+        solution = fit_logistic(self.design(), y, weights, start=near.coef, typical_weight=typical_weight)
         if not solution.converged:
             raise ArithmeticError("A logistic model did not converge.")
         return solution.coef
 
 
-class RareEventRefitter(LogisticRefitter):
-    """For a model of events that few rows have, in which a resample moves the coefficients of rare flags far.
+class EventRefitter(Refitter):
+    """For a batch of replicates that differ in their counts alone: logistic regression of staying, or Poisson.
 
-    A flag is a column of 0 and 1. Its expected events at the maximum are its observed ones, which are known beforehand.
+    At the maximum each column's expected events are its observed ones, which are known beforehand.
     """
 
-    def __init__(self, design: BlockDesign, event: Array, weights: Array, usual_events: Array) -> None:
-        """`usual_events` holds each column's weighted events in the fit to the full data."""
-        super().__init__(design)
-        self.events = np.flatnonzero(event)
-        self.flags = design.flags()
-        self.event_rows = design.rows(self.events)
-        self.event_weights = weights[self.events]
-        self.event_columns = sparse.csr_array(self.event_rows.T)
-        self.usual_events = usual_events
-        # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
-        self.tolerance = TOLERANCE * max(len(self.events) / _FEW_EVENTS, 1)
-        self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, self.events, side="right") - 1]
+    def __init__(
+        self, design: BlockDesign, event: Array, weights: Array, time: Array | None, usual_events: Array | None
+    ) -> None:
+        """With `time` it models a rate. `usual_events` holds each column's weighted events in the full data.
 
-    def solve(
-        self, expected_at: Callable[[Array, Array], Array], counts: Array, near: Solution, typical_weight: float,
-        sign: int,
-    ) -> Array | None:  # fmt: skip
-        """The coefficients at which each column's expected events are its observed ones; None if none are found.
-
-        `expected_at` takes the coefficients and the observed events. `sign` is 1 if a coefficient raises the events.
+        Give those where events are rare, so that a resample moves the coefficients of rare flags far.
         """
-        observed = self.event_columns @ (self.event_weights * counts[self.event_person])
-        flags = self.flags & (observed > 0)
-        # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
-        empty = self.flags & ~flags & near.kept
-        start = np.where(empty, -sign * _AS_GOOD_AS_INFINITE, near.coef)
-        # A flag's information is nearly its expected events.
-        scale = np.sqrt(np.divide(self.usual_events, observed, out=1.0 * ~empty, where=flags))
-        near = replace(near, coef=start, covariance=near.covariance * scale * scale[:, None])
+        super().__init__(design)
+        self.is_rate = time is not None
+        self.sign = 1 if self.is_rate else -1  # a coefficient raises the events, or the odds of staying
+        self.size = as_bytes_if_exact((weights if time is None else weights * time)[self.rows])
+        events = np.flatnonzero(event)
+        self.event_rows = design.rows(events)
+        self.event_weights = weights[events]
+        self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, events, side="right") - 1]
+        self.event_places = (
+            self.layout.bounds[self.event_person] + events - design.bounds[self.people[self.event_person]]
+        )
+        self.usual_events = usual_events
+        self.flags = design.flags() & (usual_events is not None)
+        # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
+        self.tolerance = TOLERANCE * (1 if usual_events is None else max(len(events) / _FEW_EVENTS, 1))
 
-        def gradient(coef: Array) -> Array:
-            expected = expected_at(coef, observed)
+    def refit_together(self, counts: Array, near: Solution, typical_weight: float) -> list[Array | None]:
+        """`counts` has a row for each replicate. None stands for one whose search did not settle."""
+        in_lanes = lanes.packed(counts)
+        event_counts = in_lanes[self.event_person] * self.event_weights[:, None]
+        observed = (self.event_rows.T @ event_counts).T[: len(counts)]
+        flags = self.flags & (observed > 0)
+        table = self._table()
+
+        def gradients(coefs: Array) -> Array:
+            coef, totals = lanes.packed(self.sign * coefs), lanes.zeros(coefs.shape[1])
+            kernels.fill_table(self.layout.patterns, coef, table)
+            kernels.expected_totals(self.layout, self.is_rate, self.size, in_lanes, coef, table, totals)
+            expected = totals.T[: len(counts)]
             # For a flag, the logarithm has the same root and slope as the difference, and is nearly linear.
             with np.errstate(all="ignore"):
-                return sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
+                return self.sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
 
-        return quasi_newton(gradient, near, typical_weight, self.tolerance)
+        starts = [self._start(near, each) for each in observed]
+        return quasi_newton_together(gradients, starts, typical_weight, self.tolerance)
 
-
-class CheckRefitter(RareEventRefitter):
-    """Logistic regression of staying. Not staying is the event."""
-
-    def refit(self, y: Array, weights: Array | None, counts: Array, near: Solution, typical_weight: float) -> Array:
-        drawn = np.flatnonzero(counts > 0)
-        given = np.zeros(0) if weights is None else weights
-        times = counts[drawn]
-
-        def expected_at(coef: Array, observed: Array) -> Array:
-            return observed + kernels.gradient(*self.arrays, coef, y, given, drawn, times)
-
-        coef = self.solve(expected_at, counts, near, typical_weight, sign=-1)
-        return super().refit(y, weights, counts, near, typical_weight) if coef is None else coef
-
-
-class RateRefitter(RareEventRefitter):
-    """Poisson regression, in which rates multiply as odds do."""
-
-    def __init__(self, design: BlockDesign, event: Array, time: Array, weights: Array, usual_events: Array) -> None:
-        super().__init__(design, event, weights, usual_events)
-        self.time = as_bytes_if_exact(time[self.rows])
-        self.weighted_time = self.time if (weights == 1).all() else (time * weights)[self.rows]
-
-    def refit_rates(self, counts: Array, near: Solution, typical_weight: float) -> Array | None:
-        """The coefficients when each of `people` counts `counts` times; None if there is then no event."""
-        if not counts[self.event_person].any():
-            return None
-        drawn = np.flatnonzero(counts > 0)
-        times = counts[drawn]
-
-        def expected_at(coef: Array, observed: Array) -> Array:
-            return kernels.expected_totals(*self.arrays, coef, self.weighted_time, drawn, times)
-
-        if (coef := self.solve(expected_at, counts, near, typical_weight, sign=1)) is not None:
-            return coef
-        by_row, time = np.zeros((2, len(self.rows)))
-        by_row[self.events] = self.event_weights * counts[self.event_person]
-        time[self.rows] = np.repeat(counts, np.diff(self.arrays[0])) * self.weighted_time
-        solution = fit_rate(self.design, by_row, time, typical_weight)
+    def refit_slowly(self, counts: Array, near: Solution, typical_weight: float) -> Array:
+        """By full Newton steps."""
+        events = np.zeros(len(self.size))
+        if not self.is_rate:
+            events[self.event_places] = 1.0
+            return self._by_newton(1 - events, self.size, counts, near, typical_weight)
+        events[self.event_places] = self.event_weights * counts[self.event_person]
+        solution = fit_rate(self.design(), events, self._by_row(counts) * self.size, typical_weight)
         if not solution.converged:
             raise ArithmeticError("A rate model did not converge.")
         return solution.coef
 
+    def _start(self, near: Solution, observed: Array) -> Solution:
+        if self.usual_events is None:
+            return near
+        occurs = self.flags & (observed > 0)
+        # A flag that no drawn event has would take dozens of steps toward its infinite coefficient.
+        empty = self.flags & ~occurs & near.kept
+        coef = np.where(empty, -self.sign * _AS_GOOD_AS_INFINITE, near.coef)
+        # A flag's information is nearly its expected events.
+        scale = np.sqrt(np.divide(self.usual_events, observed, out=1.0 * ~empty, where=occurs))
+        return replace(near, coef=coef, covariance=near.covariance * scale * scale[:, None])
 
-def _column_groups(block: sparse.csc_array) -> list[tuple[list[int], Array]]:
-    """Runs of columns with few distinct rows, and each person's code. Continuous columns share one group."""
+
+def _distinct_rows(block: sparse.csc_array, columns: list[int], code: Array) -> sparse.csr_array:
+    """A row for each code, with these columns in their own places and nothing in the others."""
+    examples = np.zeros(code.max() + 1, np.intp)
+    examples[code] = np.arange(len(code))
+    part = sparse.csr_array(block[:, columns])[examples]
+    return sparse.csr_array((part.data, np.array(columns)[part.indices], part.indptr), (len(examples), block.shape[1]))
+
+
+def _column_groups(block: sparse.csc_array) -> tuple[list[tuple[list[int], Array]], list[int]]:
+    """Runs of columns with few distinct rows, each with the people's codes; and the continuous columns."""
     n_people = block.shape[0]
     groups: list[tuple[list[int], Array]] = []
     continuous = []
     for j in np.flatnonzero(np.diff(block.indptr)).tolist():
         own = slice(*block.indptr[j : j + 2])
-        column = np.zeros(n_people)
-        column[block.indices[own]] = block.data[own]
-        code, distinct = pd.factorize(column)
-        if len(distinct) > _PATTERNS:
+        of_filled, distinct = pd.factorize(block.data[own])
+        if len(distinct) >= _PATTERNS:
             continuous.append(j)
             continue
+        code = np.zeros(n_people, np.int32)
+        code[block.indices[own]] = of_filled + 1
         if groups:
-            joint, patterns = pd.factorize(groups[-1][1] * len(distinct) + code)
-            if len(patterns) <= _PATTERNS:
+            joint = _renumbered(groups[-1][1] * np.int32(len(distinct) + 1) + code)
+            if joint.max() < _PATTERNS:
                 groups[-1] = ([*groups[-1][0], j], joint)
                 continue
-        groups.append(([j], code))
-    return groups + ([(continuous, np.arange(n_people))] if continuous else [])
+        groups.append(([j], _renumbered(code)))
+    return groups, continuous
+
+
+def _renumbered(codes: Array) -> Array:
+    """Without the numbers that nobody has."""
+    occurs = np.zeros(codes.max() + 1, bool)
+    occurs[codes] = True
+    return (np.cumsum(occurs, dtype=np.int32) - 1).take(codes)

@@ -129,9 +129,9 @@ def test_the_true_ratios_are_recovered():
         study_end="2020-12-31",
     )
     with quiet(st.DataWarning):
-        within = make_pipeline(crimes, st.EpisodeSplitter(), st.StratifiedCox("treatment + follow_up_start", strata="id")).fit(
-            world.registers
-        )
+        within = make_pipeline(
+            crimes, st.EpisodeSplitter(), st.StratifiedCox("treatment + follow_up_start", strata="id")
+        ).fit(world.registers)
     windows = make_pipeline(opioid, st.RiskWindowSplitter(), st.PoissonRateRatio("window + age", reference="off 29+"))
     table = pd.concat([within[-1].summary()[:1], windows.fit(world.registers)[-1].summary()[:5]])
     truth = [world.truth.conviction_ratio, *world.truth.window_ratios[:5]]

@@ -107,10 +107,12 @@ def run_tasks(
     threads: bool,
     progress: bool | None,
     task_name: str,
+    size: Callable[[Any], int] = lambda task: 1,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each task with `job(task)`, as they finish.
 
-    `threads` says that the job releases the GIL; a back end that the user has configured wins over it.
+    `threads` says that the job releases the GIL; a back end that the user has configured wins over it. `size` tells
+    the progress bar how many of `task_name` a task holds.
     """
     prefer = "threads" if threads else None
     backend, configured = get_active_backend(prefer=prefer)
@@ -118,9 +120,9 @@ def run_tasks(
         n_jobs = backend.default_n_jobs if configured is None else configured
     streams = backend.supports_return_generator
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator_unordered" if streams else "list")
-    bar = progress_bar(len(tasks), task_name, progress)
+    bar = progress_bar(sum(map(size, tasks)), task_name, progress)
     # Threaded BLAS would fight the workers for cores.
     with bar, threadpool_limits(1, user_api="blas"), _shipped(job, backend, n_jobs) as ticket:
         for result in parallel(delayed(_run)(ticket, task, get_config()) for task in tasks):
-            bar.update()
+            bar.update(size(result[0]))
             yield result

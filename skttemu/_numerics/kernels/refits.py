@@ -1,185 +1,187 @@
-"""Logistic and Poisson sweeps over the drawn people. The first eight arguments are `LogisticRefitter.arrays`."""
+"""Logistic and Poisson sweeps over a `Layout`.
+
+A row's odds, or its rate, is a product: of its cell's entry in a table of patterns, of its person's entries there, and
+of exp of the linear predictor in the columns that are continuous.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from skttemu._common.compiling import kernel
+from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
-
-@kernel
-def _odds_against(eta: float) -> float:
-    # The bound keeps a product of several factors finite, and lies far beyond any fitted probability.
-    return np.exp(-min(max(eta, -100.0), 100.0))
+from .lanes import LARGEST_EXPONENT, add_to, exp, in_all, load, store
 
 
-@kernel
-def _pattern_table(ptr: Array, col: Array, val: Array, coef: Array) -> Array:
-    """Each pattern's odds against, with room beside it in the cache for its summed residual."""
-    table = np.zeros((len(ptr) - 1, 2))
-    for row in range(len(table)):
-        eta = 0.0
-        for k in range(ptr[row], ptr[row + 1]):
-            eta += val[k] * coef[col[k]]
-        table[row, 0] = _odds_against(eta)
-    return table
+class Patterns(NamedTuple):
+    """A sparse matrix in compressed rows: first the cells, then the distinct values of groups of person columns."""
+
+    bounds: Array
+    columns: Array
+    values: Array
 
 
-@kernel
-def gradient(
-    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
-    coef: Array, y: Array, weights: Array, drawn: Array, counts: Array,
-) -> Array:  # fmt: skip
-    """`counts` has a value for each of `drawn`. Empty `weights` stand for ones."""
-    table = _pattern_table(ptr, col, val, coef)
-    result = np.zeros(len(coef))
-    dense_result = np.zeros(len(dense_col))
-    dense_coef = coef[dense_col]
-    simple = len(dense_col) == 0 and len(weights) == 0
-    scratch = np.empty(bounds[-1] - bounds[-2])  # the last person has the most rows
-    for n in range(len(drawn)):
-        person = np.uint64(drawn[n])
-        count = counts[n]
-        odds = 1.0
-        total = 0.0
-        for g in range(codes.shape[1]):
-            odds *= table[codes[person, g], 0]
-        first = np.uint64(bounds[person])
-        end = np.uint64(bounds[person + np.uint64(1)])
-        if simple:
-            for i in range(first, end):
-                c = cell[i]
-                residual = count * y[i] - count / (1 + odds * table[c, 0])
-                table[c, 1] += residual
-                total += residual
-        else:
-            # Short loops one after another overlap in the processor better than one long one.
-            size = np.int64(end - first)
-            for k in range(size):
-                eta = 0.0
-                for a in range(len(dense_coef)):
-                    eta += dense[first + np.uint64(k), a] * dense_coef[a]
-                scratch[k] = eta
-            for k in range(size):
-                scratch[k] = _odds_against(scratch[k]) if len(dense_coef) else 1.0
-            for k in range(size):
-                i = first + np.uint64(k)  # type: ignore[assignment]
-                c = cell[i]
-                residual = count * (y[i] - 1 / (1 + odds * table[c, 0] * scratch[k]))
-                if len(weights):
-                    residual *= weights[i]
-                table[c, 1] += residual
-                total += residual
-                scratch[k] = residual
-            for a in range(len(dense_coef)):
-                part = 0.0
-                for k in range(size):
-                    part += scratch[k] * dense[first + np.uint64(k), a]
-                dense_result[a] += part
-        for g in range(codes.shape[1]):
-            table[codes[person, g], 1] += total
-    for row in range(len(table)):
-        for k in range(ptr[row], ptr[row + 1]):
-            result[col[k]] += table[row, 1] * val[k]
-    for a in range(len(dense_col)):
-        result[dense_col[a]] += dense_result[a]
-    return result
+class Dense(NamedTuple):
+    """Continuous columns."""
+
+    columns: Array
+    values: Array
 
 
-@kernel
-def apply_probabilities(
-    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
-    coef: Array, drawn: Array, target: Array, divide: bool, out: Array,
-) -> None:  # fmt: skip
-    """Divide or multiply `out[target]` by each row's fitted probability."""
-    table = _pattern_table(ptr, col, val, coef)
-    dense_coef = coef[dense_col]
-    for person in drawn:
-        odds = 1.0
-        for g in range(codes.shape[1]):
-            odds *= table[codes[person, g], 0]
-        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            row_odds = odds * table[cell[i], 0]
-            if len(dense_col):
-                eta = 0.0
-                for a in range(len(dense_coef)):
-                    eta += dense[i, a] * dense_coef[a]
-                row_odds *= _odds_against(eta)
-            out[target[i]] *= 1 + row_odds if divide else 1 / (1 + row_odds)
+class Layout(NamedTuple):
+    bounds: Array  # of each person's rows
+    cell: Array  # by row: its pattern
+    codes: Array  # by person: a pattern for each group of columns
+    patterns: Patterns
+    by_person: Dense
+    by_row: Dense
 
 
-@kernel
-def _dense_rate(dense: Array, row: int, dense_coef: Array) -> float:
-    eta = 0.0
-    for a in range(len(dense_coef)):
-        eta += dense[row, a] * dense_coef[a]
-    return _odds_against(-eta)
+@inlined
+def _linear(dense: Dense, row: int, coef: Array) -> Array:
+    """The part of the linear predictor that one row of continuous columns gives, in each lane."""
+    total = in_all(0.0)
+    for a in range(len(dense.columns)):
+        total += dense.values[row, a] * load(coef, dense.columns[a])
+    return total
 
 
-@kernel
+@inlined
+def _spread(dense: Dense, row: int, amount: Array, totals: Array) -> None:
+    """Add `amount` times one row of continuous columns to their totals."""
+    for a in range(len(dense.columns)):
+        add_to(totals, dense.columns[a], dense.values[row, a] * amount)
+
+
+@sweep
+def fill_table(patterns: Patterns, coef: Array, table: Array) -> None:
+    """Row 2k takes exp of pattern k's linear predictor. Row 2k + 1, beside it in the cache, is cleared for its sum."""
+    for pattern in range(len(patterns.bounds) - 1):
+        linear = in_all(0.0)
+        for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
+            linear += patterns.values[k] * load(coef, patterns.columns[k])
+        store(table, 2 * pattern, exp(linear))
+        store(table, 2 * pattern + 1, in_all(0.0))
+
+
+@inlined
+def _person_factor(codes: Array, by_person: Dense, person: int, coef: Array, table: Array) -> Array:
+    factor = exp(_linear(by_person, person, coef)) if len(by_person.columns) else in_all(1.0)
+    for group in range(codes.shape[1]):
+        factor *= load(table, 2 * codes[person, group])
+    return factor
+
+
+@sweep
+def person_factors(layout: Layout, coef: Array, table: Array, out: Array) -> None:
+    codes, by_person = layout.codes, layout.by_person
+    for person in range(len(out)):
+        store(out, person, _person_factor(codes, by_person, person, coef, table))
+
+
+@sweep
 def expected_totals(
-    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
-    coef: Array, time: Array, drawn: Array, counts: Array,
-) -> Array:  # fmt: skip
-    """Each column's sum over the rows, weighted by their expected events. `counts` has a value for each of `drawn`."""
-    table = _pattern_table(ptr, col, val, -coef)  # the odds against under -coef are the rate ratios
-    result = np.zeros(len(coef))
-    dense_coef = coef[dense_col]
-    for n in range(len(drawn)):
-        person = np.uint64(drawn[n])
-        rate = counts[n]
-        total = 0.0
-        for g in range(codes.shape[1]):
-            rate *= table[codes[person, g], 0]
-        first = np.uint64(bounds[person])
-        end = np.uint64(bounds[person + np.uint64(1)])
-        if len(dense_col) == 0:
-            for i in range(first, end):
-                c = cell[i]
-                expected = rate * time[i] * table[c, 0]
-                table[c, 1] += expected
-                total += expected
-        else:
-            for i in range(first, end):
-                c = cell[i]
-                expected = rate * time[i] * table[c, 0] * _dense_rate(dense, i, dense_coef)
-                table[c, 1] += expected
-                total += expected
-                for a in range(len(dense_col)):
-                    result[dense_col[a]] += expected * dense[i, a]
-        for g in range(codes.shape[1]):
-            table[codes[person, g], 1] += total
-    for row in range(len(table)):
-        for k in range(ptr[row], ptr[row + 1]):
-            result[col[k]] += table[row, 1] * val[k]
-    return result
+    layout: Layout, is_rate: bool, size: Array, counts: Array, coef: Array, table: Array, totals: Array
+) -> None:
+    """Add up each column over the rows, weighted by their expected events, for a batch of replicates.
 
-
-@kernel
-def add_cumulative_rates(
-    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
-    coef: Array, drawn: Array, time: Array, target: Array, out: Array,
-) -> None:  # fmt: skip
-    """Add each row's fitted rate, times its `time`, to `out[target]`."""
-    table = _pattern_table(ptr, col, val, -coef)
-    dense_coef = coef[dense_col]
-    for person in drawn:
-        rate = 1.0
-        for g in range(codes.shape[1]):
-            rate *= table[codes[person, g], 0]
+    A row expects `size` times its rate or, unless `is_rate`, times the probability that goes with its odds.
+    """
+    bounds, cell, codes, patterns, by_person, by_row = layout
+    for person in range(len(bounds) - 1):
+        count = load(counts, person)
+        own = _person_factor(codes, by_person, person, coef, table)
+        of_person = in_all(0.0)
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            out[target[i]] += rate * time[i] * table[cell[i], 0] * _dense_rate(dense, i, dense_coef)
+            ratio = own * load(table, 2 * cell[i])
+            if len(by_row.columns):
+                ratio *= exp(_linear(by_row, i, coef))
+            expected = count * size[i] * (ratio if is_rate else ratio / (1.0 + ratio))
+            add_to(table, 2 * cell[i] + 1, expected)
+            of_person += expected
+            if len(by_row.columns):
+                _spread(by_row, i, expected, totals)
+        for group in range(codes.shape[1]):
+            add_to(table, 2 * codes[person, group] + 1, of_person)
+        _spread(by_person, person, of_person, totals)
+    # Each pattern hands its sum on to its columns.
+    for pattern in range(len(patterns.bounds) - 1):
+        for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
+            add_to(totals, patterns.columns[k], patterns.values[k] * load(table, 2 * pattern + 1))
 
 
-@kernel
-def factored_rates(
-    bounds: Array, codes: Array, cell: Array, ptr: Array, col: Array, val: Array, dense_col: Array, dense: Array,
-    coef: Array, drawn: Array, target: Array, by_cell: Array, by_person: Array,
-) -> None:  # fmt: skip
-    """Without dense columns, a row's rate is `by_cell` of its cell times `by_person[target]` of its person."""
-    table = _pattern_table(ptr, col, val, -coef)
-    by_cell[:] = table[: len(by_cell), 0]
+@inlined
+def _exp_of_row(dense: Dense, row: int, coef: Array) -> float:
+    linear = 0.0
+    for a in range(len(dense.columns)):
+        linear += dense.values[row, a] * coef[dense.columns[a]]
+    return np.exp(min(max(linear, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+
+
+@sweep
+def gradient(layout: Layout, y: Array, weights: Array, counts: Array, against: Array, table: Array, result: Array) -> None:
+    """Of the logistic log likelihood, for one replicate whose rows have outcomes or weights of their own.
+
+    `against` is minus the coefficients. `table` takes each pattern's odds against, and beside them its summed residual.
+    """
+    bounds, cell, codes, patterns, by_person, by_row = layout
+    for pattern in range(len(table)):
+        linear = 0.0
+        for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
+            linear += patterns.values[k] * against[patterns.columns[k]]
+        table[pattern, 0] = np.exp(min(max(linear, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+    for person in range(len(counts)):
+        if not counts[person] > 0:
+            continue
+        own = _exp_of_row(by_person, person, against) if len(by_person.columns) else 1.0
+        for group in range(codes.shape[1]):
+            own *= table[codes[person, group], 0]
+        of_person = 0.0
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            odds = own * table[cell[i], 0]
+            if len(by_row.columns):
+                odds *= _exp_of_row(by_row, i, against)
+            residual = counts[person] * weights[i] * (y[i] - 1 / (1 + odds))
+            table[cell[i], 1] += residual
+            of_person += residual
+            for a in range(len(by_row.columns)):
+                result[by_row.columns[a]] += residual * by_row.values[i, a]
+        for group in range(codes.shape[1]):
+            table[codes[person, group], 1] += of_person
+        for a in range(len(by_person.columns)):
+            result[by_person.columns[a]] += of_person * by_person.values[person, a]
+    for pattern in range(len(table)):
+        for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
+            result[patterns.columns[k]] += table[pattern, 1] * patterns.values[k]
+
+
+class Fitted(NamedTuple):
+    """One replicate's rates, or odds of the event, in their factors."""
+
+    coef: Array
+    by_cell: Array
+    by_person: Array
+
+
+@sweep
+def apply_probabilities(layout: Layout, fitted: Fitted, drawn: Array, target: Array, divide: bool, out: Array) -> None:
+    """Divide or multiply `out[target]` by the probability that each of the drawn people's rows has no event."""
+    bounds, cell, by_row = layout.bounds, layout.cell, layout.by_row
+    coef, by_cell, by_person = fitted
     for person in drawn:
-        rate = 1.0
-        for g in range(codes.shape[1]):
-            rate *= table[codes[person, g], 0]
-        by_person[target[person]] = rate
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            odds = by_person[person] * by_cell[cell[i]]
+            if len(by_row.columns):
+                odds *= _exp_of_row(by_row, i, coef)
+            out[target[i]] *= 1 + odds if divide else 1 / (1 + odds)
+
+
+@sweep
+def add_cumulative_rates(layout: Layout, fitted: Fitted, drawn: Array, time: Array, target: Array, out: Array) -> None:
+    """Add each of the drawn people's rows' rate, times its `time`, to `out[target]`."""
+    bounds, cell, by_row = layout.bounds, layout.cell, layout.by_row
+    coef, by_cell, by_person = fitted
+    for person in drawn:
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            out[target[i]] += by_person[person] * by_cell[cell[i]] * _exp_of_row(by_row, i, coef) * time[i]

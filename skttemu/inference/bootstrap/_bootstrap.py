@@ -338,12 +338,15 @@ class Bootstrap(Wrapper):
         self, shared: list[Replicator], finals: list[Replicator], n_jobs: int | None, progress: bool | None
     ) -> list[list[ReplicateResult]]:
         job = self._job(shared, finals)
-        tasks = range(self.n_resamples)
+        numbers = list(range(self.n_resamples))
         began = perf_counter()
         threads = self.path_ == "fast"
-        done = dict(run_tasks(job, tasks, n_jobs=n_jobs, threads=threads, progress=progress, task_name="replicate"))
+        done = {}
+        parallel: dict[str, Any] = {"n_jobs": n_jobs, "threads": threads, "progress": progress}
+        for batch, results in run_tasks(job, job.batches(numbers), task_name="replicate", size=len, **parallel):
+            done.update(zip(batch, results, strict=True))
         self.resampling_seconds_ = perf_counter() - began
-        return [[done[number][k] for number in tasks] for k in range(len(finals))]
+        return [[done[number][k] for number in numbers] for k in range(len(finals))]
 
     def _count_path(
         self, fitted: Any, inputs: list[Any], prepared: dict[int, Any], row_path: Callable[[], RowPath], draws: Draws

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skttemu._common.compiling import kernel
+from skttemu._common.compiling import inlined, kernel, sweep
 from skttemu._common.types import Array
 
 # Bits of a row's flags.
 OPENS_PERIOD = 1
 JUMPS = 2
-_CLONES_AT_ONCE = 32  # their rows stay in the cache between passes
+CLONES_AT_ONCE = 32  # their rows stay in the cache between passes
 
 
 class Rows(NamedTuple):
@@ -23,7 +23,6 @@ class Rows(NamedTuple):
     first_jump: Array  # by clone: the place of its first among the rows that are flagged JUMPS
     fall: Array  # for each of those: the share of its weight that a clone loses in it, while it waits to start
     first_period: Array  # by clone: the place of its first in `Path.period_time`
-    longest: int  # the most rows that a clone has
 
 
 class Rates(NamedTuple):
@@ -47,7 +46,7 @@ class Path(NamedTuple):
     at_stop: Array  # the weight as those end
 
 
-@kernel
+@sweep
 def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Path) -> None:
     """`grow_along` without spans, where each row is a period and a weight is the product of the jumps so far."""
     bounds, time, given = rows.bounds, rows.time, rows.given
@@ -69,7 +68,7 @@ def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Pa
         at_exit[clone] = weight
 
 
-@kernel
+@sweep
 def _mean_exp_into(growth: Array, size: int, mean: Array) -> None:
     """The mean of exp(g x) for x from 0 to 1, for the first `size` values g >= 0 of `growth`.
 
@@ -91,7 +90,7 @@ def _mean_exp_into(growth: Array, size: int, mean: Array) -> None:
             mean[k] = np.expm1(growth[k]) / growth[k]
 
 
-@kernel
+@inlined
 def _mean_x_exp(g: float, mean_exp: float) -> float:
     """The mean of x exp(g x) for x from 0 to 1."""
     if g > 1e-3:
@@ -99,7 +98,7 @@ def _mean_x_exp(g: float, mean_exp: float) -> float:
     return 1 / 2 + g * (1 / 3 + g * (1 / 8 + g * (1 / 30)))
 
 
-@kernel
+@sweep
 def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, out: Array) -> int:
     """The cumulative rates of these clones' rows, one after another. Returns their number."""
     bounds, time = rows.bounds, rows.time
@@ -125,21 +124,20 @@ def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, out: Arra
     return int(size)
 
 
-@kernel
-def grow_along(rows: Rows, rates: Rates, jump: Array, clones: Array, ends: Array, path: Path) -> None:
+@sweep
+def grow_along(rows: Rows, rates: Rates, jump: Array, clones: Array, ends: Array, path: Path, room: Array) -> None:
     """Follow each clone's weight through its rows, up to its place in `ends`. `jump` is for the flagged rows alone.
 
     With x running from 0 to 1 in a row, and g its cumulative rate, the weight is its starting value times
-    exp(g x) (1 - fall x).
+    exp(g x) (1 - fall x). `room` has two rows, each long enough for the rows of `CLONES_AT_ONCE` clones.
     """
-    bounds, flags, time, given, first_jump, fall, first_period, longest = rows
+    bounds, flags, time, given, first_jump, fall, first_period = rows
     largest, at_exit, period_time, row_mean, at_stop = path
-    g = np.empty(_CLONES_AT_ONCE * longest)
-    mean_exp = np.empty(_CLONES_AT_ONCE * longest)
+    g, mean_exp = room[0], room[1]
     by_row = len(row_mean) > 0
     written = np.uint64(0)
-    for block in range(0, len(clones), _CLONES_AT_ONCE):
-        some = clones[block : block + _CLONES_AT_ONCE]
+    for block in range(0, len(clones), CLONES_AT_ONCE):
+        some = clones[block : block + CLONES_AT_ONCE]
         size = _growth_into(rows, rates, some, ends, g)
         _mean_exp_into(g, size, mean_exp)
         k = np.uint64(0)

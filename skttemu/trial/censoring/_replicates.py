@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import groupby
 from typing import Any
 
@@ -11,131 +11,16 @@ import numpy as np
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
 from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, RowFactorWeights, Weights, WeightsByCauses
-from skttemu._estimator.resampling import Resampling
+from skttemu._estimator.resampling import Replicator, Resampling
 from skttemu._numerics.design import BlockDesign
-from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities, factored_rates
-from skttemu._numerics.refits import CheckRefitter, LogisticRefitter, RateRefitter
-from skttemu._table.columns import UNIFORM
-from skttemu.trial._learners.mechanisms import CensoringModel, Kind, Mechanism, RiskRows, Stage
+from skttemu.trial._learners.mechanisms import CensoringModel, Mechanism, RiskRows, Stage
 from skttemu.trial._learners.regression import Regression
 from skttemu.trial._learners.shared_rows import SharedRows
 
-from ._kernels import multiply_copies
+from ._refits import ProbabilityRefit, RateRefit, Refit, Refitted, SharedRefit
 from .clones.arrays import Clones
-from .factors import WeightFactors, start_check_factor, start_rate_factor
+from .factors import WeightFactors
 from .products import WeightProduct
-
-
-class _Refit:
-    """One model, with its people and rows in the order of its refitter."""
-
-    def __init__(self, model: Regression, refitter: LogisticRefitter, risk: RiskRows, product: WeightProduct) -> None:
-        self.mechanism = model.mechanism
-        self.natural = model.mechanism.timing != UNIFORM
-        self.near = model.solution
-        self.typical_weight = model.typical_weight
-        first_rows = risk.runs.first[refitter.people]
-        self.person = risk.person[first_rows]
-        self.clone = product.clone_of(risk.at[first_rows])
-
-    def add_to(self, factors: WeightFactors, counts: Array, earlier: Array) -> None:
-        """`counts` has a value for each of its people. `earlier` is from `WeightProduct.weights_before`."""
-        raise NotImplementedError
-
-    def _fit_counts(self, counts: Array, earlier: Array) -> Array:
-        """A weight that is the same in all of a clone's rows acts as its count does."""
-        return counts * earlier[self.clone] if self.mechanism.stage is Stage.AFTER_STARTING else counts
-
-
-class _ProbabilityRefit(_Refit):
-    """A logistic model."""
-
-    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
-        # Between spans a check concerns one moment, at which few may fail.
-        if product.has_spans and model.mechanism.kind is Kind.CHECK:
-            self.refitter: LogisticRefitter = CheckRefitter(design, ~risk.stay, risk.weight, model.events_by_column)
-        else:
-            self.refitter = LogisticRefitter(design)
-        super().__init__(model, self.refitter, risk, product)
-        rows = self.refitter.rows
-        self.stay = risk.stay[rows].astype(np.uint8)
-        self.target = product.slots(risk.target[rows])
-        self.weight = None if (risk.weight == 1).all() else risk.weight[rows]
-        self.at = risk.at[rows] if self.mechanism.reweighted and self.mechanism.stage is Stage.EXITS else None
-        self.chance = None if risk.chance is None else risk.chance[rows]
-
-    def add_to(self, factors: WeightFactors, counts: Array, earlier: Array) -> None:
-        weight = self.weight
-        if self.at is not None:
-            weight = earlier[self.at] * (1.0 if weight is None else weight)
-        coef = self.refitter.refit(self.stay, weight, self._fit_counts(counts, earlier), self.near, self.typical_weight)
-        people = np.flatnonzero(counts > 0)
-        if self.chance is None:
-            apply_probabilities(
-                *self.refitter.arrays, coef, people, self.target, not self.mechanism.numerator, factors.jump
-            )
-            return
-        probability = np.ones(len(self.stay))
-        own_row = np.arange(len(self.stay), dtype=np.uint32)
-        apply_probabilities(*self.refitter.arrays, coef, people, own_row, False, probability)
-        with np.errstate(all="ignore"):  # in the rows of those who were not drawn
-            factors.jump[self.target] *= start_check_factor(self.natural, self.stay, self.chance, probability)
-
-
-class _SharedRefit(_ProbabilityRefit):
-    """A logistic model of rows that several of a person's trials share."""
-
-    def __init__(
-        self, model: Regression, design: BlockDesign, risk: RiskRows, shared: SharedRows, product: WeightProduct
-    ) -> None:
-        super().__init__(model, design, shared.risk, product)
-        self.own_row = np.arange(len(self.stay), dtype=np.uint32)
-        self.of_copy = np.argsort(self.refitter.rows).astype(np.uint32)[shared.of_copy]
-        self.target = product.slots(risk.target)
-
-    def add_to(self, factors: WeightFactors, counts: Array, earlier: Array) -> None:
-        coef = self.refitter.refit(self.stay, self.weight, counts, self.near, self.typical_weight)
-        factor = np.ones(len(self.stay))
-        drawn = np.flatnonzero(counts > 0)
-        apply_probabilities(*self.refitter.arrays, coef, drawn, self.own_row, not self.mechanism.numerator, factor)
-        multiply_copies(factors.jump, self.target, factor, self.of_copy)
-
-
-class _RateRefit(_Refit):
-    """A Poisson model."""
-
-    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
-        assert risk.exposure is not None
-        self.refitter = RateRefitter(design, ~risk.stay, risk.exposure, risk.weight, model.events_by_column)
-        super().__init__(model, self.refitter, risk, product)
-        self.product = product
-        self.start_slots = product.slots(risk.at[~risk.stay])
-        self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
-        self.rows: Array | None = None
-        if self.mechanism.grows_weight and len(design.dense_columns):
-            self.rows = risk.target[self.refitter.rows]
-        elif self.mechanism.grows_weight:
-            lived = risk.exposure > 0
-            n_cells = design.cell_block.shape[0]
-            self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
-
-    def add_to(self, factors: WeightFactors, counts: Array, earlier: Array) -> None:
-        refitter = self.refitter
-        drawn = np.flatnonzero(counts > 0)
-        coef = refitter.refit_rates(self._fit_counts(counts, earlier), self.near, self.typical_weight)
-        if coef is None:  # nobody who was drawn has the event
-            return
-        if self.rows is not None:
-            add_cumulative_rates(
-                *refitter.arrays, coef, drawn, refitter.time, self.rows, self.product.growth_of(factors)
-            )
-        elif self.mechanism.grows_weight:
-            by_cell = factors.cell_rate[self.cells]
-            by_clone = factors.clone_rate[:, self.column]
-            factored_rates(*refitter.arrays, coef, drawn, self.clone, by_cell, by_clone)
-        if self.time_left is not None:
-            rate = np.exp(np.clip(refitter.event_rows @ coef, -100, 100))
-            factors.jump[self.start_slots] *= start_rate_factor(self.natural, self.time_left, rate)
 
 
 class WeightReplicator:
@@ -144,7 +29,7 @@ class WeightReplicator:
         self.truncate = truncate
         self.people = clones.table.people
         self.person = clones.table.person_of(clones.periods.timeline[clones.runs.first])
-        self.refits: list[_Refit] = []
+        self.refits: list[Refit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
         # Memory for each thread: fresh pages for each replicate would have the threads queue in the kernel.
         self.buffers: dict[int, tuple[WeightFactors, Array]] = {}
@@ -172,19 +57,49 @@ class WeightReplicator:
         if design is None:
             shared = model.shared_rows(risk)
             design = model.design(risk if shared is None else shared.risk)
+        refit: Refit
         if shared is not None:
-            self.refits.append(_SharedRefit(model, design, risk, shared, self.product))
+            refit = SharedRefit(model, design, risk, shared, self.product)
         else:
-            self.refits.append(
-                (_RateRefit if mechanism.is_rate else _ProbabilityRefit)(model, design, risk, self.product)
-            )
+            refit = (RateRefit if mechanism.is_rate else ProbabilityRefit)(model, design, risk, self.product)
+        del refit.refitter.rows
+        self.refits.append(refit)
         self.refits.sort(key=lambda refit: refit.mechanism.stage)
 
     def __call__(self, counts: Array, weights: Weights) -> Any:
+        return self.for_batch([counts])[0](counts, weights)
+
+    def for_batch(self, counts: list[Array]) -> list[Replicator]:
+        """Refit the models of these replicates together, stage by stage, and give a way to each one's weights."""
+        counts = [each[self.position] for each in counts]
+        models: list[dict[Refit, Refitted]] = [{} for _ in counts]
+        for stage, refits in groupby(self.refits, lambda refit: refit.mechanism.stage):
+            before = [dict(each) for each in models]
+            earlier = partial(self._weights_before, stage, before, counts)
+            if stage is Stage.AFTER_STARTING:  # these are by clone, and small enough to keep for the next model
+                earlier = cache(earlier)  # type: ignore[assignment]
+            for refit in refits:
+                for own, refitted in zip(models, refit.fit(counts, earlier), strict=True):
+                    own[refit] = refitted
+        return [partial(self._weights, own) for own in models]
+
+    def _weights_before(self, stage: Stage, models: list[dict[Refit, Refitted]], counts: list[Array], k: int) -> Array:
+        """Those of replicate `k`. A model that failed is passed over here, and fails the replicate later."""
+        arms = {refit.mechanism.arm for refit in self.refits if refit.mechanism.stage is stage}
+        needed = {
+            refit: fitted
+            for refit, fitted in models[k].items()
+            if refit.mechanism.arm in arms and not isinstance(fitted, ArithmeticError)
+        }
+        common, room = self._blank_buffers()
+        self._factors(common, needed, counts[k])
+        return self.product.weights_before(stage, common, counts[k][self.person], room)
+
+    def _weights(self, models: dict[Refit, Refitted], counts: Array, weights: Weights) -> Any:
         counts = counts[self.position]
         per_clone = counts[self.person]
         common, room = self._blank_buffers()
-        parts = self._factors(common, counts, per_clone)
+        parts = self._factors(common, models, counts)
 
         @cache
         def weights_for(causes: Causes) -> ClonePeriodWeights:
@@ -204,22 +119,21 @@ class WeightReplicator:
         factors.cell_rate[:] = 0.0
         return factors, room
 
-    def _factors(self, common: WeightFactors, counts: Array, per_clone: Array) -> dict[Causes, WeightFactors]:
+    def _factors(
+        self, common: WeightFactors, models: dict[Refit, Refitted], counts: Array
+    ) -> dict[Causes, WeightFactors]:
         """By competing causes; `common` takes those that every outcome needs."""
         parts = {frozenset[str](): common}
         for constant in self.constants:
             self.product.enter(common, *constant)
-        for stage, found in groupby(self.refits, lambda refit: refit.mechanism.stage):
-            refits = list(found)
-            is_reweighted = any(refit.mechanism.reweighted for refit in refits)
-            earlier = self.product.weights_before(stage, common, per_clone) if is_reweighted else np.zeros(0)
-            for refit in refits:
-                causes = refit.mechanism.causes
-                if causes not in parts:
-                    parts[causes] = self.product.blank_factors(common)
-                own = counts[refit.person]
-                if own.any():
-                    refit.add_to(parts[causes], own, earlier)
+        for refit, fitted in models.items():
+            if isinstance(fitted, ArithmeticError):
+                raise fitted
+            causes = refit.mechanism.causes
+            if causes not in parts:
+                parts[causes] = self.product.blank_factors(common)
+            if fitted is not None:
+                refit.add_to(parts[causes], fitted, counts)
         return parts
 
 
@@ -227,8 +141,11 @@ class WeightReplicator:
 class AfterPropensity:
     """Loss weights times those of treatment. `fixed` holds the latter, if no earlier step refits them."""
 
-    loss: WeightReplicator
+    loss: Any  # a `WeightReplicator`, or one of the replicators that it gives for a batch
     fixed: BaselineWeights | RowFactorWeights | None
+
+    def for_batch(self, counts: list[Array]) -> list[Replicator]:
+        return [replace(self, loss=each) for each in self.loss.for_batch(counts)]
 
     def __call__(self, counts: Array, weights: Weights) -> Any:
         own = self.loss(counts, None)

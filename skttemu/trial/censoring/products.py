@@ -62,9 +62,9 @@ class WeightProduct:
         self.n_counted = np.add.reduceat(self.counted, runs.first, dtype=np.int32)
         first_jump = runs.first if self.jump_rows is None else np.searchsorted(self.jump_rows, runs.first)
         self.period_bounds = np.append(0, np.cumsum(clones.period[runs.last] + 1))
-        longest = int(runs.sizes.max())
+        self.longest = int(runs.sizes.max())
         self.rows = kernels.Rows(
-            runs.bounds, flags, self.time, self.given, first_jump, fall, self.period_bounds, longest
+            runs.bounds, flags, self.time, self.given, first_jump, fall, self.period_bounds
         )
 
         self.event_clones = np.flatnonzero(periods.event[runs.last])
@@ -133,12 +133,15 @@ class WeightProduct:
         """The inverse probability as each row ends, with no cap and no given weight."""
         return self._follow(factors, self.everyone).at_stop
 
-    def weights_before(self, stage: Stage, factors: WeightFactors, counts: Array | None = None) -> Array:
+    def weights_before(
+        self, stage: Stage, factors: WeightFactors, counts: Array | None = None, room: Array | None = None
+    ) -> Array:
         """Those under which a stage's models are fitted: after starting by clone, and for exits by row."""
         if stage is not Stage.AFTER_STARTING:
             return self.inverse(factors)
         clones = self.started_clones if counts is None else self.started_clones[counts[self.started_clones] > 0]
-        return self._follow(factors, clones, np.empty(self.period_bounds[-1]), self.started_ends).at_exit
+        room = np.empty(self.period_bounds[-1]) if room is None else room
+        return self._follow(factors, clones, room, self.started_ends).at_exit
 
     def row_weights(self, factors: WeightFactors, cap: float) -> RowWeights:
         path = self._follow(factors, self.everyone)
@@ -237,11 +240,12 @@ class WeightProduct:
             kernels.multiply_along(self.rows, factors.jump, clones, ends, path)
             return path
         path = kernels.Path(*by_clone, period_time, mean, np.empty(n_rows))
-        layers = np.unique(self.cell_layer[np.flatnonzero(factors.cell_rate)])
+        layers = np.flatnonzero(np.bincount(self.cell_layer[np.flatnonzero(factors.cell_rate)]))
         rates = kernels.Rates(
             factors.growth, self.cells, layers, factors.cell_rate, self.cell_model, factors.clone_rate
         )
-        kernels.grow_along(self.rows, rates, factors.jump, clones, ends, path)
+        room = np.empty((2, kernels.CLONES_AT_ONCE * self.longest))
+        kernels.grow_along(self.rows, rates, factors.jump, clones, ends, path, room)
         return path
 
 

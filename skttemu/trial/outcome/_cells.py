@@ -11,7 +11,7 @@ from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.glm import fit_logistic
 from skttemu._numerics.newton import TOLERANCE, Solution
-from skttemu._numerics.refits import LogisticRefitter
+from skttemu._numerics.refits import Refitter
 from skttemu._table.periods import Periods
 
 from ._design import ArmTimeColumns
@@ -39,7 +39,7 @@ class HazardCells:
         self.total = total
         self.pattern = pattern
         self.bounds = periods.runs.bounds
-        self.refitters: dict[bool, LogisticRefitter] = {}
+        self.refitters: dict[bool, Refitter] = {}
         group = pattern.astype(np.int64) * len(columns.arms) + arm
         self._number_cells(periods, group)
         self._measure_cells(periods, ends)
@@ -111,7 +111,7 @@ class HazardCells:
 
     def prepare_replicates(self) -> None:
         if len(self.arm_period) > _MANY_CELLS:
-            self.refitters = {interact: LogisticRefitter(design) for interact, design in self.designs.items()}
+            self.refitters = {interact: Refitter(design) for interact, design in self.designs.items()}
 
     def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""

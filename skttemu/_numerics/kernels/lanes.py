@@ -1,0 +1,151 @@
+"""Arithmetic on several replicates at once, for use inside kernels.
+
+A value of the type `Lanes` holds one number for each replicate, and takes +, -, * and / with another or with a plain
+number. It is an LLVM vector, so an operation is one instruction, or a few on a processor with narrower registers. Plain
+loops over the replicates would say the same, but the compiler does not vectorise loops so short.
+
+Each lane is worked out alone, so a replicate's result does not depend on which others share its batch.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from skttemu._common.types import Array
+
+N_LANES = 8
+_CACHE_LINE = 64
+_VECTOR = ir.VectorType(ir.DoubleType(), N_LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), N_LANES)
+# The bound keeps a product of several factors finite, and lies far beyond any fitted probability or rate.
+LARGEST_EXPONENT = 100.0
+
+
+def zeros(n_rows: int) -> Array:
+    """An array with a row for each `Lanes` value, in which no row straddles two cache lines."""
+    room = np.zeros((n_rows + 1) * N_LANES)
+    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[first : first + n_rows * N_LANES].reshape(n_rows, N_LANES)
+
+
+def packed(columns: Any) -> Array:
+    """From an array for each of up to `N_LANES` replicates. Spare lanes hold zeros."""
+    result = zeros(len(columns[0]))
+    result[:, : len(columns)] = np.transpose(columns)
+    return result
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = Lanes()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of the row `arguments[1]` of the array `arguments[0]`."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(N_LANES))]), _VECTOR.as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), N_LANES)([0] * N_LANES))
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """A row of an array from `zeros`."""
+    return _LANES(array, row), lambda *call: call[1].load(_address(*call), align=8)
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.void(array, row, _LANES), generate
+
+
+@intrinsic
+def add_to(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        builder.store(builder.fadd(builder.load(address, align=8), arguments[2]), address, align=8)
+
+    return types.void(array, row, _LANES), generate
+
+
+@intrinsic
+def in_all(typing: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return _LANES(number), lambda context, builder, _, arguments: _as_vector(context, builder, arguments[0], number)
+
+
+@intrinsic
+def exp(typing: Any, power: Any) -> Any:
+    """Of the power held within `LARGEST_EXPONENT`: 2 ** n by its bits, times a series in what is left."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def number(value: float) -> Any:
+            return _VECTOR([value] * N_LANES)
+
+        def times_plus(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        x = arguments[0]
+        for beyond, bound in (("<", number(-LARGEST_EXPONENT)), (">", number(LARGEST_EXPONENT))):
+            x = builder.select(builder.fcmp_ordered(beyond, x, bound), bound, x)
+        # Adding so large a number rounds to a whole n, and leaves n + 1023 in the lowest bits.
+        rounder = number(1.5 * 2**52 + 1023)
+        rounded = times_plus(x, number(1 / math.log(2)), rounder)
+        rest = times_plus(builder.fsub(rounded, rounder), number(-math.log(2)), x)
+        series = number(1 / math.factorial(12))
+        for degree in range(11, -1, -1):
+            series = times_plus(series, rest, number(1 / math.factorial(degree)))
+        two_to_n = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([52] * N_LANES))
+        return builder.fmul(series, builder.bitcast(two_to_n, _VECTOR))
+
+    return _LANES(_LANES), generate
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def compute(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
+            return getattr(builder, instruction)(*vectors)
+
+        return _LANES(left, right), generate
+
+    def choose(left: Any, right: Any) -> Any:
+        def apply(left: Any, right: Any) -> Any:
+            return compute(left, right)
+
+        return apply if _LANES in (left, right) else None
+
+    for each in operators:
+        overload(each)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv, operator.itruediv)

@@ -1,0 +1,160 @@
+"""One censoring model, refitted for a batch of bootstrap replicates and entered in each one's weights."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skttemu._common.types import Array
+from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.kernels.refits import Fitted, add_cumulative_rates, apply_probabilities
+from skttemu._numerics.refits import EventRefitter
+from skttemu._table.columns import UNIFORM
+from skttemu._table.periods import as_bytes_if_exact
+from skttemu.trial._learners.mechanisms import Kind, RiskRows, Stage
+from skttemu.trial._learners.regression import Regression
+from skttemu.trial._learners.shared_rows import SharedRows
+
+from ._kernels import multiply_copies
+from .factors import WeightFactors, start_check_factor, start_rate_factor
+from .products import WeightProduct
+
+# A replicate's model; None if it has nothing to fit, or the error that it ended in.
+Refitted = Fitted | ArithmeticError | None
+
+
+class Refit:
+    """Its people and rows are in the order of its refitter."""
+
+    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
+        self.mechanism = model.mechanism
+        self.natural = model.mechanism.timing != UNIFORM
+        self.near = model.solution
+        self.typical_weight = model.typical_weight
+        # Between spans a check concerns one moment, at which few may fail.
+        is_rare = self.mechanism.is_rate or (product.has_spans and self.mechanism.kind is Kind.CHECK)
+        usual_events = model.events_by_column if is_rare else None
+        self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, usual_events)
+        first_rows = risk.runs.first[self.refitter.people]
+        self.person = risk.person[first_rows]
+        self.clone = product.clone_of(risk.at[first_rows])
+
+    def fit(self, counts: list[Array], earlier: Callable[[int], Array]) -> list[Refitted]:
+        """`counts` holds each replicate's counts of everyone; `earlier` gives its `WeightProduct.weights_before`."""
+        own = np.array([each[self.person] for each in counts])
+        if self.mechanism.stage is Stage.AFTER_STARTING:
+            # A weight that is the same in all of a clone's rows acts as its count does.
+            own *= [earlier(k)[self.clone] for k in range(len(counts))]
+        used = [k for k, each in enumerate(own) if self._has_data(each, counts[k])]
+        results: list[Refitted] = [None] * len(counts)
+        coefs = {}
+        for k, solve in zip(used, self._solvers(own, used, earlier) if used else [], strict=True):
+            try:
+                coefs[k] = self.refitter.sign * solve()
+            except ArithmeticError as error:
+                results[k] = error
+        for k, fitted in zip(coefs, self.refitter.fitted(list(coefs.values())) if coefs else [], strict=True):
+            results[k] = fitted
+        return results
+
+    def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
+        raise NotImplementedError
+
+    def _has_data(self, own: Array, counts: Array) -> bool:
+        return bool(own[self.refitter.event_person].any() if self.mechanism.is_rate else counts[self.person].any())
+
+    def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
+        """For each replicate that is `used`, a way to its coefficients, which may fail."""
+        settled = self.refitter.refit_together(own[used], self.near, self.typical_weight)
+
+        def solver(coef: Array | None, counts: Array) -> Callable[[], Array]:
+            return lambda: self.refitter.refit_slowly(counts, self.near, self.typical_weight) if coef is None else coef
+
+        return list(map(solver, settled, own[used]))
+
+    def _drawn(self, counts: Array) -> Array:
+        return np.flatnonzero(counts[self.person] > 0)
+
+
+class ProbabilityRefit(Refit):
+    """A logistic model."""
+
+    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
+        super().__init__(model, design, risk, product)
+        rows = self.refitter.rows
+        self.stay = risk.stay[rows].astype(np.uint8)
+        self.target = product.slots(risk.target[rows])
+        self.at = risk.at[rows] if self.mechanism.reweighted and self.mechanism.stage is Stage.EXITS else None
+        self.chance = None if risk.chance is None else risk.chance[rows]
+
+    def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
+        if self.chance is None:
+            divide = not self.mechanism.numerator
+            apply_probabilities(self.refitter.layout, fitted, self._drawn(counts), self.target, divide, factors.jump)
+            return
+        probability = self._by_row(fitted, counts, inverse=False)
+        with np.errstate(all="ignore"):  # in the rows of those who were not drawn
+            factors.jump[self.target] *= start_check_factor(self.natural, self.stay, self.chance, probability)
+
+    def _by_row(self, fitted: Fitted, counts: Array, inverse: bool) -> Array:
+        """The probability of staying, or its inverse."""
+        result = np.ones(len(self.stay))
+        own_row = np.arange(len(self.stay), dtype=np.uint32)
+        apply_probabilities(self.refitter.layout, fitted, self._drawn(counts), own_row, inverse, result)
+        return result
+
+    def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
+        if self.at is None:
+            return super()._solvers(own, used, earlier)
+
+        # Each replicate gives each row another weight, so they share no sweep.
+        def solver(k: int) -> Callable[[], Array]:
+            return lambda: self.refitter.refit(
+                self.stay, earlier(k)[self.at] * self.refitter.size, own[k], self.near, self.typical_weight
+            )
+
+        return list(map(solver, used))
+
+
+class SharedRefit(ProbabilityRefit):
+    """A logistic model of rows that several of a person's trials share."""
+
+    def __init__(
+        self, model: Regression, design: BlockDesign, risk: RiskRows, shared: SharedRows, product: WeightProduct
+    ) -> None:
+        super().__init__(model, design, shared.risk, product)
+        self.of_copy = np.argsort(self.refitter.rows).astype(np.uint32)[shared.of_copy]
+        self.target = product.slots(risk.target)
+
+    def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
+        factor = self._by_row(fitted, counts, inverse=not self.mechanism.numerator)
+        multiply_copies(factors.jump, self.target, factor, self.of_copy)
+
+
+class RateRefit(Refit):
+    """A Poisson model."""
+
+    def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
+        assert risk.exposure is not None
+        super().__init__(model, design, risk, product)
+        self.product = product
+        self.start_slots = product.slots(risk.at[~risk.stay])
+        self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
+        self.rows: Array | None = None
+        if self.mechanism.grows_weight and len(design.dense_columns):
+            self.rows = risk.target[self.refitter.rows]
+            self.time = as_bytes_if_exact(risk.exposure[self.refitter.rows])
+        elif self.mechanism.grows_weight:
+            lived = risk.exposure > 0
+            n_cells = design.cell_block.shape[0]
+            self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
+
+    def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
+        if self.rows is not None:
+            growth = self.product.growth_of(factors)
+            add_cumulative_rates(self.refitter.layout, fitted, self._drawn(counts), self.time, self.rows, growth)
+        elif self.mechanism.grows_weight:
+            factors.cell_rate[self.cells] = fitted.by_cell
+            factors.clone_rate[self.clone, self.column] = fitted.by_person
+        if self.time_left is not None:
+            rate = np.exp(np.clip(self.refitter.event_rows @ fitted.coef, -100, 100))
+            factors.jump[self.start_slots] *= start_rate_factor(self.natural, self.time_left, rate)
