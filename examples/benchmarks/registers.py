@@ -30,8 +30,8 @@ def write(folder, n_people):
     return sum(map(len, registers.values()))
 
 
-def read_all(folder):
-    return {path.stem: read_register(path) for path in folder.iterdir()}
+def read_all(folder, n_jobs=None):
+    return {path.stem: read_register(path, n_jobs=n_jobs) for path in folder.iterdir()}
 
 
 def read_and_build(folder):
@@ -90,7 +90,7 @@ def study(folder):
     terms = ["ns(start, knots=[60, 150, 300])", "age", "sex", *builder.covariates]
     cloning = st.CloneCensorTransformer(grace_period=90, period_length=30)
     trial = make_pipeline(builder, cloning, st.IPCWeighter(" + ".join(terms)), st.PooledLogitHazard())
-    reading, registers = timed(read_all, folder)
+    reading, registers = timed(read_all, folder, 2)
     fitting, fitted = timed(st.Bootstrap(trial, n_resamples=500, n_jobs=2, random_state=0).fit, registers)
     reporting, _ = timed(lambda: st.TrialReport(fitted).to_html(folder / "report.html"))
     return fitted.estimator_[0].attrition_["remaining"].iloc[-1], reading, fitting, reporting, peak_gb()

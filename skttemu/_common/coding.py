@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .compiling import kernel
+from .compiling import sweep
 from .types import Array
 
 
@@ -20,7 +20,9 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         if len(first) * 4 < len(array):
             codes, levels = encode(pd.Series(array[first]))
             return np.repeat(codes, np.diff(first, append=len(array))), levels
-    codes, levels = pd.factorize(values)
+    codes, levels = factorise_runs(values)
+    if levels.dtype == object and levels.is_monotonic_increasing:
+        return codes.astype(np.int32), levels
     try:
         order = levels.argsort()
     except TypeError:  # labels of several types
@@ -45,12 +47,12 @@ def _encode_categories(codes: Array, categories: pd.Index) -> tuple[Array, pd.In
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 
-@kernel
+@sweep
 def are_whole(values: Array) -> bool:
-    result = True
-    for value in values:
-        result &= value == np.floor(value)
-    return result
+    n_broken = 0
+    for i in range(len(values)):
+        n_broken += values[i] != np.floor(values[i])
+    return n_broken == 0
 
 
 def merge_close(values: Array, precision: float = 0.0) -> Array:
@@ -77,12 +79,13 @@ def is_all_finite(values: Any) -> bool:
 
 def factorise_runs(values: pd.Series) -> tuple[Array, pd.Index]:
     """As `pandas.factorize`, but quick for text in which equal values follow each other, as ids do."""
-    if values.dtype != object or len(values) < 2:
+    if values.dtype != object or len(values) < 1000:
         return pd.factorize(values)
     array = values.to_numpy()
     try:
         is_new = np.append(True, array[1:] != array[:-1])
-    except TypeError:  # pandas' NA cannot be compared
+    except (TypeError, ValueError):  # pandas' NA cannot be compared
         return pd.factorize(values)
-    codes, distinct = pd.factorize(values.iloc[np.flatnonzero(is_new)])
-    return codes[np.cumsum(is_new) - 1], distinct
+    first = np.flatnonzero(is_new)
+    codes, distinct = pd.factorize(values.iloc[first])
+    return np.repeat(codes, np.diff(first, append=len(array))), distinct

@@ -39,8 +39,8 @@ class Runs:
 
     def latest(self, mask: Array) -> Array:
         """The last row so far in the run where `mask` holds, or -1."""
-        found = np.maximum.accumulate(np.where(mask, np.arange(len(mask)), -1))
-        return np.where(found >= self.spread(self.first), found, -1)
+        marks = np.flatnonzero(mask | self.is_first)
+        return np.repeat(np.where(mask[marks], marks, -1), np.diff(marks, append=len(mask)))
 
     def previous(self, values: Array, fill: float) -> Array:
         result = np.empty(len(values), np.result_type(values, fill))

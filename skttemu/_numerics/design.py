@@ -7,12 +7,14 @@ a dense block that holds only the continuous time-varying columns.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from skttemu._common.runs import Runs
+from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Coded
 from skttemu._numerics.formula.formula import INTERCEPT, Term
@@ -20,6 +22,7 @@ from skttemu._numerics.formula.formula import INTERCEPT, Term
 from .kernels import glm as kernels
 
 _FEW_VALUES = 64
+_MANY_PEOPLE = 50_000
 Placed = tuple[int, Term]  # a term and its first column
 
 
@@ -74,12 +77,10 @@ class BlockDesign:
         return replace(self, bounds=bounds, cell=cell, **blocks)
 
     @property
-    def arrays(self) -> tuple[Array, ...]:
-        """The blocks in the order that the kernels take them."""
-        return (
-            self.bounds, *csr_arrays(self.person_block), self.cell.view(np.uint32), *csr_arrays(self.cell_block),
-            self.dense_columns, self.dense_block,
-        )  # fmt: skip
+    def blocks(self) -> kernels.Blocks:
+        by_row = kernels.Dense(self.dense_columns, self.dense_block)
+        by_person, by_cell = compressed(self.person_block), compressed(self.cell_block)
+        return kernels.Blocks(self.bounds, self.cell.view(np.uint32), by_person, by_cell, by_row)
 
     def dot(self, coef: Array) -> Array:
         result = np.repeat(self.person_block @ coef, np.diff(self.bounds))
@@ -103,11 +104,23 @@ class BlockDesign:
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X."""
-        return kernels.gram(*self.arrays, weights, len(self.names))
+        blocks, width = self.blocks, len(self.names)
+        n_people = len(self.bounds) - 1
+        # The parts depend on the size alone, so that the number of threads changes no digit.
+        edges = np.linspace(0, n_people, 5 if n_people > _MANY_PEOPLE else 2).astype(int)
+
+        def part(people: tuple[int, int]) -> Array:
+            half = np.zeros((width, width))
+            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), np.zeros(width))
+            return half + half.T
+
+        return sum(side_by_side(part, pairwise(edges.tolist()), 4 * n_people))
 
     def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
         """The sum of values x row, for groups that each hold whole persons."""
-        return kernels.sums_by(*self.arrays, values, group.astype(np.int64), n_groups, len(self.names))
+        result = np.zeros((n_groups, len(self.names)))
+        kernels.sums_by(self.blocks, values, group.astype(np.int64), result)
+        return result
 
     def extent(self) -> Array:
         """The largest absolute value in each column."""
@@ -210,10 +223,10 @@ class _CellKey:
         self.size *= size
 
 
-def csr_arrays(block: sparse.csr_array) -> tuple[Array, Array, Array]:
+def compressed(block: sparse.csr_array) -> kernels.Sparse:
     # Unsigned indices spare the kernels a test for negative ones.
     indices = block.indices.astype(np.int32, copy=False).view(np.uint32)
-    return block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data
+    return kernels.Sparse(block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data)
 
 
 def _patterns(factor: Coded, period: Array | None) -> tuple[Array, int] | None:

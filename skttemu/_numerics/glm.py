@@ -1,6 +1,8 @@
 """Logistic and Poisson regression on a block design."""
 
 import numpy as np
+from scipy.linalg.lapack import dposv
+from scipy.special import expit
 
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import INTERCEPT
@@ -37,7 +39,8 @@ def fit_logistic(
         )
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
-        value, residual, variance = kernels.logistic_parts(design.dot(coef), y, weights)
+        residual, variance = np.zeros((2, len(y)))
+        value = kernels.logistic_parts(design.dot(coef), y, weights, residual, variance)
         is_flat = not coef[1:].any() and design.names[0] == INTERCEPT  # then all rows have one variance
         information = gram * (variance.sum() / weights.sum()) if is_flat and gram.any() else design.gram(variance)
         return value, design.transpose_dot(residual), information
@@ -70,3 +73,20 @@ def _maximise_poisson(design: BlockDesign, events: Array, time: Array, typical_w
 
     start = _start(design, np.log((events.sum() + typical_weight / 2) / time.sum()))
     return maximise(objective, start, kept, design.extent(), typical_weight)
+
+
+def small_logistic(matrix: Array, y: Array, weights: Array, start: Array, tolerance: float) -> Array | None:
+    """Plain Newton steps on a few dense rows. It gives up at any sign of aliasing, separation or divergence."""
+    coef = start
+    for _ in range(12):
+        probability = expit(matrix @ coef)
+        gradient = (weights * (y - probability)) @ matrix
+        information = (matrix.T * (weights * probability * (1 - probability))) @ matrix
+        factor, step, failed = dposv(information, gradient)
+        # A squared pivot is what is left of a column's information once the earlier ones have explained theirs.
+        if failed or not (factor.diagonal() ** 2 > 1e-8 * information.diagonal()).all():
+            return None
+        coef = coef + step
+        if step @ gradient < tolerance and np.abs(step).max() < 1e-4:
+            return coef
+    return None

@@ -132,13 +132,13 @@ def quasi_newton_together(
     """The same for several likelihoods, whose gradients come a row each from one sweep. Each stops for itself."""
     coef = np.array([each.coef for each in near])
     inverse = np.array([each.covariance for each in near])
-    step, previous = np.zeros((2, *coef.shape))
+    step, previous, room = np.zeros((3, *coef.shape))
     found: list[Array | None] = [None] * len(near)
     searching = list(range(len(near)))
     for _ in range(_MAX_SWEEPS):
         gradient = np.ascontiguousarray(gradients_at(coef))
         for k in list(searching):
-            decrement = bfgs_step(coef[k], inverse[k], step[k], previous[k], gradient[k]) / typical_weight
+            decrement = bfgs_step(coef[k], inverse[k], step[k], previous[k], gradient[k], room[k]) / typical_weight
             if not tolerance <= decrement < np.inf:
                 found[k] = coef[k] if np.isfinite(decrement) else None
                 searching.remove(k)

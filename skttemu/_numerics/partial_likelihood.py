@@ -62,8 +62,9 @@ class _Strata:
         risk = np.exp(eta) if coef.any() or isinstance(self.offset, np.ndarray) else np.ones(len(eta))
         risk *= self.weights
         if self.members is not None:
-            at_risk = kernels.listed_sums(self.X, risk, self.members, len(self.copies))
-            tied = kernels.listed_sums(self.X, risk, self.tied_members, len(self.copies))
+            at_risk, tied = (np.zeros((len(self.copies), p + 1)) for _ in range(2))
+            kernels.add_listed(self.X, risk, self.members, at_risk)
+            kernels.add_listed(self.X, risk, self.tied_members, tied)
         else:
             at_risk, tied = kernels.risk_set_sums(self.X, self.level, len(coef), risk, *self.spans)
         return eta, risk, at_risk, tied, kernels.tie_terms(at_risk[:, 0], tied[:, 0], self.event_weight, self.copies)

@@ -10,7 +10,7 @@ from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.periods import as_bytes_if_exact
 
-from .design import BlockDesign, csr_arrays
+from .design import BlockDesign, compressed
 from .glm import fit_logistic, fit_rate
 from .kernels import lanes
 from .kernels import refits as kernels
@@ -49,7 +49,7 @@ class Refitter:
             bounds=np.append(0, np.cumsum(sizes[self.people])).astype(np.uint32),
             cell=design.cell[self.rows].astype(index_type),
             codes=np.ascontiguousarray(np.reshape(codes, (len(codes), len(sizes))).T, dtype=index_type),
-            patterns=kernels.Patterns(*csr_arrays(sparse.csr_array(sparse.vstack(tables)))),
+            patterns=compressed(sparse.csr_array(sparse.vstack(tables))),
             by_person=kernels.Dense(np.array(continuous, np.int64), block[:, continuous].toarray(order="C")),
             by_row=kernels.Dense(design.dense_columns, design.dense_block[self.rows]),
         )
@@ -84,11 +84,11 @@ class Refitter:
     def fitted(self, coefs: list[Array]) -> list[kernels.Fitted]:
         """For a batch of replicates, exp of the linear predictor in its factors."""
         table, coef = self._table(), lanes.packed(coefs)
-        by_person = lanes.zeros(len(self.people))
+        by_person = np.empty((lanes.N_LANES, len(self.people)))
         kernels.fill_table(self.layout.patterns, coef, table)
-        kernels.person_factors(self.layout, coef, table, by_person)
+        kernels.person_factors(self.layout, coef, table, lanes.zeros(1), by_person)
         by_cell = table[: 2 * self.n_cells : 2]
-        return list(map(kernels.Fitted, coefs, by_cell.T.copy(), by_person.T.copy()))
+        return list(map(kernels.Fitted, coefs, by_cell.T.copy(), by_person))
 
     def _table(self) -> Array:
         return lanes.zeros(2 * (len(self.layout.patterns.bounds) - 1))
@@ -122,30 +122,35 @@ class EventRefitter(Refitter):
         self.sign = 1 if self.is_rate else -1  # a coefficient raises the events, or the odds of staying
         self.size = as_bytes_if_exact((weights if time is None else weights * time)[self.rows])
         events = np.flatnonzero(event)
-        self.event_rows = design.rows(events)
         self.event_weights = weights[events]
         self.event_person = np.argsort(self.people)[np.searchsorted(design.bounds, events, side="right") - 1]
         self.event_places = (
             self.layout.bounds[self.event_person] + events - design.bounds[self.people[self.event_person]]
         )
+        # By column and person, the weighted events.
+        whose = sparse.csr_array(
+            (self.event_weights, (self.event_person, np.arange(len(events)))), (len(self.people), len(events))
+        )
+        self.observed = (whose @ design.rows(events)).T
         self.usual_events = usual_events
         self.flags = design.flags() & (usual_events is not None)
         # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
         self.tolerance = TOLERANCE * (1 if usual_events is None else max(len(events) / _FEW_EVENTS, 1))
 
-    def refit_together(self, counts: Array, near: Solution, typical_weight: float) -> list[Array | None]:
-        """`counts` has a row for each replicate. None stands for one whose search did not settle."""
-        in_lanes = lanes.packed(counts)
-        event_counts = in_lanes[self.event_person] * self.event_weights[:, None]
-        observed = (self.event_rows.T @ event_counts).T[: len(counts)]
+    def refit_together(
+        self, counts: Array, used: list[int], near: Solution, typical_weight: float
+    ) -> list[Array | None]:
+        """`counts` is in lanes. Gives the coefficients of those that are `used`; None where a search did not settle."""
+        observed = (self.observed @ counts).T[used]
         flags = self.flags & (observed > 0)
         table = self._table()
 
         def gradients(coefs: Array) -> Array:
-            coef, totals = lanes.packed(self.sign * coefs), lanes.zeros(coefs.shape[1])
+            coef, totals = lanes.zeros(coefs.shape[1]), lanes.zeros(coefs.shape[1])
+            coef[:, used] = self.sign * coefs.T
             kernels.fill_table(self.layout.patterns, coef, table)
-            kernels.expected_totals(self.layout, self.is_rate, self.size, in_lanes, coef, table, totals)
-            expected = totals.T[: len(counts)]
+            kernels.expected_totals(self.layout, self.is_rate, self.size, counts, coef, table, totals)
+            expected = totals.T[used]
             # For a flag, the logarithm has the same root and slope as the difference, and is nearly linear.
             with np.errstate(all="ignore"):
                 return self.sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
@@ -164,6 +169,13 @@ class EventRefitter(Refitter):
         if not solution.converged:
             raise ArithmeticError("A rate model did not converge.")
         return solution.coef
+
+    def at_events(self, fitted: kernels.Fitted) -> Array:
+        """The rate in each row that has an event."""
+        rate = fitted.by_person[self.event_person] * fitted.by_cell[self.layout.cell[self.event_places]]
+        columns, values = self.layout.by_row
+        linear = values[self.event_places] @ fitted.coef[columns]
+        return rate * np.exp(np.clip(linear, -lanes.LARGEST_EXPONENT, lanes.LARGEST_EXPONENT))
 
     def _start(self, near: Solution, observed: Array) -> Solution:
         if self.usual_events is None:

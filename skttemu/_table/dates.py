@@ -93,4 +93,5 @@ def completed_years(birth: Array, day: Array) -> Array:
 
 def time_keys(person: Array, day: Array) -> Array:
     """One sortable number for a person's position and a whole day."""
-    return person.astype(np.int64) * KEY_SPAN + day.astype(np.int64)
+    keys = np.multiply(person, KEY_SPAN, dtype=np.int64)
+    return np.add(keys, day, out=keys, dtype=np.int64, casting="unsafe")

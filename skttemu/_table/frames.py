@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.threads import MANY_ROWS, side_by_side
 from skttemu._common.types import Array
 
 from .columns import ARM_ORDER_COL
 
 # The relative error of a number that was stored in single precision.
 SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+_MOST_BLOCKS = 84  # pandas warns on adding to a frame of over 100 separate columns, and cloning adds a dozen
 _BLANKS = (float, type(pd.NA))
 
 
@@ -139,8 +141,18 @@ def as_double(values: Array) -> Array:
 
 def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     """Chosen rows under a fresh index."""
-    taken = frame.take(rows)
-    taken.index = pd.RangeIndex(len(rows))
+    if len(rows) < MANY_ROWS or not 0 < frame.shape[1] <= _MOST_BLOCKS:
+        taken = frame.take(rows)
+        taken.index = pd.RangeIndex(len(rows))
+        return taken
+
+    def take(values: pd.Series) -> pd.Series:
+        plain = isinstance(values.dtype, np.dtype)
+        return pd.Series((values.to_numpy() if plain else values.array).take(rows), dtype=values.dtype, copy=False)
+
+    columns = side_by_side(take, (values for _, values in frame.items()))
+    taken = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    taken.columns = frame.columns
     return taken
 
 

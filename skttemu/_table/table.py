@@ -169,7 +169,11 @@ class Table:
         return ones.copy()
 
     def labels(self, name: Any) -> tuple[Array, pd.Index]:
-        return encode(self.complete(name))
+        codes, levels = encode(self.column(name))
+        if codes.min() < 0:
+            self.complete(name)
+        self._complete.add(name)
+        return codes, levels
 
     def groups(self, names: Sequence[Any]) -> tuple[Array, int]:
         """A code for each distinct combination of the columns, in sorted order, and their number."""

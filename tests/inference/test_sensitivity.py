@@ -83,8 +83,8 @@ def test_bootstraps_equal_those_run_alone(path):
 
 
 def test_outcomes_share_each_replicates_weights(monkeypatch):
-    calls, original = [], WeightReplicator.__call__
-    monkeypatch.setattr(WeightReplicator, "__call__", lambda *given: calls.append(1) or original(*given))
+    calls, original = [], WeightReplicator._weights
+    monkeypatch.setattr(WeightReplicator, "_weights", lambda *given: calls.append(1) or original(*given))
     boot = st.Bootstrap(trial(), n_resamples=5, random_state=0)
     analysis = st.SensitivityAnalysis(boot, {CAUSE: [None, "natural", "external"]}, n_jobs=2).fit(DATA)
     assert len(calls) == 5

@@ -88,6 +88,11 @@ class Wrapper(BaseEstimator):
         return [self.estimator]
 
     def _fit_whole(self, X: Any, y: Any) -> Self:
+        if any(name.endswith("__folder") and path is not None for name, path in self.get_params().items()):
+            raise ValueError(
+                f"A folder keeps one bootstrap, but {type(self).__name__} would fit several. Put the Bootstrap "
+                "with the folder outermost, or leave out folder."
+            )
         with all_or_nothing(self) as raised:
             self._fit(collected(X), y, raised)
         return self

@@ -6,13 +6,13 @@ risk must leave no trace in the risk sets that it has left.
 
 import numpy as np
 
-from skttemu._common.compiling import kernel
+from skttemu._common.compiling import inlined, kernel, sweep
 from skttemu._common.types import Array
 
 _FEW_SLOTS = 8
 
 
-@kernel
+@inlined
 def _two_sum(total: float, error: float, value: float) -> tuple[float, float]:
     result = total + value
     part = result - total
@@ -58,21 +58,19 @@ def risk_set_sums(
     return change, tied
 
 
-@kernel
-def listed_sums(X: Array, risk: Array, members: Array, n_slots: int) -> Array:
-    """The same for a list of pairs of a row and a slot. Nothing is subtracted, so nothing cancels.
+@sweep
+def add_listed(X: Array, risk: Array, members: Array, out: Array) -> None:
+    """The same sums for a list of pairs of a row and a slot. Nothing is subtracted, so nothing cancels.
 
     It is the quicker way where rows are at risk in few slots, as they are within people.
     """
-    result = np.zeros((n_slots, X.shape[1] + 1))
     for k in range(len(members)):
         # One flat loop, since the processor cannot foresee where a short risk set ends.
-        i = members[k, 0]
-        total = result[members[k, 1]]
-        total[0] += risk[i]
-        for a in range(X.shape[1]):
-            total[a + 1] += risk[i] * X[i, a]
-    return result
+        row, slot = members[k, 0], members[k, 1]
+        own = risk[row]
+        out[slot, 0] += own
+        for a in range(np.uint64(X.shape[1])):
+            out[slot, a + np.uint64(1)] += own * X[row, a]
 
 
 @kernel
@@ -120,19 +118,18 @@ def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Arr
     running = np.empty((len(values), 2))
     total = error = 0.0
     for j in range(len(values)):
-        if first[j]:
-            total = error = 0.0
-        total, error = _two_sum(total, error, values[j])
+        goes_on = 1.0 - first[j]
+        total, error = _two_sum(goes_on * total, goes_on * error, values[j])
         running[j, 0] = total
         running[j, 1] = error
     result = np.empty(len(lo))
     for i in range(len(lo)):
-        total = running[hi[i] - 1, 0]
-        error = running[hi[i] - 1, 1]
-        if not first[lo[i]]:
-            total = total - running[lo[i] - 1, 0]
-            error = error - running[lo[i] - 1, 1]
-        result[i] = total + error - (spared[hi[i] - 1] if event[i] else 0.0)
+        # Products with 0 or 1 stand in for branches, which the processor cannot foresee here.
+        last, before = np.uint32(hi[i] - 1), np.uint32(max(lo[i] - 1, 0))
+        enters_late = 1.0 - first[np.uint32(lo[i])]
+        total = running[last, 0] - enters_late * running[before, 0]
+        error = running[last, 1] - enters_late * running[before, 1]
+        result[i] = total + error - spared[last] * event[i]
     return result
 
 

@@ -1,16 +1,41 @@
-"""Sweeps over a block design. The first ten arguments are `BlockDesign.arrays`."""
+"""Sweeps over a block design."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from skttemu._common.compiling import kernel
+from skttemu._common.compiling import sweep
 from skttemu._common.types import Array
 
 
-@kernel
-def logistic_parts(eta: Array, y: Array, weights: Array) -> tuple[float, Array, Array]:
-    """The log likelihood, and each row's weighted residual and variance."""
-    residual = np.zeros(len(eta))
-    variance = np.zeros(len(eta))
+class Sparse(NamedTuple):
+    """A matrix in compressed rows."""
+
+    bounds: Array
+    columns: Array
+    values: Array
+
+
+class Dense(NamedTuple):
+    """Continuous columns."""
+
+    columns: Array
+    values: Array
+
+
+class Blocks(NamedTuple):
+    """A row of the design is the sum of its person's, its cell's and its own."""
+
+    bounds: Array  # of each person's rows
+    cell: Array  # by row
+    by_person: Sparse
+    by_cell: Sparse
+    by_row: Dense
+
+
+@sweep
+def logistic_parts(eta: Array, y: Array, weights: Array, residual: Array, variance: Array) -> float:
+    """The log likelihood. Fills in each row's weighted residual and variance."""
     total = 0.0
     product = 1.0  # of the rows of weight one, which share a logarithm
     for i in range(len(eta)):
@@ -22,78 +47,75 @@ def logistic_parts(eta: Array, y: Array, weights: Array) -> tuple[float, Array, 
             q = small * likely if eta[i] > 0 else likely
             unlikely_outcome = 1 - y[i] if eta[i] > 0 else y[i]
             total -= weights[i] * unlikely_outcome * abs(eta[i])
-            if weights[i] == 1 and product < 1e300:
+            if weights[i] == 1:
                 product *= 1 + small
             else:
-                total -= weights[i] * np.log1p(small) + (np.log(product) if product >= 1e300 else 0.0)
-                product = 1.0 if product >= 1e300 else product
+                total -= weights[i] * np.log1p(small)
+            if product > 1e300:
+                total -= np.log(product)
+                product = 1.0
             residual[i] = weights[i] * (y[i] * q - (1 - y[i]) * p)
             variance[i] = weights[i] * p * q
-    return total - np.log(product), residual, variance
+    return total - np.log(product)
 
 
-@kernel
-def gram(
-    bounds: Array, person_ptr: Array, person_col: Array, person_val: Array,
-    cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
-    dense_col: Array, dense: Array, weights: Array, width: int,
-) -> Array:  # fmt: skip
-    """X' diag(weights) X. A person's own columns meet the others once, through the sum of those over their rows."""
-    # The result is this plus its transpose.
-    half = np.zeros((width, width))
-    cell_weight = np.zeros(len(cell_ptr) - 1)
-    # The sum of a person's weighted rows, with half of their own columns. Its product with those gives both blocks.
-    summed = np.zeros(width)
-    for person in range(len(bounds) - 1):
+@sweep
+def half_gram(
+    blocks: Blocks, weights: Array, people: tuple[int, int], half: Array, cell_weight: Array, summed: Array
+) -> None:
+    """X' diag(weights) X over a range of people is `half` plus its transpose. The last two arguments are zeroed room.
+
+    A person's own columns meet the others once, through `summed`: their weighted rows, with half of their own columns.
+    """
+    bounds, cell, by_person, by_cell, by_row = blocks
+    for person in range(people[0], people[1]):
         total = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            w = weights[i]
-            c = cell[i]
-            total += w
-            cell_weight[c] += w
-            for k in range(cell_ptr[c], cell_ptr[c + np.uint32(1)]):
-                summed[cell_col[k]] += w * cell_val[k]
-            for a in range(len(dense_col) if w else 0):
-                value = w * dense[i, a]
-                summed[dense_col[a]] += value
-                for b in range(len(dense_col)):
-                    half[dense_col[a], dense_col[b]] += value * dense[i, b] / 2
-                for k in range(cell_ptr[c], cell_ptr[c + np.uint32(1)]):
-                    half[dense_col[a], cell_col[k]] += value * cell_val[k]
+            weight = weights[i]
+            first, end = by_cell.bounds[cell[i]], by_cell.bounds[cell[i] + np.uint32(1)]
+            total += weight
+            cell_weight[cell[i]] += weight
+            for k in range(first, end):
+                summed[by_cell.columns[k]] += weight * by_cell.values[k]
+            # The row's continuous columns meet each other, and its cell's.
+            for a in range(len(by_row.columns) if weight else 0):
+                column, value = by_row.columns[a], weight * by_row.values[i, a]
+                summed[column] += value
+                for b in range(len(by_row.columns)):
+                    half[column, by_row.columns[b]] += value * by_row.values[i, b] / 2
+                for k in range(first, end):
+                    half[column, by_cell.columns[k]] += value * by_cell.values[k]
         if total == 0:
             continue
-        own = range(person_ptr[person], person_ptr[person + 1])
-        for k in own:
-            summed[person_col[k]] += total * person_val[k] / 2
-        for k in own:
-            row = half[person_col[k]]
-            value = person_val[k]
-            for b in range(width):
-                row[b] += value * summed[b]
-        summed[:] = 0.0
+        for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
+            summed[by_person.columns[k]] += total * by_person.values[k] / 2
+        for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
+            own_column, own_value = by_person.columns[k], by_person.values[k]
+            for b in range(len(summed)):
+                half[own_column, b] += own_value * summed[b]
+        for b in range(len(summed)):
+            summed[b] = 0.0
+    # The cells' columns meet each other once for each cell.
     for c in range(len(cell_weight)):
-        for k in range(cell_ptr[c], cell_ptr[c + 1]):
-            for m in range(cell_ptr[c], cell_ptr[c + 1]):
-                half[cell_col[k], cell_col[m]] += cell_weight[c] * cell_val[k] * cell_val[m] / 2
-    return half + half.T
+        for k in range(by_cell.bounds[c], by_cell.bounds[c + 1]):
+            for m in range(by_cell.bounds[c], by_cell.bounds[c + 1]):
+                product = by_cell.values[k] * by_cell.values[m]
+                half[by_cell.columns[k], by_cell.columns[m]] += cell_weight[c] * product / 2
 
 
-@kernel
-def sums_by(
-    bounds: Array, person_ptr: Array, person_col: Array, person_val: Array,
-    cell: Array, cell_ptr: Array, cell_col: Array, cell_val: Array,
-    dense_col: Array, dense: Array, values: Array, group: Array, n_groups: int, width: int,
-) -> Array:  # fmt: skip
-    result = np.zeros((n_groups, width))
+@sweep
+def sums_by(blocks: Blocks, values: Array, group: Array, out: Array) -> None:
+    """Add each row, times its value, to the row of `out` for its person's group."""
+    bounds, cell, by_person, by_cell, by_row = blocks
     for person in range(len(bounds) - 1):
-        g = group[person]
+        own = np.uint64(group[person])
         total = 0.0
-        for i in range(bounds[person], bounds[person + 1]):
-            total += values[i]
-            for k in range(cell_ptr[cell[i]], cell_ptr[cell[i] + 1]):
-                result[g, cell_col[k]] += values[i] * cell_val[k]
-            for a in range(len(dense_col)):
-                result[g, dense_col[a]] += values[i] * dense[i, a]
-        for k in range(person_ptr[person], person_ptr[person + 1]):
-            result[g, person_col[k]] += total * person_val[k]
-    return result
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            value = values[i]
+            total += value
+            for k in range(by_cell.bounds[cell[i]], by_cell.bounds[cell[i] + np.uint32(1)]):
+                out[own, by_cell.columns[k]] += value * by_cell.values[k]
+            for a in range(len(by_row.columns)):
+                out[own, by_row.columns[a]] += value * by_row.values[i, a]
+        for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
+            out[own, by_person.columns[k]] += total * by_person.values[k]

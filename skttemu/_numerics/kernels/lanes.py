@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from skttemu._common.types import Array
 
@@ -30,7 +30,7 @@ LARGEST_EXPONENT = 100.0
 def zeros(n_rows: int) -> Array:
     """An array with a row for each `Lanes` value, in which no row straddles two cache lines."""
     room = np.zeros((n_rows + 1) * N_LANES)
-    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    first = -room.__array_interface__["data"][0] % _CACHE_LINE // room.itemsize
     return room[first : first + n_rows * N_LANES].reshape(n_rows, N_LANES)
 
 
@@ -38,6 +38,14 @@ def packed(columns: Any) -> Array:
     """From an array for each of up to `N_LANES` replicates. Spare lanes hold zeros."""
     result = zeros(len(columns[0]))
     result[:, : len(columns)] = np.transpose(columns)
+    return result
+
+
+def folded(values: Array, fill: float = 0.0) -> Array:
+    """Any numbers, `N_LANES` to a row. `fill` completes the last."""
+    result = zeros(-(-len(values) // N_LANES))
+    result[-1] = fill
+    result.ravel()[: len(values)] = values
     return result
 
 
@@ -127,22 +135,14 @@ def exp(typing: Any, power: Any) -> Any:
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    @intrinsic
-    def compute(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
-            return getattr(builder, instruction)(*vectors)
-
-        return _LANES(left, right), generate
-
-    def choose(left: Any, right: Any) -> Any:
-        def apply(left: Any, right: Any) -> Any:
-            return compute(left, right)
-
-        return apply if _LANES in (left, right) else None
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
+        return getattr(builder, instruction)(*vectors)
 
     for each in operators:
-        overload(each)(choose)
+        type_callable(each)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(each, *kinds)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)

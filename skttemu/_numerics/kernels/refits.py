@@ -11,29 +11,15 @@ import numpy as np
 from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
+from .glm import Dense, Sparse
 from .lanes import LARGEST_EXPONENT, add_to, exp, in_all, load, store
-
-
-class Patterns(NamedTuple):
-    """A sparse matrix in compressed rows: first the cells, then the distinct values of groups of person columns."""
-
-    bounds: Array
-    columns: Array
-    values: Array
-
-
-class Dense(NamedTuple):
-    """Continuous columns."""
-
-    columns: Array
-    values: Array
 
 
 class Layout(NamedTuple):
     bounds: Array  # of each person's rows
     cell: Array  # by row: its pattern
     codes: Array  # by person: a pattern for each group of columns
-    patterns: Patterns
+    patterns: Sparse  # first the cells, then the distinct values of groups of person columns
     by_person: Dense
     by_row: Dense
 
@@ -55,7 +41,7 @@ def _spread(dense: Dense, row: int, amount: Array, totals: Array) -> None:
 
 
 @sweep
-def fill_table(patterns: Patterns, coef: Array, table: Array) -> None:
+def fill_table(patterns: Sparse, coef: Array, table: Array) -> None:
     """Row 2k takes exp of pattern k's linear predictor. Row 2k + 1, beside it in the cache, is cleared for its sum."""
     for pattern in range(len(patterns.bounds) - 1):
         linear = in_all(0.0)
@@ -74,10 +60,12 @@ def _person_factor(codes: Array, by_person: Dense, person: int, coef: Array, tab
 
 
 @sweep
-def person_factors(layout: Layout, coef: Array, table: Array, out: Array) -> None:
-    codes, by_person = layout.codes, layout.by_person
-    for person in range(len(out)):
-        store(out, person, _person_factor(codes, by_person, person, coef, table))
+def person_factors(layout: Layout, coef: Array, table: Array, room: Array, out: Array) -> None:
+    """`out` has a row for each lane. `room` holds one value on its way there."""
+    for person in range(out.shape[1]):
+        store(room, 0, _person_factor(layout.codes, layout.by_person, person, coef, table))
+        for lane in range(len(out)):
+            out[lane, person] = room[0, lane]
 
 
 @sweep
@@ -120,7 +108,9 @@ def _exp_of_row(dense: Dense, row: int, coef: Array) -> float:
 
 
 @sweep
-def gradient(layout: Layout, y: Array, weights: Array, counts: Array, against: Array, table: Array, result: Array) -> None:
+def gradient(
+    layout: Layout, y: Array, weights: Array, counts: Array, against: Array, table: Array, result: Array
+) -> None:
     """Of the logistic log likelihood, for one replicate whose rows have outcomes or weights of their own.
 
     `against` is minus the coefficients. `table` takes each pattern's odds against, and beside them its summed residual.

@@ -1,5 +1,6 @@
 """The nonparametric bootstrap over people."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import Raised, VarianceWarning, collect_warnings, warn
+from skttemu._common.threads import using_cores
 from skttemu._common.types import Array, Times
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.composition.parallel import run_tasks
@@ -39,6 +41,7 @@ from ._checks import check_failures, check_kept_warnings, check_scales, check_un
 from ._count_path import count_path, fit_keeping_inputs
 from ._curves import RowLookup
 from ._draws import Draws
+from ._folder import ReplicateFolder
 from ._replicates import Job, ReplicateResult
 from ._row_path import RowPath
 from ._stand_in import StatisticOfEstimates
@@ -81,8 +84,11 @@ class Bootstrap(Wrapper):
         ``"auto"`` refits from person counts where every step can; ``"general"`` always resamples the rows.
     max_failed : float
         The share of replicates that may fail before :class:`BootstrapError` is raised.
+    folder : path, optional
+        Keep each finished replicate here. Fitting again resumes an interrupted run, or adds replicates, with the
+        results of one whole run. A folder that was made from other data or settings is refused.
     n_jobs : int, optional
-        The number of workers, as in joblib.
+        The number of workers, as in joblib. The fit to the full data uses them too.
     random_state : int, optional
         The seed.
     progress : bool, optional
@@ -104,6 +110,8 @@ class Bootstrap(Wrapper):
         How many replicates raised each kind of this package's warnings.
     warnings_ : list of str
         The warnings of the full fit and about the replicates.
+    n_resumed_ : int
+        The number of replicates that were read from ``folder``.
     resampling_seconds_ : float
         How long the replicates took, which helps to plan a larger run.
     seed_ : int
@@ -143,6 +151,7 @@ class Bootstrap(Wrapper):
         id_col: str | None = None,
         path: str = "auto",
         max_failed: float = 0.1,
+        folder: str | os.PathLike[str] | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         progress: bool | None = None,
@@ -155,6 +164,7 @@ class Bootstrap(Wrapper):
         self.id_col = id_col
         self.path = path
         self.max_failed = max_failed
+        self.folder = folder
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progress = progress
@@ -211,7 +221,7 @@ class Bootstrap(Wrapper):
 
     def _fit(self, X: Any, y: Any, raised: list[Raised]) -> None:
         self._check(X)
-        with keeping_work() if self.path == "auto" else nullcontext():
+        with keeping_work() if self.path == "auto" else nullcontext(), using_cores(self.n_jobs):
             fitted = self._new_part(None, self.estimator)
             inputs = []
             if y is None:
@@ -288,6 +298,7 @@ class Bootstrap(Wrapper):
             fitted = with_steps(fitted, iter(["passthrough"] * n_built + steps_of(fitted)[n_built:]))
         draws = self._choose_draws(X, template, fitted)
         y = y if y is None or hasattr(y, "iloc") else np.asarray(y)
+        self._folder = None if self.folder is None else self._open_folder(draws, y)
         row_path = partial(RowPath, template, fitted, draws, y, statistic, self.times, self._table)
 
         with collect_warnings():
@@ -299,6 +310,13 @@ class Bootstrap(Wrapper):
             self.path_reason_ = stages if isinstance(stages, str) else None
             self.path_ = "fast" if self.path_reason_ is None else "general"
             return [row_path()] if isinstance(stages, str) else stages
+
+    def _open_folder(self, draws: Draws, y: Any) -> ReplicateFolder:
+        settings = {name: getattr(self, name) for name in ("estimator", "statistic", "times", "id_col", "path")}
+        estimates = self._table["estimate"].to_numpy(dtype=float)
+        folder = ReplicateFolder(self.folder, draws, y, settings, estimates, self.seed_, self.random_state is not None)
+        self.seed_ = folder.seed
+        return folder
 
     def _choose_draws(self, X: Any, template: Any, fitted: Any) -> Draws:
         """A subgroup's replicates are parts of draws from the whole cohort."""
@@ -341,10 +359,18 @@ class Bootstrap(Wrapper):
         numbers = list(range(self.n_resamples))
         began = perf_counter()
         threads = self.path_ == "fast"
-        done = {}
+        # Only a bootstrap that stands alone has a folder, so there is then one final step.
+        folder = self._folder
+        saved = {} if folder is None else {number: folder.load(number) for number in numbers}
+        done = {number: [result] for number, result in saved.items() if result is not None}
+        self.n_resumed_ = len(done)
+        batches = job.batches([number for number in numbers if number not in done])
         parallel: dict[str, Any] = {"n_jobs": n_jobs, "threads": threads, "progress": progress}
-        for batch, results in run_tasks(job, job.batches(numbers), task_name="replicate", size=len, **parallel):
-            done.update(zip(batch, results, strict=True))
+        for batch, results in run_tasks(job, batches, task_name="replicate", size=len, **parallel):
+            for number, result in zip(batch, results, strict=True):
+                done[number] = result
+                if folder is not None:
+                    folder.save(number, result[0])
         self.resampling_seconds_ = perf_counter() - began
         return [[done[number][k] for number in numbers] for k in range(len(finals))]
 

@@ -51,5 +51,5 @@ def _resample(group: list[tuple[Any, ...]], n_jobs: int | None, progress: bool |
                 fit.error = error_text(error)
         fit.estimator = boot
         fit.warnings = fit.warnings + raised
-        boot.resampling_seconds_ = first.resampling_seconds_
+        boot.resampling_seconds_, boot.n_resumed_ = first.resampling_seconds_, 0
         boot.warnings_ = [message for _, message in fit.warnings]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
 from skttemu._table.dates import KEY_SPAN, time_keys
 
@@ -30,7 +31,7 @@ class Dated:
 
     def __getitem__(self, chosen: Array) -> "Dated":
         chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        return Dated(self.person[chosen], self.day[chosen], self.rows[chosen])
+        return Dated(*side_by_side(lambda values: values.take(chosen), [self.person, self.day, self.rows], len(chosen)))
 
     def first_days(self, n_people: int) -> Array:
         first = np.full(n_people, np.inf)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.runs import Runs, expand
+from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
 from skttemu._table.columns import SWITCH_COL
 from skttemu._table.dates import KEY_SPAN, time_keys
@@ -33,10 +34,13 @@ class Rows:
     @classmethod
     def cut_at(cls, end: Array, cuts: list[Array]) -> "Rows":
         """`cuts` are time keys; those outside follow-up are ignored."""
-        keys = np.concatenate([time_keys(np.arange(len(end)), end * 0), *cuts])
-        keys = keys[keys >= 0]
+        beginnings = time_keys(np.arange(len(end)), end * 0)
+        endings = np.append(beginnings + end, 0)
         # A cut before a member's time zero falls far beyond the end of the member before.
-        keys = np.sort(keys[keys % KEY_SPAN < np.append(end, 0)[keys // KEY_SPAN]])
+        inside = side_by_side(
+            lambda keys: keys[(keys >= 0) & (keys < endings[keys // KEY_SPAN])], [beginnings, *cuts], len(end) * 10
+        )
+        keys = np.sort(np.concatenate(list(inside)))
         member, start = np.divmod(keys[Runs(keys).is_first], KEY_SPAN)
         return cls(member, start, np.where(Runs(member).is_last, end[member], np.roll(start, -1)))
 
@@ -50,7 +54,7 @@ class Rows:
 
     def spread(self, by_member: pd.Series) -> Any:
         """Each member's value on all their rows."""
-        return by_member.array.repeat(self.sizes)
+        return pd.Series(by_member.array.repeat(self.sizes), dtype=by_member.dtype, copy=False)
 
     @cached_property
     def sizes(self) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_choice, check_positive, listing
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.threads import using_cores
 from skttemu._common.types import Columns
 from skttemu._estimator.composition.parallel import run_tasks
 from skttemu.registers.codes import CodeList
@@ -105,7 +107,8 @@ def read_register(
     sheet : str or int, optional
         Which of a spreadsheet's sheets, if several hold tables.
     n_jobs : int, optional
-        How many files to read side by side, as in joblib. Under Dask the workers must see the same paths.
+        How many files, or parts of one, to read side by side, as in joblib. Under Dask the workers must see the
+        same paths.
 
     Returns
     -------
@@ -153,7 +156,12 @@ def read_register(
     if unknown := [name for name in named if name not in found]:
         raise ValueError(f"Column {listing(unknown)} is not among those read: {listing(found)}. Add it to columns.")
     _report(selection, files)
-    return typed_frame(files, options)
+    with using_cores(n_jobs):
+        frame = typed_frame(files, options)
+    del files
+    if "pyarrow" in sys.modules:  # it would keep the memory of the raw text for itself
+        sys.modules["pyarrow"].default_memory_pool().release_unused()
+    return frame
 
 
 def _column_options(
@@ -197,6 +205,9 @@ def _read_all(selection: Selection, source: Any, n_jobs: int | None) -> list[Sto
     for each in given:
         refuse_address(each)
     sources = find_sources(given)
+    if len(sources) == 1:
+        with using_cores(n_jobs):
+            return [selection(sources[0])]
     done = dict(run_tasks(selection, sources, n_jobs=n_jobs, threads=True, progress=False, task_name="file"))
     return [done[each] for each in sources]
 

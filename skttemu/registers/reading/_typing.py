@@ -10,6 +10,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
 
 from ._dates import DateColumn, DateOptions, read_typed_dates
@@ -107,7 +108,7 @@ class TypedRows:
         """Columns that are stored under their right type are left as they are."""
         self.size = len(frame)
         self.values: dict[str, pd.Series] = {}
-        self.columns: dict[str, Column] = {}
+        untyped = []
         for name, values in frame.items():
             kind = self.options.kinds.get(name)
             if name in self.stored.labels and kind not in (ColumnKind.NUMBER, ColumnKind.DATE):
@@ -119,7 +120,9 @@ class TypedRows:
             }.get(kind, False)
             self.values[name] = values
             if not is_typed:
-                self.columns[name] = Column(name, values, self._missing(name), self.where)
+                untyped.append((name, values, self._missing(name), self.where))
+        columns = side_by_side(lambda given: Column(*given), untyped, self.size)
+        self.columns: dict[str, Column] = {column.name: column for column in columns}
 
     def _masked(self, name: str, values: pd.Series) -> pd.Series:
         if not (missing := self._missing(name)):
@@ -178,7 +181,9 @@ class TypedRows:
                 f"{', '.join(cells)[:80]!r}).",
                 DataWarning,
             )
-        return np.isin(np.arange(self.size), rows)
+        is_remark = np.zeros(self.size, bool)
+        is_remark[rows] = True
+        return is_remark
 
 
 def _text_or_number(value: Any) -> type:

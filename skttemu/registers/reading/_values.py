@@ -49,7 +49,8 @@ class Column:
         self.given = given
         self.missing = missing
         self.where = where  # the file, if there are several
-        self.position, distinct = pd.factorize(given)
+        position, distinct = pd.factorize(given)
+        self.position = position.astype(np.int32) if len(position) < 2**31 else position
         self.values = distinct.to_numpy(dtype=object).tolist()
         # Most ids and codes need no tidying, and one search through all of them tells that.
         self.is_plain = _are_plain(self.values)
@@ -59,6 +60,10 @@ class Column:
             self.values = [None if value in absent else value for value in self.values]
 
     def spread(self, parsed: Any) -> Any:
+        if isinstance(parsed, np.ndarray) and parsed.dtype.kind in "fM":  # the last place serves the missing
+            return np.append(parsed, np.array(["NaT" if parsed.dtype.kind == "M" else np.nan], parsed.dtype))[
+                self.position
+            ]
         return pd.api.extensions.take(parsed, self.position, allow_fill=True)
 
     def rows_with(self, chosen: Any) -> Array:
@@ -92,7 +97,10 @@ class Column:
     def text(self, values: list[Any] | None = None) -> Any:
         if not self.values:
             return self.given.astype(object).array if self.given.dtype == "string" else self.given.array
-        spread = pd.Series(self.values if values is None else values).array.take(self.position, allow_fill=True)
+        distinct = pd.Series(self.values if values is None else values)
+        if distinct.dtype == object:
+            return np.append(distinct.to_numpy(), np.array([np.nan], object))[self.position]
+        spread = distinct.array.take(self.position, allow_fill=True)
         # Pandas would search a wrapped array for missing values each time it unwraps it.
         return np.asarray(spread) if isinstance(spread, pd.arrays.NumpyExtensionArray) else spread
 

@@ -37,7 +37,7 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     source = analysis.subgroups or analysis.balancing
     table = diagnostic_table(result, source and source.balance, "IPCWeighter", "smd_before")
     table, names = _with_lines(table)
-    ax = axes(ax, 1.6 + 0.22 * len(names))
+    ax = axes(ax, 1.6 + 0.22 * (len(names) + 1.5 * max(table["arm"].nunique() - 1, 0)))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
         place = rows["line"]
         shade = colour(number + 1)
@@ -95,7 +95,7 @@ def plot_weights(result: Any, *, show: str = "weights", ax: "Axes | None" = None
         **{name: as_numbers(table[name]) for name in ("n_at_risk", "sum", "largest", "effective_size")}
     )
     table = table[table["n_at_risk"] > 0].assign(mean=lambda rows: rows["sum"] / rows["n_at_risk"])
-    ax = axes(ax, 3.9)
+    ax = axes(ax, 3.9 + 0.3 * max(table["arm"].nunique() - 4, 0))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
         styles = "-:" if len(rows) > 1 else "o^"  # a line needs two points
         for name, dash in zip(

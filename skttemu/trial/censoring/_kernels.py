@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skttemu._common.compiling import inlined, kernel, sweep
+from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
 # Bits of a row's flags.
@@ -68,7 +68,7 @@ def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Pa
         at_exit[clone] = weight
 
 
-@sweep
+@inlined
 def _mean_exp_into(growth: Array, size: int, mean: Array) -> None:
     """The mean of exp(g x) for x from 0 to 1, for the first `size` values g >= 0 of `growth`.
 
@@ -98,7 +98,7 @@ def _mean_x_exp(g: float, mean_exp: float) -> float:
     return 1 / 2 + g * (1 / 3 + g * (1 / 8 + g * (1 / 30)))
 
 
-@sweep
+@inlined
 def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, out: Array) -> int:
     """The cumulative rates of these clones' rows, one after another. Returns their number."""
     bounds, time = rows.bounds, rows.time
@@ -175,13 +175,13 @@ def grow_along(rows: Rows, rates: Rates, jump: Array, clones: Array, ends: Array
         written += k
 
 
-@kernel
+@sweep
 def cap_and_scale(values: Array, weights: Array, cap: float) -> None:
     for i in range(len(values)):
         values[i] = min(values[i], cap) * weights[i] if weights[i] > 0 else 0.0
 
 
-@kernel
+@sweep
 def multiply_copies(values: Array, target: Array, factor: Array, of_copy: Array) -> None:
     for i in range(len(target)):
         values[target[i]] *= factor[of_copy[i]]

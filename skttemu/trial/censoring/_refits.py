@@ -38,14 +38,18 @@ class Refit:
         self.person = risk.person[first_rows]
         self.clone = product.clone_of(risk.at[first_rows])
 
-    def fit(self, counts: list[Array], earlier: Callable[[int], Array]) -> list[Refitted]:
-        """`counts` holds each replicate's counts of everyone; `earlier` gives its `WeightProduct.weights_before`."""
-        own = np.array([each[self.person] for each in counts])
+    def fit(self, counts: Array, earlier: Callable[[int], Array], n_replicates: int) -> list[Refitted]:
+        """`counts` has everyone's, in lanes. `earlier` gives a replicate's `WeightProduct.weights_before`."""
+        own = counts.take(self.person, axis=0)
+        is_used = np.ones(len(own)) @ own > 0
         if self.mechanism.stage is Stage.AFTER_STARTING:
             # A weight that is the same in all of a clone's rows acts as its count does.
-            own *= [earlier(k)[self.clone] for k in range(len(counts))]
-        used = [k for k, each in enumerate(own) if self._has_data(each, counts[k])]
-        results: list[Refitted] = [None] * len(counts)
+            for k in range(n_replicates):
+                own[:, k] *= earlier(k)[self.clone]
+        if self.mechanism.is_rate:
+            is_used = np.ones(len(self.refitter.event_person)) @ own.take(self.refitter.event_person, axis=0) > 0
+        used = np.flatnonzero(is_used[:n_replicates]).tolist()
+        results: list[Refitted] = [None] * n_replicates
         coefs = {}
         for k, solve in zip(used, self._solvers(own, used, earlier) if used else [], strict=True):
             try:
@@ -59,17 +63,14 @@ class Refit:
     def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
         raise NotImplementedError
 
-    def _has_data(self, own: Array, counts: Array) -> bool:
-        return bool(own[self.refitter.event_person].any() if self.mechanism.is_rate else counts[self.person].any())
-
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         """For each replicate that is `used`, a way to its coefficients, which may fail."""
-        settled = self.refitter.refit_together(own[used], self.near, self.typical_weight)
+        settled = self.refitter.refit_together(own, used, self.near, self.typical_weight)
 
         def solver(coef: Array | None, counts: Array) -> Callable[[], Array]:
             return lambda: self.refitter.refit_slowly(counts, self.near, self.typical_weight) if coef is None else coef
 
-        return list(map(solver, settled, own[used]))
+        return [solver(coef, own[:, k]) for coef, k in zip(settled, used, strict=True)]
 
     def _drawn(self, counts: Array) -> Array:
         return np.flatnonzero(counts[self.person] > 0)
@@ -109,7 +110,7 @@ class ProbabilityRefit(Refit):
         # Each replicate gives each row another weight, so they share no sweep.
         def solver(k: int) -> Callable[[], Array]:
             return lambda: self.refitter.refit(
-                self.stay, earlier(k)[self.at] * self.refitter.size, own[k], self.near, self.typical_weight
+                self.stay, earlier(k)[self.at] * self.refitter.size, own[:, k].copy(), self.near, self.typical_weight
             )
 
         return list(map(solver, used))
@@ -156,5 +157,5 @@ class RateRefit(Refit):
             factors.cell_rate[self.cells] = fitted.by_cell
             factors.clone_rate[self.clone, self.column] = fitted.by_person
         if self.time_left is not None:
-            rate = np.exp(np.clip(self.refitter.event_rows @ fitted.coef, -100, 100))
+            rate = self.refitter.at_events(fitted)
             factors.jump[self.start_slots] *= start_rate_factor(self.natural, self.time_left, rate)

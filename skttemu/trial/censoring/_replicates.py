@@ -13,6 +13,7 @@ from skttemu._estimator.competing import Causes
 from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, RowFactorWeights, Weights, WeightsByCauses
 from skttemu._estimator.resampling import Replicator, Resampling
 from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.kernels import lanes
 from skttemu.trial._learners.mechanisms import CensoringModel, Mechanism, RiskRows, Stage
 from skttemu.trial._learners.regression import Regression
 from skttemu.trial._learners.shared_rows import SharedRows
@@ -73,13 +74,14 @@ class WeightReplicator:
         """Refit the models of these replicates together, stage by stage, and give a way to each one's weights."""
         counts = [each[self.position] for each in counts]
         models: list[dict[Refit, Refitted]] = [{} for _ in counts]
+        in_lanes = lanes.packed(counts)
         for stage, refits in groupby(self.refits, lambda refit: refit.mechanism.stage):
             before = [dict(each) for each in models]
             earlier = partial(self._weights_before, stage, before, counts)
             if stage is Stage.AFTER_STARTING:  # these are by clone, and small enough to keep for the next model
                 earlier = cache(earlier)  # type: ignore[assignment]
             for refit in refits:
-                for own, refitted in zip(models, refit.fit(counts, earlier), strict=True):
+                for own, refitted in zip(models, refit.fit(in_lanes, earlier, len(counts)), strict=True):
                     own[refit] = refitted
         return [partial(self._weights, own) for own in models]
 

@@ -63,9 +63,7 @@ class WeightProduct:
         first_jump = runs.first if self.jump_rows is None else np.searchsorted(self.jump_rows, runs.first)
         self.period_bounds = np.append(0, np.cumsum(clones.period[runs.last] + 1))
         self.longest = int(runs.sizes.max())
-        self.rows = kernels.Rows(
-            runs.bounds, flags, self.time, self.given, first_jump, fall, self.period_bounds
-        )
+        self.rows = kernels.Rows(runs.bounds, flags, self.time, self.given, first_jump, fall, self.period_bounds)
 
         self.event_clones = np.flatnonzero(periods.event[runs.last])
         self.event_rows = runs.last[self.event_clones]

@@ -41,10 +41,12 @@ def add_arms(result: pd.DataFrame, sizes: dict[Any, int], clones: Adherence, rul
 
 
 def add_weights(result: pd.DataFrame, table: Table, weight_col: str | None, source: Array, at_risk: Array) -> None:
+    if table.optional(weight_col, "sample_weight") is None:
+        result["sample_weight"] = at_risk.astype(float)
+        return
     weight = table.weights(weight_col)[source]
     result["sample_weight"] = weight * at_risk
-    if table.optional(weight_col, "sample_weight") is not None:
-        result[columns.INCOMING_COL] = weight
+    result[columns.INCOMING_COL] = weight
 
 
 def add_waiting(result: pd.DataFrame, clones: Adherence) -> None:

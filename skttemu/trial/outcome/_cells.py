@@ -9,14 +9,14 @@ from skttemu._common.exceptions import EmptyArmError, EmptyArmWarning, warn
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
-from skttemu._numerics.glm import fit_logistic
+from skttemu._numerics.glm import fit_logistic, small_logistic
 from skttemu._numerics.newton import TOLERANCE, Solution
 from skttemu._numerics.refits import Refitter
 from skttemu._table.periods import Periods
 
 from ._design import ArmTimeColumns
 from ._fits import HazardFit, OutcomeFit, Totals
-from ._kernels import small_logistic, sum_into_cells
+from ._kernels import sum_into_cells
 
 _MANY_CELLS = 5000
 # A weight that grows can make an event outweigh its cell's trials, which must not hide another event.
@@ -91,17 +91,18 @@ class HazardCells:
         rows = self.covariates.reshape(len(n_cells), -1)[occurs]
         self.covariate_row = (np.cumsum(occurs) - 1)[group if n_arms > 1 else self.pattern]
         bounds = np.append(0, np.cumsum(n_cells[occurs]))
+        own = sparse.csr_array(rows)
         self.matrices: dict[bool, Array] = {}
         self.designs: dict[bool, BlockDesign] = {}
         for interact in (False, True):
             matrix, names = self.columns.matrix(interact)
-            per_person = sparse.hstack([sparse.csr_array((len(rows), len(names))), sparse.csr_array(rows)])
+            per_person = own.data, own.indices + len(names), own.indptr
             per_cell = np.hstack([matrix, np.zeros((len(matrix), rows.shape[1]))])
             self.matrices[interact] = matrix
             self.designs[interact] = BlockDesign(
                 names=names + covariate_names,
                 bounds=bounds,
-                person_block=sparse.csr_array(per_person),
+                person_block=sparse.csr_array(per_person, shape=(len(rows), per_cell.shape[1])),
                 cell=self.arm_period,
                 cell_block=sparse.csr_array(per_cell),
                 dense_columns=np.zeros(0, np.int64),
@@ -123,10 +124,10 @@ class HazardCells:
 
     def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
         """`by_period` holds the weighted time of each clone and period."""
-        drawn = np.flatnonzero(counts > 0)
         size = len(self.arm_period)
         event_counts = counts[self.event_clone]
-        at_risk = sum_into_cells(by_period, self.period_bounds, drawn, counts, self.first_cell, size)
+        at_risk = np.zeros(size)
+        sum_into_cells(by_period, self.period_bounds, counts, self.first_cell, at_risk)
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
         at_risk = at_risk / self.cell_width + np.bincount(self.event_cell, event_weight * self.event_rest, size)
         return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
@@ -233,8 +234,8 @@ class HazardCells:
             return replace(near.solution, coef=coef)
         if not self.covariates.size and near.solution.kept.all():
             matrix = self.matrices[interact][self.arm_period]
-            coef, settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
-            if settled:
+            coef = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
+            if coef is not None:
                 return replace(near.solution, coef=coef)
         return fit_logistic(design, share, weights, start=near.solution.coef, typical_weight=typical_weight)
 

@@ -9,9 +9,10 @@ import numpy as np
 from skttemu._common.types import Array
 from skttemu._estimator.results.estimates import Estimate
 from skttemu._estimator.results.summary import steps_taken
+from skttemu._numerics.kernels import lanes
 
 from ._fits import HazardFit, OutcomeFit, log_odds, predict_hazards
-from ._kernels import mean_risk
+from ._kernels import add_risks
 
 _BLOCK = 4096
 
@@ -35,14 +36,24 @@ def _blocks(covariates: Array, share: Array) -> Iterator[tuple[Array, Array]]:
 def standardised_risk(matrix: Array, fit: OutcomeFit, covariates: Array, share: Array) -> Array:
     """By arm and period, averaged over the covariate patterns."""
 
-    def odds_against(model: HazardFit | None) -> tuple[Array, Array]:
+    n_arms, n_periods = fit.curve.fixed.shape
+
+    def odds_against(model: HazardFit | None) -> list[tuple[Array, Array]]:
+        """For each arm, those by period and by pattern."""
         if model is None:
-            return np.zeros((0, 0)), np.zeros((0, 0))
+            return [(np.zeros(0), lanes.zeros(0))] * n_arms
         by_cell, by_pattern = log_odds(matrix, model, covariates)
         with np.errstate(over="ignore"):
-            return np.exp(-by_cell), np.exp(-np.clip(by_pattern, -300, 300))
+            own = [lanes.folded(each, fill=1.0) for each in np.exp(-np.clip(by_pattern, -300, 300)).T]
+            return [(np.exp(-by_cell[arm]), own[min(arm, len(own) - 1)]) for arm in range(n_arms)]
 
-    return np.minimum(mean_risk(*odds_against(fit.curve), *odds_against(fit.competing), share), 1.0)
+    shares = lanes.folded(share / share.sum())
+    risk = np.empty((n_arms, n_periods))
+    for arm, (own, other) in enumerate(zip(odds_against(fit.curve), odds_against(fit.competing), strict=True)):
+        deaths = lanes.zeros(n_periods)
+        add_risks(*own, *other, shares, deaths)
+        risk[arm] = deaths.sum(axis=1).cumsum()
+    return np.minimum(risk, 1.0)
 
 
 def risk_covariance(

@@ -68,8 +68,10 @@ def stays_from_moves(table: Table, moves: Dated, birth: Array) -> tuple[Stays, A
     moves = moves[~is_repeated]
 
     runs = Runs(moves.person)
-    arrives = arrives[moves.rows]
-    visitors = np.setdiff1d(both_ways.person, moves.person)
+    came, arrives = arrives, arrives[moves.rows]
+    # Where no other move tells whether someone was here, the order of that day's rows does.
+    came_first = Runs(both_ways.person).is_first & came[both_ways.rows]
+    visitors = np.setdiff1d(both_ways.person[came_first], moves.person)
     natives = np.setdiff1d(np.arange(len(birth)), np.append(moves.person[runs.is_first & arrives], visitors))
     following = np.where(runs.is_last, np.inf, np.roll(moves.day, -1))
     # A move both ways on one day is a stay of that day. If other moves show that one was here, it adds nothing.

@@ -11,13 +11,14 @@ from typing import Any
 import pandas as pd
 
 from skttemu._common.exceptions import DataWarning, collect_warnings, warn
+from skttemu._common.threads import side_by_side
 
 from .decoding import blocks_of_lines
 from .layout import find_layout
 from .lines import TOTAL, Delimited, is_decoration, stated_count
 from .sources import Source
 
-_BLOCK = 2**24
+_BLOCK = 2**23
 _SAMPLE_BYTES = 2**20
 _SAMPLE_LINES = 500
 _MOST_LINES_IN_A_CELL = 200
@@ -52,18 +53,22 @@ class TextFile:
         self._report(n_rows)
 
     def _tables(self, positions: list[int]) -> Iterator[Any]:
-        to_skip = self.layout.n_lines
         undecided: list[str] = []  # lines that may begin a cell which goes on in the next block
-        for block in blocks_of_lines(self.source, self.encoding, _BLOCK):
-            if to_skip:
-                *skipped, block = block.split(b"\n", to_skip)
-                to_skip -= len(skipped)
-            table = None if undecided else self._parse_at_once(block, positions)
-            if table is None:
+        for block, table in side_by_side(lambda block: (block, self._parse_at_once(block, positions)), self._blocks()):
+            if table is None or undecided:
                 rows, undecided = self._parse_by_line(undecided + block.decode().split("\n")[:-1], is_last=False)
                 table = _as_table(rows, positions)
             yield table
         yield _as_table(self._parse_by_line(undecided, is_last=True)[0], positions)
+
+    def _blocks(self) -> Iterator[bytes]:
+        """Those of the lines under the header."""
+        to_skip = self.layout.n_lines
+        for block in blocks_of_lines(self.source, self.encoding, _BLOCK):
+            if to_skip:
+                *skipped, block = block.split(b"\n", to_skip)
+                to_skip -= len(skipped)
+            yield block
 
     def _parse_at_once(self, block: bytes, positions: list[int]) -> Any:
         """None unless each line is beyond doubt one row."""

@@ -1,0 +1,48 @@
+"""Arithmetic on several replicates at once, and compiling."""
+
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from skttemu._numerics.kernels import lanes
+from skttemu._numerics.kernels.lanes import exp, load, store
+from tests.helpers import ROOT, close
+
+
+def test_lanes_compute_what_numpy_does():
+    @numba.njit
+    def compute(values, powers, ratios):
+        for row in range(len(values)):
+            store(powers, row, exp(load(values, row)))
+            store(ratios, row, (2 - load(values, row)) * load(values, row) / (load(powers, row) + 0.5))
+
+    values = lanes.folded(np.append(np.linspace(-120, 120, 4001), np.nan))
+    powers, ratios = lanes.zeros(len(values)), lanes.zeros(len(values))
+    compute(values, powers, ratios)
+    expected = np.exp(values.clip(-100, 100))
+    np.testing.assert_allclose(powers, expected, rtol=1e-14)
+    close(ratios, (2 - values) * values / (expected + 0.5), 1e-13)
+
+
+@pytest.mark.slow
+def test_compiling_is_announced_once_where_only_the_temporary_folder_can_be_written(tmp_path):
+    code = """
+import sys, tempfile
+create = tempfile.TemporaryFile
+def read_only(*args, dir=None, **options):
+    if not str(dir).startswith(sys.argv[1]):
+        raise PermissionError(dir)
+    return create(*args, dir=dir, **options)
+tempfile.TemporaryFile = read_only
+import numpy
+from skttemu._common.coding import are_whole
+assert are_whole(numpy.ones(2))
+"""
+    environment = {name: text for name, text in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    options = {"env": environment | {"TMPDIR": str(tmp_path)}, "cwd": ROOT, "capture_output": True, "check": True}
+    first, second = (subprocess.run([sys.executable, "-c", code, tmp_path], **options).stderr for _ in range(2))
+    assert (first.count(b"is compiling"), second) == (1, b"")
