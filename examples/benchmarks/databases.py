@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 import duckdb
-from measure import peak_gb
+from measure import alone, peak_gb
 
 from skttemu.registers import CodeList, read_register
 
@@ -38,7 +38,8 @@ def compare(path, name):
     options, condition = FILTERS[name]
     code = "concept" if name == "concept ids" else "code"
     columns = {"id": "id", "date": "date", "code": code, "days": "days"}
-    with duckdb.connect(path, read_only=True) as connection:
+    # Left alone, DuckDB caches the blocks that it has read in up to 80% of the machine's memory, whoever asks.
+    with duckdb.connect(path, read_only=True, config={"memory_limit": "400MB"}) as connection:
         ways = {
             "bare": lambda: connection.sql(f"SELECT id, date, {code}, days FROM records WHERE {condition}").df(),
             "ours": lambda: read_register(connection.table("records"), columns, **options),
@@ -63,6 +64,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         path = Path(given.database or f"{folder}/records.duckdb")
         if not path.exists():
-            create(path, given.records)
+            alone(create, path, given.records)
         for name in FILTERS:  # each in a process of its own, for its memory
             subprocess.run([sys.executable, __file__, "--database", path, "--filter", name], check=True)

@@ -24,7 +24,7 @@ class ConvergenceWarning(SkttemuWarning, SklearnConvergenceWarning):
 
 
 class PositivityWarning(SkttemuWarning):
-    """Too few people follow a strategy for weights to stand in for those who do not."""
+    """Positivity is nearly violated: too few people of some kind follow a strategy to stand in for the rest."""
 
 
 class EmptyArmWarning(SkttemuWarning):

@@ -288,7 +288,8 @@ class TableModel(Estimator):
             of_events, of_others = (np.unique(codes[rows[own]]) for own in (events[rows] > 0, events[rows] == 0))
             facts["causes_of_events"] = causes[of_events].tolist()
             facts["causes_of_censoring"] = causes[np.setdiff1d(of_others, of_events)].tolist()
-            if not isinstance(cause := getattr(self, "cause", None), Mapping):
+            cause = getattr(self, "cause", None)
+            if not isinstance(cause, Mapping):
                 events = events * events_of(table, names["cause_col"], events > 0, cause)
         # A person's copies in several arms or trials count once.
         has_copies = is_cloned(table) or table.has_trials

@@ -110,7 +110,8 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     is_shared[rows] = _shared_within_runs(key[rows], Runs(person[rows]).bounds)
     alike = table.frame.take(np.flatnonzero(is_shared))
     comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
-    if (repeated := alike[comparable].duplicated()).any():
+    repeated = alike[comparable].duplicated()
+    if repeated.any():
         warn(
             f"{repeated.sum()} rows repeat another row of the same person in every column (first: id "
             f"{plain(alike[table.id_col][repeated.to_numpy()].iloc[0])!r}), and are counted again. If a merge made "
@@ -284,7 +285,8 @@ def check_numerator_is_adjusted(table: Table, adjusted: list[str]) -> None:
         column = table.frame[STABILISED_COL]
         # Tables from the first release hold the names as the column's categories.
         names = names_in(column) or column.astype("category").cat.categories
-        if missing := [name for name in names if name not in map(str, adjusted)]:
+        missing = [name for name in names if name not in map(str, adjusted)]
+        if missing:
             warn(
                 f"The weights are stabilised on {listing(missing)}, and so do not remove their confounding.",
                 BiasWarning,

@@ -85,7 +85,8 @@ class _Strata:
         expected *= risk
         squares = self._gram(expected)
         squared_means = _weighted_product(at_risk, square, at_risk)
-        if len(ties := np.flatnonzero(spared_square)):  # Efron's rule takes a part of the tied events out of each mean
+        ties = np.flatnonzero(spared_square)
+        if len(ties):  # Efron's rule takes a part of the tied events out of each mean
             cross = _weighted_product(at_risk[ties], mixed[ties], tied[ties])
             squared_means += _weighted_product(tied[ties], spared_square[ties], tied[ties]) - cross - cross.T
 

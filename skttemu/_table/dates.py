@@ -59,7 +59,8 @@ def days(table: Table, name: str, *, missing: bool = False) -> Array:
 
 
 def day_of(name: str, value: Any) -> float:
-    if np.isnan(day := _iso_day(value)):
+    day = _iso_day(value)
+    if np.isnan(day):
         raise ValueError(f"{name} must be a date, such as '2007-01-01'; got {value!r}.")
     return day
 
@@ -69,7 +70,8 @@ def shifted(day: Array, name: str, duration: Any, sign: int) -> Array:
     if not isinstance(duration, str):
         check_positive(name, duration, whole=True, zero=True)
         return day + sign * duration
-    if not (parts := re.fullmatch(r"(\d+) *(day|week|month|year)s?", duration.strip())):
+    parts = re.fullmatch(r"(\d+) *(day|week|month|year)s?", duration.strip())
+    if not parts:
         raise ValueError(f"{name} must be a number of days, or text such as '18 months'; got {duration!r}.")
     offset = pd.DateOffset(**{f"{parts[2]}s": sign * int(parts[1])})
     return _to_days(pd.Series(as_dates(day)) + offset)

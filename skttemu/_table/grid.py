@@ -104,7 +104,8 @@ def find_grid(table: Table, start_col: str | None, stop_col: str | None) -> Grid
     if len(table) > _ENOUGH_ROWS:
         # The first rows nearly always tell. Every row is checked against the grid afterwards.
         with suppress(ValueError):  # the whole table then gives the error, with the right count
-            if usual := _commonest_length(*_times(Table(table.frame.iloc[:_ENOUGH_ROWS], None), start_col, stop_col)):
+            usual = _commonest_length(*_times(Table(table.frame.iloc[:_ENOUGH_ROWS], None), start_col, stop_col))
+            if usual:
                 return Grid(usual)
     start, stop = _times(table, start_col, stop_col)
     return Grid(_commonest_length(start, stop) or float((stop - start).max()) or 1.0)

@@ -89,7 +89,10 @@ class Branch:
 def spread(root: Branch, n_tasks: int) -> list[Branch]:
     """Fit shared steps until there are about `n_tasks` branches that share no more."""
     branches = [root]
-    while len(branches) < n_tasks and len((widest := max(branches, key=lambda b: len(b.settings))).settings) > 1:
+    while len(branches) < n_tasks:
+        widest = max(branches, key=lambda branch: len(branch.settings))
+        if len(widest.settings) <= 1:
+            break
         parts = [replace(widest, settings=[setting]) for setting in widest.settings]
         if not widest.is_last:
             parts = widest.split()

@@ -89,7 +89,7 @@ def calibrate(results: Any, controls: Any, *, level: float = 0.95) -> pd.DataFra
         Two ``summary()`` tables. Each needs ``measure``, ``term``, ``time``, ``estimate`` and ``std_error``. A result
         is calibrated by the controls' rows of its own measure, term and time. :func:`negative_controls` makes them.
     level : float
-        The confidence level of the limits.
+        The level of the confidence intervals.
 
     Returns
     -------
@@ -121,7 +121,8 @@ def calibrate(results: Any, controls: Any, *, level: float = 0.95) -> pd.DataFra
         [(null.mean, null.sd, null.systematic_error, len(null.errors), null.n_missing) for null in nulls],
         columns=["null_mean", "null_sd", "systematic_error", "n_controls", "n_controls_missing"],
     )
-    if (fewest := details["n_controls"].min()) < _FEW_CONTROLS:
+    fewest = details["n_controls"].min()
+    if fewest < _FEW_CONTROLS:
         row = details["n_controls"].idxmin()
         warn(
             f"Only {fewest} negative controls could be estimated "

@@ -55,7 +55,8 @@ def e_values(result: Any, *, rare: bool = False, times: Times = None) -> pd.Data
     [[7.26, 3.0]]
     """
     table = result if isinstance(result, pd.DataFrame) else summary_of(result, times)
-    if missing := [name for name in ("measure", "estimate", "ci_lower", "ci_upper") if name not in table.columns]:
+    missing = [name for name in ("measure", "estimate", "ci_lower", "ci_upper") if name not in table.columns]
+    if missing:
         raise ValueError(f"The table has no column {missing[0]!r}. Pass a summary(), or a table with its columns.")
     rows = table[table["measure"].map(is_ratio).to_numpy(dtype=bool)].reset_index(drop=True)
     if rows.empty:

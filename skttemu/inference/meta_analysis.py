@@ -40,7 +40,7 @@ def meta_analysis(
     knapp_hartung : bool
         Rescale the variance by the sites' own spread, and use the t distribution. With few sites that covers better.
     level : float
-        The confidence level of the limits.
+        The level of the confidence intervals.
 
     Returns
     -------

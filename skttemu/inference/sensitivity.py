@@ -131,7 +131,7 @@ class SensitivityAnalysis(Wrapper):
         times : "all" or list of float, optional
             As in the estimator's own ``summary``.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -146,7 +146,8 @@ class SensitivityAnalysis(Wrapper):
         variants = self._variants(base)
         self.settings_ = self._settings(base, variants)
         estimators = [self._new_part(number, variant) for number, variant in enumerate(variants)]
-        if (fit_together := fitter_of_copies(base)) is None:
+        fit_together = fitter_of_copies(base)
+        if fit_together is None:
             found = self._fit_plain(Branch([Setting(*pair) for pair in enumerate(estimators)], [X], y))
         else:
             found = fit_together(estimators, X, y, self.n_jobs, self.progress)
@@ -201,7 +202,8 @@ class SensitivityAnalysis(Wrapper):
         _check_names(names, KEYS + VALUES)
         rows = []
         for given, variant in zip(ParameterGrid(self.param_grid), variants, strict=True):
-            if not hasattr(final := steps_of(variant)[-1], "summary"):
+            final = steps_of(variant)[-1]
+            if not hasattr(final, "summary"):
                 raise ValueError(f"{type(final).__name__} has no summary(). Wrap it in Bootstrap(statistic=).")
             own = variant.get_params()
             rows.append({name: given[name] if name in given else own.get(full_name(base, name)) for name in names})
@@ -275,7 +277,8 @@ def _column(values: list[Any]) -> pd.Series:
 
 
 def _check_names(parameters: Any, columns: Any) -> None:
-    if clash := [name for name in parameters if name in columns]:
+    clash = [name for name in parameters if name in columns]
+    if clash:
         raise ValueError(
             f"Name clash: the parameter {listing(clash)} is also a column of the result table. "
             "Put the estimator in a Pipeline, which prefixes its parameters."

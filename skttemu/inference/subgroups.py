@@ -134,7 +134,7 @@ class SubgroupAnalysis(Wrapper):
             As in the estimator's own ``summary``. The default is the latest time that all subgroups reach. Where their
             periods end at different times, each time is moved back to the last end that they share.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -273,7 +273,8 @@ class SubgroupAnalysis(Wrapper):
             plain = {key: self._analyses[key].plain for key in found if key[0] == column}
             arms = {key: own[0].arms.names if own[0].arms else arms_in(found[key].table) for key, own in plain.items()}
             reference = max(arms.values(), key=len, default=[])[:1]
-            if others := [key for key in plain if arms[key][:1] != reference]:
+            others = [key for key in plain if arms[key][:1] != reference]
+            if others:
                 warn(
                     f"The subgroups {listing([level for _, level in others])} of {column!r} lack the reference arm "
                     f"{listing(reference)}, and are not compared with the others.",
@@ -281,7 +282,8 @@ class SubgroupAnalysis(Wrapper):
                 )
             keys = [key for key in plain if key not in others]
             levels = [dict(ChainMap(*(dict(each.model.reference_levels) for each in plain[key]))) for key in keys]
-            if unlike := [factor for factor, own in pd.DataFrame(levels, dtype=object).items() if own.nunique() > 1]:
+            unlike = [factor for factor, own in pd.DataFrame(levels, dtype=object).items() if own.nunique() > 1]
+            if unlike:
                 warn(
                     f"The subgroups of {column!r} lack the reference level of {listing(unlike)} in part, so its terms "
                     "are not compared between them.",
@@ -329,7 +331,8 @@ def _last_shared_end(time: float, grids: list[Array]) -> float:
 
 
 def _labelled(table: pd.DataFrame, key: Key) -> pd.DataFrame:
-    if clash := [name for name in ("by", "subgroup") if name in table.columns]:
+    clash = [name for name in ("by", "subgroup") if name in table.columns]
+    if clash:
         raise ValueError(f"Name clash: the estimator's own results have a column {listing(clash)}.")
     column, level = key
     table = table.reset_index(drop=True)

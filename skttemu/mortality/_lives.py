@@ -54,7 +54,8 @@ class Cases:
         return pd.Series(counts, lives.causes or [ALL])
 
     def warn_of_instant_deaths(self, lives: Lives) -> None:
-        if count := int((lives.event[self.rows] & (lives.stop[self.rows] == self.onset)).sum()):
+        count = int((lives.event[self.rows] & (lives.stop[self.rows] == self.onset)).sum())
+        if count:
             warn(
                 f"{count} people die at exactly their age at diagnosis, so they are never at risk as diagnosed and "
                 "their deaths count in the population alone. Count the day of diagnosis as day 1 to keep them.",
@@ -131,7 +132,8 @@ def check_calendar_is_covered(periods: Array, last: float) -> None:
 def band_limits(name: str, breaks: Any, low: float, high: float) -> Array:
     """Lower limits as given, or those of bands of one width that cover `low` to `high`."""
     if np.ndim(breaks):
-        if not len(limits := increasing(name, breaks)):
+        limits = increasing(name, breaks)
+        if not len(limits):
             raise ValueError(f"{name} is empty. Give the bands' lower limits, or one number for their width.")
         return limits
     check_positive(name, breaks)

@@ -143,14 +143,14 @@ class DisorderProfile(LivesModel):
         self.event_col = event_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the counts, ages and rates. Rates have exact limits.
+        """Give the counts, ages and rates. Rates have exact confidence intervals.
 
         Parameters
         ----------
         times : None
             Ignored: every age group is given.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------

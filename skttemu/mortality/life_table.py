@@ -148,7 +148,8 @@ class LifeTable:
             if self.kind == "survival":
                 table.reject(np.diff(value[rows]) > 0, self.value_col, "a rise in survival", "Check kind.", rows[1:])
             curves.append(self._curve(age[rows], value[rows]))
-        if (end := min(curve.ages[-1] if curve.survival[-1] > 0 else np.inf for curve in curves)) < tau:
+        end = min(curve.ages[-1] if curve.survival[-1] > 0 else np.inf for curve in curves)
+        if end < tau:
             after = "its last rate is carried on" if self.kind == "rates" else "no years lived after it are counted"
             warn(f"The life table ends at age {end:g}, before tau={tau:g}: {after}. Lower tau.", DataWarning)
         return TableCurves(curves)

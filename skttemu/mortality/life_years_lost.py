@@ -169,7 +169,8 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         stratum, strata = table.labelled_groups(as_list(self.match_on))
         own = life_table._curves(strata, self.tau)
         reference = as_life_table(self.reference)
-        if (calendar := self._calendar_col(reference)) is not None:
+        calendar = self._calendar_col(reference)
+        if calendar is not None:
             raise ValueError(f"Without dates of birth, the reference must be of one period. Keep one {calendar!r}.")
         diagnoses = Diagnoses(table.numbers(life_table.age_col), stratum, len(strata), self._whole)
         n_cases = table.weights(cases_col)
@@ -178,14 +179,14 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self._deaths = None
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give life expectancy and the years lost. Limits, at any level, come from :class:`Bootstrap` alone.
+        """Give life expectancy and the years lost. Confidence intervals come from :class:`Bootstrap` alone.
 
         Parameters
         ----------
         times : "all" or list of float, optional
             Ages at diagnosis. The default is the averages, whose ``time`` is missing; "all" gives both.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -297,7 +298,8 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         self, table: Table, cases: Cases, exposed: Lives, stratum: Array, strata: pd.DataFrame
     ) -> LifeTable:
         reference = as_life_table(self.reference)
-        if (calendar := self._calendar_col(reference)) is None:
+        calendar = self._calendar_col(reference)
+        if calendar is None:
             return reference
         if self.birth_col not in table.frame.columns:
             raise ValueError(
@@ -334,10 +336,12 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
                 continue
             rows = np.flatnonzero(stratum == code)
             where = f" with {strata.iloc[code].to_dict()}" if len(strata.columns) else ""
-            if problem := thin_tail(exposed.take(rows), cases.onset[rows], self.tau, ENOUGH_AT_RISK, _MAX_SURVIVAL):
+            problem = thin_tail(exposed.take(rows), cases.onset[rows], self.tau, ENOUGH_AT_RISK, _MAX_SURVIVAL)
+            if problem:
                 warn(f"Too few at the old ages{where}: {problem}.", SparseDataWarning, remedy="Lower tau.")
             youngest = np.floor(exposed.start[rows].min())
-            if early := diagnosed[code, self._whole < youngest - 1].sum():
+            early = diagnosed[code, self._whole < youngest - 1].sum()
+            if early:
                 facts = (
                     PeopleCount(round(early), f"person{where} was", f"people{where} were"),
                     f" diagnosed before age {youngest:g}, when nobody diagnosed is yet under observation. No deaths "

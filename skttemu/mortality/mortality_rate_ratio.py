@@ -130,14 +130,16 @@ class MortalityRateRatio(LivesModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the rate ratios, with Wald limits. A band with no deaths among the diagnosed has ratio 0 and no limits.
+        """Give the rate ratios, with Wald confidence intervals.
+
+        A band with no deaths among the diagnosed has the ratio 0 and no interval.
 
         Parameters
         ----------
         times : None
             Ignored: every band is given.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------

@@ -45,7 +45,7 @@ def smr_rows(term: Any, observed: Any, expected: Any, years: Any, per: float, le
 
 
 class StandardisedMortalityRatio(LivesModel):
-    r"""Deaths among the diagnosed over those expected at population rates, with exact Poisson limits.
+    r"""Deaths among the diagnosed over those expected at population rates, with exact Poisson confidence intervals.
 
     With cells :math:`k` of the ``match_on`` columns, age and calendar period,
 
@@ -136,7 +136,7 @@ class StandardisedMortalityRatio(LivesModel):
         times : None
             Ignored, since nothing here depends on time.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -150,7 +150,8 @@ class StandardisedMortalityRatio(LivesModel):
         values = {name: cells.numbers(name) for name in ("observed", "expected", "person_years")}
         totals = [totals_by(cells, [], **values)]
         terms = [ALL]
-        if by := as_list(self.by):
+        by = as_list(self.by)
+        if by:
             totals.append(totals_by(cells, by, **values))
             labels = totals[-1][by].to_dict("records")
             terms += [", ".join(f"{name}={value}" for name, value in row.items()) for row in labels]
@@ -168,7 +169,8 @@ class StandardisedMortalityRatio(LivesModel):
         lives, cases = self._read(table, sample_weight, needs_onset=self.reference is None)
         self._needs_bootstrap = needs_cluster(table, lives.weights)
         matched = as_list(self.match_on)
-        if clash := {"age", "period"} & set(matched):
+        clash = {"age", "period"} & set(matched)
+        if clash:
             raise ValueError(f"Rates always follow attained age and period. Take {clash} out of match_on.")
         names = [name for name in dict.fromkeys(matched + as_list(self.by)) if name not in ("age", "period")]
         group, labels = table.labelled_groups(names)

@@ -160,13 +160,17 @@ def listed(words: list[str]) -> str:
 
 
 def _factor_words(factor: str) -> str:
-    if found := _CALL.fullmatch(factor):
+    found = _CALL.fullmatch(factor)
+    if found:
         return f"a spline of {_factor_words(found[2])}" if found[1] == "ns" else _factor_words(found[2])
-    if found := _SPLINE.fullmatch(factor):
+    found = _SPLINE.fullmatch(factor)
+    if found:
         return f"{_factor_words(found[1])}, spline term {found[2]}"
-    if found := _SQUARE.fullmatch(factor):
+    found = _SQUARE.fullmatch(factor)
+    if found:
         return f"{_factor_words(found[1])} squared"
-    if found := _LEVEL.fullmatch(factor):
+    found = _LEVEL.fullmatch(factor)
+    if found:
         column = (found[1] or found[2]).strip("`")
         return label(factor, f"{column_words(column)}: {level_label(column, found[3])}")
     return label(factor, _STANDARD_COLUMNS.get(factor, column_words(factor)))

@@ -155,7 +155,13 @@ def _results(design: designs.Design, question: str | None) -> tuple[list[Part], 
     parts: list[Part] = [Text(design.question() if question is None else str(question), "lead"), Text(design.method())]
     parts += [*design.remarks(), *warnings_of(design.fit)]
     parts.append(
-        Listing(f"main{design.suffix}", design.caption, flattened(shown), shown, f"The limits are {_intervals(design)}")
+        Listing(
+            f"main{design.suffix}",
+            design.caption,
+            flattened(shown),
+            shown,
+            f"The confidence intervals are {_intervals(design)}",
+        )
     )
     if design.is_hidden:
         return [*parts, Text(design.why_hidden)], []

@@ -32,7 +32,8 @@ def with_day_numbers(table: Table, start_col: Any, time_cols: list[Any]) -> Tabl
     time_cols = [name for name in dict.fromkeys([start_col, *time_cols]) if name in frame.columns]
     dated = [name for name in frame.columns if _holds_dates(frame[name], name in time_cols)]
     if set(dated) & set(time_cols):
-        if numbers := [name for name in time_cols if name not in dated and frame[name].notna().any()]:
+        numbers = [name for name in time_cols if name not in dated and frame[name].notna().any()]
+        if numbers:
             raise ValueError(
                 f"Some times are dates, but {listing(numbers)} holds numbers. Make them all dates, or all days."
             )

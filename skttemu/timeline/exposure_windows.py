@@ -268,7 +268,8 @@ def _check_overlap(names: list[Any], window: Array, is_disputed: Array, has_even
     """The arrays have a value for each piece. A disputed one is before an exposure, and after an earlier one."""
     for code in np.unique(window[is_disputed]):
         own = has_event & (window == code)
-        if (count := int((own & is_disputed).sum())) >= max(_MANY_EVENTS, _SHARE_OF_EVENTS * own.sum()):
+        count = int((own & is_disputed).sum())
+        if count >= max(_MANY_EVENTS, _SHARE_OF_EVENTS * own.sum()):
             facts = (
                 f"The window {names[code - 1]!r} takes days from the windows of earlier exposures, and with them ",
                 PeopleCount(count, "event", "events"),

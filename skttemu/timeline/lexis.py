@@ -94,7 +94,8 @@ class LexisSplitter(TableTransformer):
             raise ValueError("breaks must map each time scale to its breaks, as in {'age': [0, 40, 60]}.")
         origins = self.origins or {}
         offsets = self.offsets or {}
-        if unknown := [name for name in [*origins, *offsets] if name not in self.breaks]:
+        unknown = [name for name in [*origins, *offsets] if name not in self.breaks]
+        if unknown:
             raise ValueError(f"The time scale {listing(unknown)} has no breaks. Add it to breaks.")
         given = table.intervals(self.start_col, self.stop_col, self.event_col)
         frame = table.standardised(self._column_names(), list(self.breaks))

@@ -27,7 +27,8 @@ class Tail:
         """R's type 7, with each value repeated as often as its person was drawn; None if it is not among these."""
         values = self.largest
         times = self.times
-        if (needed := int((1 - share) * self.total) + 2) < len(values):
+        needed = int((1 - share) * self.total) + 2
+        if needed < len(values):
             top = np.argpartition(values, -needed)[-needed:]
             values = values[top]
             times = times[top]

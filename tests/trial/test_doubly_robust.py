@@ -42,8 +42,8 @@ def test_it_equals_regressions_written_out_by_hand():
         for start in (90, 60, 30, 0):
             now = rows[rows["start"] == start].set_index("id")
             alive = now.query("stays == 1 and event == 0")
-            hurdles = [(alive, alive["kept"] == 1, alive["weight"] / alive["p_kept"])] * (start < 90)
-            for at_risk, passes, weight in [*hurdles, (now, now["stays"] == 1, now["weight"])]:
+            steps = [(alive, alive["kept"] == 1, alive["weight"] / alive["p_kept"])] * (start < 90)
+            for at_risk, passes, weight in [*steps, (now, now["stays"] == 1, now["weight"])]:
                 train = at_risk[passes].assign(z=later)
                 fitted = logistic("z", train, at_risk)
                 if targeted:

@@ -37,7 +37,7 @@ def test_starting_when_a_condition_first_holds():
         assert endings(st.InitiateWhen("marker < 5"), None, data, **options) == common | dict.fromkeys(
             ["late", "never"], ("due", 60)
         )
-        found = endings(st.InitiateWhen("marker < 5", 60), None, data, **options)
+        found = endings(st.InitiateWhen("marker > 0 and marker < 5 or marker == 7", 60), None, data, **options)
         assert found == common | {"late": None, "never": ("deadline", 120 if options else 90)}
 
 

@@ -153,9 +153,10 @@ def analyses_in(estimator: Any, *, fitted: bool) -> list[list[Any]]:
 
 def wrappers_in(estimator: Any) -> Iterator[Wrapper]:
     """The unfitted ones, from the outside in."""
-    while isinstance(last := steps_of(estimator)[-1], Wrapper):
+    last = steps_of(estimator)[-1]
+    while isinstance(last, Wrapper):
         yield last
-        estimator = last.estimator
+        last = steps_of(last.estimator)[-1]
 
 
 def first_to_read_ids(steps: list[Any]) -> Any:
@@ -175,7 +176,8 @@ def fix_seeds(estimator: Any) -> int | None:
     """Give each wrapper that draws at random a definite seed, so that its copies draw alike. Returns the first."""
     seeds = []
     for wrapper in wrappers_in(estimator):
-        if "random_state" in (given := wrapper.get_params(deep=False)):
+        given = wrapper.get_params(deep=False)
+        if "random_state" in given:
             seeds.append(seed_entropy(given["random_state"]))
             wrapper.set_params(random_state=seeds[-1])
     return seeds[0] if seeds else None

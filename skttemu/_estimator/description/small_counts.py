@@ -34,7 +34,7 @@ def repeated_people(table: Table, rows: Array) -> Array | None:
 
 
 def rarest(values: Array, person: Array | None = None) -> int:
-    """How few people set a covariate apart from a constant: for a 0/1 one, the size of the smaller group."""
+    """The number of people in its least common category or, for a number, who differ from its commonest value."""
     if not len(values):
         return 0
     apart = [values != end for end in (values.min(), values.max())]

@@ -39,7 +39,7 @@ class Estimate:
 
 
 def summary_table(estimates: list[Estimate], level: float) -> pd.DataFrame:
-    """The result table, with Wald limits."""
+    """The result table, with Wald confidence intervals."""
     return without_empty_intervals(stack([estimate.rows(level) for estimate in estimates]))
 
 

@@ -53,7 +53,7 @@ def with_intervals(table: pd.DataFrame, replicates: Array, method: str, level: f
         if method != "normal":
             # A basic interval is the percentile one turned about the estimate, so no effect is turned with it.
             null = np.zeros(len(centre)) if method == "percentile" else 2 * centre
-            # The limits interpolate between ratios, but only their logarithms give the same p-value in any unit.
+            # Percentiles interpolate between ratios, but only their logarithms give the same p-value in any unit.
             of_limits = percentile_p_values(replicates, np.where(ratio, np.exp(null), null), p_value, level)
             p_value = percentile_p_values(scaled, null, p_value, level)
             p_value = np.where((p_value < 1 - level) == (of_limits < 1 - level), p_value, of_limits)

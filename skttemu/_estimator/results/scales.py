@@ -69,7 +69,8 @@ def read_summary(table: Any, name: str) -> pd.DataFrame:
     if not hasattr(table, "columns"):
         raise ValueError(f"{name} must be a summary() table; got a {type(table).__name__}.")
     table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
-    if absent := [column for column in NEEDED if column not in table.columns]:
+    absent = [column for column in NEEDED if column not in table.columns]
+    if absent:
         raise ValueError(f"{name} has no column {listing(absent)}. It needs {listing(NEEDED)}.")
     table = table.drop(columns=[column for column in table.columns if str(column).startswith("Unnamed: ")])
     numbers = {}
@@ -78,7 +79,8 @@ def read_summary(table: Any, name: str) -> pd.DataFrame:
             table[column].mask(table[column].isin(["hidden", "withheld", ""])), errors="coerce"
         )
         words = table[column][numbers[column].isna() & table[column].notna()].astype(str)
-        if len(unknown := words[~words.isin(["hidden", "withheld", ""]) & ~words.str.startswith("<")]):
+        unknown = words[~words.isin(["hidden", "withheld", ""]) & ~words.str.startswith("<")]
+        if len(unknown):
             raise ValueError(f"In {name}, column {column!r} has {unknown.iloc[0]!r}, which is not a number.")
     if (numbers["std_error"] < 0).any() or (numbers["estimate"][table["measure"].map(is_ratio).astype(bool)] < 0).any():
         raise ValueError(

@@ -59,7 +59,7 @@ def result_rows(
     *,
     log_estimate: Array | None = None,
 ) -> pd.DataFrame:
-    """Rows with Wald limits: on the log scale for a ratio, and the log-log scale for a probability.
+    """Rows with Wald confidence intervals: on the log scale for a ratio, and the log-log scale for a probability.
 
     A model gives `log_estimate` too, since a ratio per very large or small unit loses the digits of its logarithm.
     """

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Container
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,14 @@ class _Rewriter(ast.NodeTransformer):
             return node
         return self._column(node.id)
 
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        """Python's own ``and`` and ``or`` cannot take columns."""
+        function = ast.parse("np.logical_and" if isinstance(node.op, ast.And) else "np.logical_or", mode="eval").body
+        return reduce(lambda left, right: ast.Call(function, [left, right], []), map(self.visit, node.values))
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if (dotted := ast.unparse(node)) in self.available:
+        dotted = ast.unparse(node)
+        if dotted in self.available:
             return self._column(dotted)
         return node if dotted.split(".")[0] in ("np", "contr") else self.generic_visit(node)
 

@@ -122,9 +122,10 @@ class Factor:
             matrix = np.asarray(value)
         elif np.shape(value) != rows.shape:
             raise ValueError(f"The formula term {self.text!r} does not give one value per row.")
-        elif (series := pd.Series(value, copy=False)).dtype.kind not in "biuf":
-            return Categorical(series)
         else:
+            series = pd.Series(value, copy=False)
+            if series.dtype.kind not in "biuf":
+                return Categorical(series)
             names = [str(self.text)]
             matrix = series.to_numpy()[:, None]
         is_checked = self.is_column and matrix.dtype == float  # as it was read

@@ -155,7 +155,8 @@ class Formula:
                 factors.append(value)
             if factors or intercept:
                 terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
-        if (width := sum(term.width for term in terms)) > MOST_COLUMNS:
+        width = sum(term.width for term in terms)
+        if width > MOST_COLUMNS:
             widest = max(terms, key=lambda term: term.width)
             raise ValueError(
                 f"The formula makes {width:,} columns, {widest.width:,} of them for {widest.label!r}, and the limit "

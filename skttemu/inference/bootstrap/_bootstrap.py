@@ -49,7 +49,7 @@ from ._together import fit_together
 
 
 class Bootstrap(Wrapper):
-    r"""Intervals for any estimator or Pipeline, by drawing people with replacement and refitting every step.
+    r"""Confidence intervals for any estimator or Pipeline, by resampling people and refitting every step.
 
     A person drawn twice is two people. Spline knots, category levels and the trial's order stay those of the
     full data. Results depend on ``random_state`` alone, not on ``n_jobs`` or the joblib back end.
@@ -187,14 +187,14 @@ class Bootstrap(Wrapper):
         return self._fit_whole(X, y)
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the estimator's results with bootstrap errors, pointwise limits, and p-values that agree with them.
+        """Give the estimator's results with bootstrap errors, pointwise intervals, and p-values that agree with them.
 
         Parameters
         ----------
         times : "all" or list of float, optional
             As in the estimator's own ``summary``.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -377,7 +377,8 @@ class Bootstrap(Wrapper):
     def _count_path(
         self, fitted: Any, inputs: list[Any], prepared: dict[int, Any], row_path: Callable[[], RowPath], draws: Draws
     ) -> list[Replicator] | str:
-        if (set_of_person := draws.set_of_person) is not None:
+        set_of_person = draws.set_of_person
+        if set_of_person is not None:
             if self.statistic is not None:
                 return "a statistic of matched sets needs the resampled rows"
             stages = count_path(fitted, inputs, set_of_person.index, self.times, prepared)

@@ -62,7 +62,8 @@ def check_kept_warnings(results: list[ReplicateResult]) -> None:
     """Of the replicates' own warnings, these two cast doubt on the intervals."""
     for kind in (EmptyArmWarning, ConvergenceWarning):
         texts = [[text for category, text in each.warnings if category is kind] for each in results]
-        if warned := [own[0] for own in texts if own]:
+        warned = [own[0] for own in texts if own]
+        if warned:
             warn(
                 f"{len(warned)} of {len(results)} replicates are kept but warned, for example: {warned[0]}",
                 FailedFitWarning,

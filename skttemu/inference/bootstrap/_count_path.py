@@ -66,7 +66,8 @@ def count_path(
         if isinstance(step, CountWeighted):
             if id(step) not in prepared or step is steps[-1]:
                 prepared[id(step)] = _prepare(step, X, Resampling(people, times, bool(replicators)))
-            if (replicator := prepared[id(step)]) is None:
+            replicator = prepared[id(step)]
+            if replicator is None:
                 return f"{type(step).__name__} does not work from person counts with these settings"
             replicators.append(replicator)
         elif replicators or step is steps[-1]:

@@ -39,13 +39,10 @@ class Draws:
     @cached_property
     def set_of_person(self) -> pd.Series | None:
         """If matched sets are drawn and nobody is in two, the place of each person's."""
-        if (
-            self.drawn_col != MATCHED_SET_COL
-            or self.own_col is None
-            or not is_matched(table := Table(self.X, self.own_col))
-        ):
+        if self.drawn_col != MATCHED_SET_COL or self.own_col in (None, self.drawn_col):
             return None
-        if self.own_col == self.drawn_col or not lies_within(table.person, self.member):
+        table = Table(self.X, self.own_col)
+        if not is_matched(table) or not lies_within(table.person, self.member):
             return None
         return pd.Series(self.member[np.unique(table.person, return_index=True)[1]], table.people)
 

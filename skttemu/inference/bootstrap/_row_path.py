@@ -77,7 +77,8 @@ class RowPath:
         """Give each copy new ids, in place. Returns a number for each new person, which copies of one person share."""
         if self.draws.renumbered_col is not None:
             X[self.draws.renumbered_col] = copy
-        if (nested_col := self.draws.nested_col) is None:
+        nested_col = self.draws.nested_col
+        if nested_col is None:
             return origin
         source, distinct = pd.factorize(X[nested_col])
         X[nested_col], pairs = pd.factorize(copy.astype(np.int64) * len(distinct) + source)

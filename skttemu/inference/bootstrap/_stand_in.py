@@ -59,11 +59,13 @@ class EstimateLayout:
         self._tables: dict[str, tuple[pd.DataFrame, RowLookup]] = {}
         self.attributes: dict[str, tuple[Any, Array]] = {}
         for name, measure in (("risk_", "risk"), ("survival_", "survival")):
-            if isinstance(curves := getattr(final, name, None), pd.DataFrame):
+            curves = getattr(final, name, None)
+            if isinstance(curves, pd.DataFrame):
                 rows = self.kept[(self.kept["measure"] == measure).to_numpy()]
                 # Both run through time within each curve.
                 self.attributes[name] = curves, rows.index.to_numpy().reshape(-1, len(curves)).T
-        if isinstance(coef := getattr(final, "coef_", None), pd.Series) and len(self.kept):
+        coef = getattr(final, "coef_", None)
+        if isinstance(coef, pd.Series) and len(self.kept):
             measure = self.kept["measure"][0]
             rows = self.kept[((self.kept["measure"] == measure) & self.kept["term"].isin(coef.index)).to_numpy()]
             if is_ratio(measure) and len(rows) and rows["term"].is_unique:

@@ -48,7 +48,7 @@ class MultipleImputation(Wrapper):
 
     .. math:: \bar Q = \frac1m \sum Q_i, \qquad T = \bar U + \Bigl(1 + \frac1m\Bigr) \operatorname{Var}(Q_i) .
 
-    Ratios and rates are pooled as logarithms, and probabilities on the log-log scale. The limits use the t distribution
+    Ratios and rates are pooled as logarithms, and probabilities on the log-log scale. Intervals use the t distribution
     with Barnard and Rubin's degrees of freedom, where a complete table has as many as its events less its terms.
 
     A covariate is imputed once for each person, by chained equations, and is assumed to be missing at random. The
@@ -146,7 +146,7 @@ class MultipleImputation(Wrapper):
         times : "all" or list of float, optional
             As in the estimator's own summary.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -189,7 +189,8 @@ class MultipleImputation(Wrapper):
         check_positive("n_imputations", self.n_imputations, whole=True)
         if self.n_imputations < 2:
             raise ValueError("n_imputations must be at least 2, or the uncertainty of the imputed values is unknown.")
-        if clash := protected & set(as_list(self.auxiliary)):
+        clash = protected & set(as_list(self.auxiliary))
+        if clash:
             raise ValueError(
                 f"{listing(clash)} is a time, an event or a treatment, which is never imputed. Drop it from auxiliary."
             )
@@ -214,7 +215,8 @@ class MultipleImputation(Wrapper):
         return [partial(take_rows, frame, own) for own in rows.values()]
 
     def _keep(self, fits: list[Fit]) -> None:
-        if failed := [fit for fit in fits if fit.error is not None]:
+        failed = [fit for fit in fits if fit.error is not None]
+        if failed:
             raise ValueError(
                 f"The fit failed in {len(failed)} of {len(fits)} completed tables, first with {failed[0].error}"
             )
@@ -245,7 +247,8 @@ class MultipleImputation(Wrapper):
         check_is_fitted(self, "estimators_")
         tables, raised = [], []
         horizons = {describe(fitted).model.horizon for fitted in self.estimators_} if times is None else set()
-        if len(horizons := {time for time in horizons if not np.isnan(time)}) > 1:  # as where other people are matched
+        horizons = {time for time in horizons if not np.isnan(time)}
+        if len(horizons) > 1:  # as where other people are matched
             times = [min(horizons)]
         for fitted in self.estimators_:
             with collect_warnings() as own:

@@ -135,14 +135,14 @@ class StratifiedCox(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the hazard ratios, with Wald limits.
+        """Give the hazard ratios, with Wald confidence intervals.
 
         Parameters
         ----------
         times : None
             Ignored, since nothing here depends on time.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -243,7 +243,8 @@ class StratifiedCox(RegressionModel):
         """
         table = self._new_rows(X)
         stratum = np.zeros(len(X), int)
-        if names := as_list(self.strata):
+        names = as_list(self.strata)
+        if names:
             wanted = pd.MultiIndex.from_arrays([table.complete(name) for name in names])
             stratum = pd.MultiIndex.from_frame(self._strata).get_indexer(wanted)
             table.reject(stratum < 0, names[0], "a stratum that the fit did not see", "It has no baseline hazard.")

@@ -28,7 +28,8 @@ def check_trend(problem: CoxProblem, solution: Solution, exposure: Array, follow
     def within(values: Array) -> Array:
         return values - (np.bincount(stratum, length * values) / np.bincount(stratum, length).clip(1e-300))[stratum]
 
-    if not len(columns := np.flatnonzero(exposure & solution.kept)) or solution.infinite.any():
+    columns = np.flatnonzero(exposure & solution.kept)
+    if not len(columns) or solution.infinite.any():
         return
     time = length * within(begun + length / 2)
     slopes = np.array([np.bincount(stratum, time * problem.X[:, column]) for column in columns])

@@ -127,7 +127,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the curves, with log-log limits.
+        """Give the curves, with log-log confidence intervals.
 
         The contrasts with the first group get intervals from :class:`Bootstrap` only.
 
@@ -136,7 +136,7 @@ class ExtendedKaplanMeier(CountWeightedModel):
         times : "all" or list of float, optional
             Every event time, or these times. The default is the end of follow-up.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------

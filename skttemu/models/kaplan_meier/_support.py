@@ -55,18 +55,21 @@ class CurveSupport:
     def enough_from(self, time: float) -> float:
         """The first time after this from which enough are at risk or, if they never are, anyone."""
         for least in (ENOUGH_AT_RISK, 1e-9):
-            if (found := (self.at_risk.edges >= time) & (self.at_risk.counts >= least)).any():
+            found = (self.at_risk.edges >= time) & (self.at_risk.counts >= least)
+            if found.any():
                 return float(self.at_risk.edges[found][0])
         return time
 
     def check(self, time: float) -> None:
         who = "" if self.name == "all" else f" in the group {self.name!r}"
-        if (leap := self.leap_before(time)) is not None:
+        leap = self.leap_before(time)
+        gap = self.gap_before(time)
+        if leap is not None:
             few = PeopleCount(round(self.at_risk.at(np.array([leap]))[0]), "person is", "people are")
             facts = "An event", Revealing(f" at time {leap:g}"), f"{who} comes while ", few, " at risk, before most "
             remedy = f"Start the curves later, with origin={_rounded_up(self.enough_from(leap))}."
             warn(Notice.of(*facts, "have entered, and so sets all the later curve.", remedy=remedy), SparseDataWarning)
-        elif (gap := self.gap_before(time)) is not None:
+        elif gap is not None:
             remedy = f"Ask for times up to {gap[0]:g}."
             if gap[1] < time or gap[0] == self.begin:
                 remedy = f"Start the curves later, with origin={_rounded_up(self.enough_from(gap[1]))}."
@@ -84,5 +87,6 @@ def _rounded_up(time: float) -> str:
 
 def supported_horizon(groups: list[CurveSupport], last: Array) -> float:
     """The last time of all, unless a group's follow-up ends so much earlier that its risk there is too low."""
-    ends = [each.at_risk.last for each in groups if (gap := each.gap_before(float(last))) and gap[1] == last]
+    gaps = [each.gap_before(float(last)) for each in groups]
+    ends = [each.at_risk.last for each, gap in zip(groups, gaps, strict=True) if gap and gap[1] == last]
     return float(min([last, *ends]))

@@ -189,14 +189,14 @@ class AverageRateRatio(TableModel):
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give the average ratio by duration of treatment.
 
-        Estimates use the ratios themselves, and limits and p-values come from percentiles of the draws.
+        Estimates use the ratios themselves, and intervals and p-values come from percentiles of the draws.
 
         Parameters
         ----------
         times : "all" or list of float, optional
             The durations. The default is the longest of ``durations``.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -266,7 +266,7 @@ class AverageRateRatio(TableModel):
         events = model.rates_["events"].loc[labels].to_numpy()
         if events[-1] == 0 or np.abs(contrast)[:, ~model._solution.kept].any():
             raise ValueError(
-                f"The windows cannot be compared with {labels[-1]!r}: it has no events, or one is aliased."
+                f"The windows cannot be compared with {labels[-1]!r}: it has no events, or one is collinear."
             )
         # A window without events has ratio zero, and the fit has warned of it.
         ratios = np.exp(contrast @ model._solution.coef) * (events[:-1] > 0)

@@ -60,7 +60,7 @@ class PoissonRateRatio(RegressionModel):
     log_likelihood_, deviance_ : float
         They depend on how finely the table is split; differences between models do not.
     rates_ : DataFrame
-        For a categorical or 0/1 exposure: events, person-time, and rates with exact 95% limits.
+        For a categorical or 0/1 exposure: events, person-time, and rates with exact 95% intervals.
     likelihood_ratio_tests_ : DataFrame
         The test of dropping each term from the ``"adjusted"`` model, and the exposure from the ``"crude"`` one.
         The tests take events as independent, whatever ``cluster`` is.
@@ -110,14 +110,14 @@ class PoissonRateRatio(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the rate ratios, with Wald limits.
+        """Give the rate ratios, with Wald confidence intervals.
 
         Parameters
         ----------
         times : None
             Ignored, since nothing here depends on time.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------

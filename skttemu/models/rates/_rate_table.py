@@ -1,4 +1,4 @@
-"""Events, person-time and exact Poisson limits."""
+"""Events, person-time and exact Poisson confidence intervals."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ def rate_table(
     cause_col: str = "cause",
     weight_col: str | None = "sample_weight",
 ) -> pd.DataFrame:
-    r"""Events, person-years and rates with exact limits. Weights count as frequencies.
+    r"""Events, person-years and rates with exact intervals. Weights count as frequencies.
 
     With :math:`d` events, the limits for their mean are the :math:`\alpha / 2` quantile of a gamma distribution of
     shape :math:`d`, and the :math:`1 - \alpha / 2` quantile of one of shape :math:`d + 1`.
@@ -70,7 +70,7 @@ def rate_table(
     cause : label or list, optional
         Count these causes alone.
     level : float
-        The limits' confidence level.
+        The level of the confidence intervals.
     id_col, start_col, stop_col, event_col, cause_col, weight_col : str
         The table's own names for the standard columns.
 
@@ -104,7 +104,7 @@ def rate_table(
 
 
 def rate_rows(measure: str, term: Any, time: Any, events: Any, years: Any, per: float, level: float) -> pd.DataFrame:
-    """Summary rows of events over years, with exact limits. A ratio gets an exact test against 1."""
+    """Summary rows of events over years, with exact intervals. A ratio gets an exact test against 1."""
     events = np.atleast_1d(events)
     years = np.atleast_1d(years)
     columns = rate_columns(events, years, per, level)

@@ -125,17 +125,17 @@ class CaseCrossoverCLR(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the odds ratios, with Wald limits.
+        """Give the odds ratios, with Wald confidence intervals.
 
-        With one case per set, or with ``cluster``, the Mantel-Haenszel limits allow for dependence between a person's
-        dates.
+        With one case per set, or with ``cluster``, the Mantel-Haenszel intervals allow for dependence between a
+        person's dates.
 
         Parameters
         ----------
         times : None
             Ignored, since nothing here depends on time.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -209,7 +209,8 @@ class CaseCrossoverCLR(RegressionModel):
         sets = MatchedSets(rows, runs, names, X, case, weights[runs.first], exposure, exposed, self.kubota)
         if self.kubota and (exposed is None or np.add.reduceat(case * 1, runs.first).max() > 1):
             raise ValueError("kubota=True needs a 0/1 exposure, and one case date in each set.")
-        if (case_col := table.optional(self.case_col, OF_CASE_COL)) is None:
+        case_col = table.optional(self.case_col, OF_CASE_COL)
+        if case_col is None:
             return sets
         of_case = table.flags(case_col)[rows]
         table.reject(

@@ -103,14 +103,14 @@ class SelfControlledCaseSeries(RegressionModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the rate ratios, with Wald limits.
+        """Give the rate ratios, with Wald confidence intervals.
 
         Parameters
         ----------
         times : None
             Ignored, since nothing here depends on time.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------

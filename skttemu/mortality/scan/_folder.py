@@ -48,7 +48,8 @@ class ScanFolder:
             write_json(self._file(disorder), content | {"table": columns})
 
     def load(self, disorder: Disorder) -> DisorderResult | None:
-        if not (path := self._file(disorder)).exists():
+        path = self._file(disorder)
+        if not path.exists():
             return None
         saved = read_json(path, {"table", "warnings"}, "scan", "Delete that file, and the disorder is computed again.")
         columns = {

@@ -123,7 +123,8 @@ class Population:
             for name, codes in categories.items()
             if only is None or CodeList(only).matches([name])[0]
         ]
-        if not (found := [disorder for disorder in found if disorder.codes]):
+        found = [disorder for disorder in found if disorder.codes]
+        if not found:
             raise ValueError("No diagnosis is left to scan. Check codes, exclude and the dates.")
         return found
 

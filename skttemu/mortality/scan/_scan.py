@@ -237,7 +237,8 @@ class DisorderScan(BaseEstimator):
         folder = self._open_folder(population)
         done = {} if folder is None else {n: saved for n, d in enumerate(disorders) if (saved := folder.load(d))}
         self.n_resumed_ = len(done)
-        if waiting := [number for number in range(len(disorders)) if number not in done]:
+        waiting = [number for number in range(len(disorders)) if number not in done]
+        if waiting:
             job = self._job(population, disorders)
             parallel = self._parallel()
             for number, result in run_tasks(job, waiting, threads=True, task_name="disorder", **parallel):
@@ -250,7 +251,7 @@ class DisorderScan(BaseEstimator):
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give every disorder's figures.
 
-        Replicates are not kept, so at a level other than 0.95 life years lost get normal limits from their bootstrap
+        Replicates are not kept, so at a level other than 0.95 life years lost get normal intervals from their bootstrap
         errors.
 
         Parameters
@@ -258,7 +259,7 @@ class DisorderScan(BaseEstimator):
         times : "all" or list of float, optional
             "all" adds the rows by age and by time since diagnosis; numbers pick among those.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -292,7 +293,8 @@ class DisorderScan(BaseEstimator):
             {name: whole[name].tolist() for name in ["level", "disorder", *KEYS, *VALUES, "withheld"]}
         )
         for attribute, verb in {"failures_": "failed", "warnings_": "warned"}.items():
-            if found := getattr(self, attribute):
+            found = getattr(self, attribute)
+            if found:
                 warn(
                     f"{len(found)} of {len(results)} disorders {verb}: {listing((name for _, name in found), 5)}. "
                     f"See {attribute}. The first: {as_list(next(iter(found.values())))[0]}",

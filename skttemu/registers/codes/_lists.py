@@ -292,7 +292,8 @@ def _check_cells_agree(cells: CodeCells, lists: Mapping[Any, CodeList]) -> None:
     with collect_warnings():  # they have been given for the whole cells
         group = first_match(codes, lists)
     n_groups = pd.Series(group[group >= 0]).groupby(cell[group >= 0]).nunique()
-    if len(mixed := n_groups.index[n_groups > 1]):
+    mixed = n_groups.index[n_groups > 1]
+    if len(mixed):
         warn(
             f"{np.isin(cells.position, mixed).sum()} cells hold codes of several groups, such as "
             f"{cells.cells[mixed[0]]!r}. The group that is named first counts. For causes of death, keep the "

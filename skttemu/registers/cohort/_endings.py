@@ -88,6 +88,7 @@ def _outcome_events(
     if not recurrent:
         is_first = Runs(events // KEY_SPAN).is_first
         return events[is_first], cause[is_first]
-    if merged := sum(map(len, keys)) - len(events):
+    merged = sum(map(len, keys)) - len(events)
+    if merged:
         warn(f"{merged} outcome records share their day with another, and are one event with it.", DataWarning)
     return events, cause

@@ -76,7 +76,8 @@ class Coverage:
     def __init__(self, stated: Mapping[str, Any] | None, registers: Mapping[str, Any]) -> None:
         if stated is not None and not isinstance(stated, Mapping):
             raise ValueError("register_starts must map registers to dates, as in {'dispensings': '2005-07-01'}.")
-        if unknown := [name for name in stated or {} if name not in registers]:
+        unknown = [name for name in stated or {} if name not in registers]
+        if unknown:
             raise ValueError(f"register_starts names {listing(unknown)}, which is not among {listing(registers)}.")
         self.stated = {name: day_of(f"The start of {name!r}", day) for name, day in (stated or {}).items()}
 
@@ -93,7 +94,8 @@ class Coverage:
         first = first_days.min()
         # In a thin register, as long a time may pass before the first record as after it.
         slack = max(first_days.max() - first, _SLACK_DAYS)
-        if count := len(np.unique(cohort.people[cohort.look_back("washout", washout) < first - slack])):
+        count = len(np.unique(cohort.people[cohort.look_back("washout", washout) < first - slack]))
+        if count:
             message = Notice.of(
                 f"The first record in {table!r} is of {as_dates(first)}, but the washout of ",
                 PeopleCount(count, "person", "people"),

@@ -279,7 +279,8 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
     def _check(self) -> None:
         kinds = {"eligibility": Eligibility, "treatment": Treatment, "covariates": Mapping}
         for name, kind in kinds.items():
-            if not isinstance(given := getattr(self, name), kind) and (given is not None or name == "eligibility"):
+            given = getattr(self, name)
+            if not isinstance(given, kind) and (given is not None or name == "eligibility"):
                 raise ValueError(f"{name} must be of the class {kind.__name__}; got {given!r}.")
         if not all(isinstance(each, _COVARIATES) for each in (self.covariates or {}).values()):
             raise ValueError("Each of covariates must be a Flag, Count, Recent, Latest or FromParents.")
@@ -374,7 +375,8 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         return flow, cohort, baseline
 
     def _exposure(self, cohort: Cohort, end: Array) -> Exposure | None:
-        if (treatment := self.treatment) is None:
+        treatment = self.treatment
+        if treatment is None:
             return None
         linkage = cohort.linkage
         name = treatment.table
@@ -418,7 +420,8 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         of_death = pd.Categorical([DEATH] * int(died.sum()), [DEATH])
         if self.causes is not None:
             of_death = cohort.linkage.causes_of_death(cohort.people[rows.member[died]], died[died], self.causes)
-        if shared := set(outcomes) & set(of_death.categories):
+        shared = set(outcomes) & set(of_death.categories)
+        if shared:
             raise ValueError(f"{listing(shared)} names both an outcome and a cause of death. Rename one.")
         cause[died] = len(outcomes) + of_death.codes
         return {

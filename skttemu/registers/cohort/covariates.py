@@ -206,7 +206,8 @@ class Latest(Records):
         return self._at(cohort, time_keys(members, members * 0), None)
 
     def _at(self, cohort: Cohort, keys: Array, period_length: int | None) -> Any:
-        if not len(frame := cohort.linkage.frames[self.table]):
+        frame = cohort.linkage.frames[self.table]
+        if not len(frame):
             return np.full(len(keys), np.nan if self.default is None else self.default)
         table = Table(frame)
         found = cohort.records(self)

@@ -176,7 +176,8 @@ class Eligibility(BaseEstimator):
             coverage.check_washout(cohort, drugs.table, self.washout)
         if ENROLMENT in cohort.linkage.frames:
             since = cohort.linkage.stays.at(cohort.people, cohort.index)[0]
-            if count := len(np.unique(cohort.people[since > cohort.look_back("washout", self.washout)])):
+            count = len(np.unique(cohort.people[since > cohort.look_back("washout", self.washout)]))
+            if count:
                 message = Notice.of(
                     PeopleCount(count, "person was", "people were"),
                     " not enrolled for the whole washout, and may have passed it for want of data.",

@@ -58,7 +58,8 @@ def follow_population(
     """
     first, last = date_window(between)
     linkage = Linkage(registers, ["diagnoses"], danish_prefix)
-    if clash := [name for name in ("start", "stop", "event") if name in linkage.people.columns]:
+    clash = [name for name in ("start", "stop", "event") if name in linkage.people.columns]
+    if clash:
         raise ValueError(f"Name clash: the people file already has {listing(clash)}. Rename or drop it.")
     linkage.settle(contradictions)
     person = linkage.stays.person
@@ -66,14 +67,16 @@ def follow_population(
     until = linkage.stays.until
     start = np.maximum(shifted(since, "residence", residence, 1), first)
     stop = np.minimum(np.minimum(until, linkage.death[person]), last)
-    if (years := (stop - start).max(initial=0) / YEAR) > MOST_YEARS:
+    years = (stop - start).max(initial=0) / YEAR
+    if years > MOST_YEARS:
         raise ValueError(
             f"between={between!r} follows people for up to {years:,.0f} years, and the limit is {MOST_YEARS}."
         )
     spell = np.flatnonzero((start <= stop) & ~linkage.excluded[person])
     spell = spell[Runs(person[spell]).is_first]
     person, died = person[spell], stop[spell] == linkage.death[person[spell]]
-    if absent := len(linkage.ids) - int(linkage.excluded.sum()) - len(person):
+    absent = len(linkage.ids) - int(linkage.excluded.sum()) - len(person)
+    if absent:
         warn(f"{absent} people are never alive and resident in the study period, and are left out.", DataWarning)
     days = {"birth": linkage.birth[person], "start": start[spell], "stop": stop[spell]}
     people = take_rows(linkage.people, person).assign(

@@ -174,7 +174,8 @@ class Treatment(BaseEstimator):
         drug = drug[chosen]
         dates = Runs(time_keys(records.person, records.day))
         other = drug != dates.spread(drug[dates.first])
-        if count := int(np.logical_or.reduceat(other, dates.first).sum()):
+        count = int(np.logical_or.reduceat(other, dates.first).sum())
+        if count:
             warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)
         combine = np.add if self.same_day == "sum" and self.supply is not None else np.maximum
         supply = combine.reduceat(rules.days(Table(frame), records, drug) * ~other, dates.first)
@@ -200,5 +201,6 @@ def _check_drugs_occur(codes: CodeCells, lists: dict[Any, CodeList]) -> None:
     whole = [name for name, items in unmatched.items() if len(items) == len(lists[name]._items)]
     if whole:
         warn(f"No dispensing has the codes of {listing(whole)}. Check for a typing error.", DataWarning)
-    if parts := [item for name, items in unmatched.items() if name not in whole for item in items]:
+    parts = [item for name, items in unmatched.items() if name not in whole for item in items]
+    if parts:
         warn(f"No dispensing has the codes {', '.join(parts)}. Check for a typing error.", DataWarning)

@@ -82,7 +82,8 @@ def with_days(name: str, drugs: pd.DataFrame) -> pd.DataFrame:
     if "days_supply" not in drugs.columns:
         return drugs.assign(days=days)
     supply = drugs["days_supply"].astype(float)
-    if n_backward := int((days < 1).sum()):
+    n_backward = int((days < 1).sum())
+    if n_backward:
         warn(f"{n_backward} records of {name!r} end before they start, and last for their days_supply.", DataWarning)
     # One person may stop on the first day. Where many seem to, the start date stands in for an unknown end.
     is_longer = supply > 1

@@ -45,7 +45,8 @@ class Folder:
         chosen = whole + parts
         if len({named[file] for file in chosen}) < len(chosen):
             raise ValueError(f"The table {table!r} is there twice, among {_names(chosen)}. Keep one copy.")
-        if skipped := [file for file in candidates if file not in chosen]:
+        skipped = [file for file in candidates if file not in chosen]
+        if skipped:
             warn(
                 f"{_names(skipped)} is not read as the OMOP table {table!r}. If it belongs to it, name it like "
                 f"{table}_2.csv; if not, move it out of the folder.",

@@ -76,7 +76,8 @@ def read_omop(
         The registers, by name.
     """
     check_choice("partial_dates", partial_dates, PARTIAL_RULES[1:])
-    if unknown := [name for name in reading if name not in _READING]:
+    unknown = [name for name in reading if name not in _READING]
+    if unknown:
         raise TypeError(f"read_omop has no argument {listing(unknown)}.")
     for name in as_list(tables):
         check_choice("An OMOP table", name, list(TABLES))
@@ -141,7 +142,8 @@ def _read_concepts(source: Tables, name: str, ids: IdFilter | None, codes: CodeL
     with naming(name):
         cells = CodeCells(rows["code"], hierarchy)
         rows = rows[codes._in_cells(cells)[cells.position]].reset_index(drop=True)
-        if (unmatched := codes._unmatched(cells)) and not source.is_empty(name):
+        unmatched = codes._unmatched(cells)
+        if unmatched and not source.is_empty(name):
             among = "" if ids is None else " of these ids"
             warn(f"No record{among} has the concepts {', '.join(unmatched)}. Check for a typing error.", DataWarning)
     return rows.assign(code=rows["code"].cat.remove_unused_categories())

@@ -42,7 +42,8 @@ class Tables:
         with naming(name):
             present = {str(each).lower() for each in self._header(name).names}
         columns = {"id": "person_id", **fields.required}
-        if absent := [field for field in columns.values() if field not in present]:
+        absent = [field for field in columns.values() if field not in present]
+        if absent:
             raise ValueError(f"The OMOP table {name!r} lacks the field {listing(absent)}.")
         columns |= {ours: theirs for ours, theirs in fields.optional.items() if theirs in present}
         source = self.found[name]

@@ -85,7 +85,8 @@ def _calendar(year: int, month: int, day: int) -> datetime.date | _Partial | Non
 
 
 def _parse_text(text: str) -> Parsed:
-    if found := _ISO.fullmatch(text):
+    found = _ISO.fullmatch(text)
+    if found:
         return _calendar(*map(int, found.groups()))
     text = _TIME.sub(
         "", re.sub(r"^(\d+)[.,]0+$", r"\1", text) if re.fullmatch(r"(\d{4}|\d{6}|\d{8})[.,]0+", text) else text
@@ -267,7 +268,8 @@ def missing_days(missing: Sequence[Any]) -> list[int]:
     for value in missing:
         text = f"{value.year:04}-{value.month:02}-{value.day:02}" if isinstance(value, datetime.date) else str(value)
         date = _parse_text(text)
-        if found := _ISO.match(text):  # also a year such as 0001, which is no real date
+        found = _ISO.match(text)
+        if found:  # also a year such as 0001, which is no real date
             with suppress(ValueError):
                 date = datetime.date(*map(int, found.groups()))
         elif isinstance(date, _Written) and (date.first > 12 or date.second > 12 or date.first == date.second):
@@ -281,7 +283,8 @@ def read_typed_dates(name: str, values: pd.Series, missing: Sequence[Any]) -> Ar
     """A column that is stored as dates or times. Times of day are dropped."""
     day = days(Table(values.to_frame(name), None), name, missing=True) if len(values) else np.zeros(0)
     day[np.isin(day, missing_days(missing))] = np.nan
-    if early := int((day < (datetime.date(_FIRST_YEAR, 1, 1) - _EPOCH).days).sum()):
+    early = int((day < (datetime.date(_FIRST_YEAR, 1, 1) - _EPOCH).days).sum())
+    if early:
         warn(
             f"Column {name!r}: {early} dates lie before the year {_FIRST_YEAR}. If they mean unknown, list them in "
             "missing=.",

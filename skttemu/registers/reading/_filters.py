@@ -43,7 +43,8 @@ class IdFilter:
 
     def apply(self, chunk: pd.DataFrame, value_labels: Any, near_ids: list[str]) -> pd.DataFrame:
         """The rows to keep. `near_ids` gains those left out that differ from a wanted one only in leading zeros."""
-        if (candidates := self.candidates(chunk["id"])) is not None:
+        candidates = self.candidates(chunk["id"])
+        if candidates is not None:
             chunk = chunk[candidates]
         column = Column("id", with_labels("id", chunk["id"], value_labels))
         labels = label_values(column, is_id=True)
@@ -60,7 +61,8 @@ class IdFilter:
         return {position: _stored_values(table, position, self._may_be_wanted)}
 
     def _may_be_wanted(self, ids: pd.Series) -> pd.Series:
-        if (candidates := self.candidates(ids)) is not None:
+        candidates = self.candidates(ids)
+        if candidates is not None:
             ids = ids[candidates]
         column = Column("id", ids)
         labels = label_values(column, is_id=True)

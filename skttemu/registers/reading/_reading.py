@@ -153,7 +153,8 @@ def read_register(
     except ModuleNotFoundError as error:
         raise ImportError(f"Reading this needs {error.name}: pip install 'skttemu[files]'.") from error
     found = list(dict.fromkeys(name for file in files for name in file.frame.columns))
-    if unknown := [name for name in named if name not in found]:
+    unknown = [name for name in named if name not in found]
+    if unknown:
         raise ValueError(f"Column {listing(unknown)} is not among those read: {listing(found)}. Add it to columns.")
     _report(selection, files)
     with using_cores(n_jobs):
@@ -221,10 +222,12 @@ def _report(selection: Selection, files: list[StoredRows]) -> None:
         warn(f"There are {len(raised) - _MOST_WARNINGS} more warnings. Read fewer files to see them.", DataWarning)
     if selection.codes is not None and any(file.n_rows or file.is_prefiltered for file in files):
         matched = {item for file in files for item in file.matched_items}
-        if unmatched := [item for item in map(str, selection.codes._items) if item not in matched]:
+        unmatched = [item for item in map(str, selection.codes._items) if item not in matched]
+        if unmatched:
             among = "" if selection.ids is None else " of these ids"
             warn(f"No record{among} has the codes {', '.join(unmatched)}. Check for a typing error.", DataWarning)
-    if near := list(dict.fromkeys(label for file in files for label in file.near_ids)):
+    near = list(dict.fromkeys(label for file in files for label in file.near_ids))
+    if near:
         warn(
             f"{len(near)} ids are left out that differ from one in ids= only in their leading zeros, such as "
             f"{near[0]!r}. Give ids as the same text.",

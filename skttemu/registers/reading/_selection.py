@@ -145,7 +145,8 @@ class Selection:
         rows = chunk[[places[0] for places in positions.values()]].set_axis(list(positions), axis=1)
         if self.ids is not None:
             rows = self.ids.apply(rows, stored.labels.get("id"), stored.near_ids)
-        if len(wide := positions.get("code", [])) > 1:
+        wide = positions.get("code", [])
+        if len(wide) > 1:
             rows = _one_row_per_code(
                 rows, chunk.loc[rows.index, wide].set_axis([str(header[j]).strip() for j in wide], axis=1)
             )
@@ -228,7 +229,8 @@ def _positions(header: list[Any], columns: Mapping[str, Any] | None, file_name: 
 
 def _matching(plain: list[str | None], pattern: str) -> list[int]:
     """The columns that DIA* or DIA1-DIA30 stands for."""
-    if numbered := _NUMBERED.fullmatch(pattern.lower()):
+    numbered = _NUMBERED.fullmatch(pattern.lower())
+    if numbered:
         stem = re.escape(plain_name(numbered[1]))
         numbers = {
             j: int(found[1]) for j, name in enumerate(plain) if (found := re.fullmatch(rf"{stem}(\d+)", name or ""))

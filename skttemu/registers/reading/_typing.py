@@ -62,9 +62,11 @@ class TypedRows:
         self.options = options
         self.where = where
         self._factorise(stored.frame)
-        if (unwanted := self._is_filler() | self._is_total()).any():
+        unwanted = self._is_filler() | self._is_total()
+        if unwanted.any():
             self._factorise(stored.frame[~unwanted])
-        if (is_remark := self._is_remark()).any():
+        is_remark = self._is_remark()
+        if is_remark.any():
             self._factorise(stored.frame[~unwanted][~is_remark])
         self.dates = {
             name: DateColumn(column, options.dates(name))
@@ -125,7 +127,8 @@ class TypedRows:
         self.columns: dict[str, Column] = {column.name: column for column in columns}
 
     def _masked(self, name: str, values: pd.Series) -> pd.Series:
-        if not (missing := self._missing(name)):
+        missing = self._missing(name)
+        if not missing:
             return values
         if values.dtype.kind == "M":
             return values.mask(np.isnat(read_typed_dates(name, values, missing)))
@@ -137,9 +140,10 @@ class TypedRows:
         return self._masked(name, self.values[name]).array
 
     def _is_blank(self, name: str, also: str | None = None) -> Array:
-        if (column := self.columns.get(name)) is None:
+        column = self.columns.get(name)
+        if column is None:
             return self.values[name].isna().to_numpy()
-        if None not in column.values and also not in column.values:
+        if column.are_integers or (None not in column.values and also not in column.values):
             return column.position < 0
         return ~column.rows_with([value is not None and value != also for value in column.values])
 
@@ -157,10 +161,11 @@ class TypedRows:
         is_total = np.zeros(self.size, bool)
         has_no_keys = np.logical_and.reduce([self._is_blank(key) for key in keys]) if keys else is_total.copy()
         for name, column in self.columns.items():
-            if name not in keys and not has_no_keys.any():
+            if column.are_integers or (name not in keys and not has_no_keys.any()):
                 continue
             words = [value for value in column.values if type(value) is str and not value[-1].isdigit()]
-            if totals := set(filter(TOTAL.fullmatch, words)):
+            totals = set(filter(TOTAL.fullmatch, words))
+            if totals:
                 rows = column.rows_with([value in totals for value in column.values])
                 is_total |= rows if name in keys else rows & has_no_keys
         if is_total.any():
@@ -194,7 +199,8 @@ def typed_frame(files: list[StoredRows], options: ColumnOptions) -> pd.DataFrame
     """The files' rows, one under another."""
     names = list(dict.fromkeys(name for file in files for name in file.frame.columns))
     for name in names:
-        if lacking := [file.name for file in files if name not in file.frame.columns and name != CODE_SOURCE_COL]:
+        lacking = [file.name for file in files if name not in file.frame.columns and name != CODE_SOURCE_COL]
+        if lacking:
             warn(f"Column {name!r} is not in {listing(lacking, 5)}, and is missing on their rows.", DataWarning)
         stored_as_dates = [
             file.frame[name].dtype.kind == "M" for file in files if name in file.frame and len(file.frame)

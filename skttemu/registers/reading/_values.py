@@ -54,9 +54,11 @@ class Column:
         self.values = distinct.to_numpy(dtype=object).tolist()
         # Most ids and codes need no tidying, and one search through all of them tells that.
         self.is_plain = _are_plain(self.values)
-        if not self.is_plain:
+        self.are_integers = distinct.dtype.kind in "iu" and not len(missing)
+        if not self.is_plain and not self.are_integers:
             self.values = list(map(_trimmed, self.values))
-        if absent := {*missing, *map(str, missing)}:
+        absent = {*missing, *map(str, missing)}
+        if absent:
             self.values = [None if value in absent else value for value in self.values]
 
     def spread(self, parsed: Any) -> Any:
@@ -78,7 +80,8 @@ class Column:
 
     def drop_markers(self) -> None:
         """Take what R, SQL and spreadsheets write for a missing value as one. Among numbers it is never in doubt."""
-        if found := [value for value in self.values if value in _MARKERS]:
+        found = [value for value in self.values if value in _MARKERS]
+        if found:
             if not all(value is None or _NUMBER.fullmatch(_GROUPING.sub("", str(value))) for value in self.known()):
                 self.warn(
                     f"{found[0]!r} is read as missing. missing={found!r} confirms it, and missing=[] keeps it as text."
@@ -116,6 +119,8 @@ def _are_plain(values: list[Any]) -> bool:
 
 def label_values(column: Column, is_id: bool) -> list[str | None]:
     """The distinct ids or codes as text, so that they keep their zeros and are alike from every format."""
+    if column.are_integers:
+        return list(map(str, column.values))
     values = column.known()
     if column.is_plain:
         return values
@@ -136,7 +141,8 @@ def _label(value: Any, is_id: bool, largest_exact: int) -> str | None:
         is_whole = value == value.to_integral_value() and (is_id or int(value.as_tuple().exponent) < -2)
         value = int(value) if is_whole else f"{value:f}"
     text = str(value)
-    if found := _SCIENTIFIC.fullmatch(text):
+    found = _SCIENTIFIC.fullmatch(text)
+    if found:
         # R writes 100000 as 1e+05, exactly. Spreadsheets write a capital E, and drop digits.
         number = Decimal(text.replace(",", "."))
         is_exact = (
@@ -226,7 +232,8 @@ def with_labels(name: str, values: pd.Series, labels: Mapping[Any, str] | None) 
     if all(value in labels for value in present):
         order = sorted(key for key in labels if not isinstance(key, str))
         return values.map(labels).astype(pd.CategoricalDtype(list(dict.fromkeys(labels[key] for key in order))))
-    if used := {plain(value): labels[value] for value in present if value in labels}:
+    used = {plain(value): labels[value] for value in present if value in labels}
+    if used:
         warn(
             f"Column {name!r} has labels for only some of its values, such as {dict(list(used.items())[:3])}, and is "
             "kept as numbers. If those mean unknown, list them in missing=.",

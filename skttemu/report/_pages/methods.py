@@ -34,7 +34,8 @@ def weighting_rows(analysis: Analysis) -> dict[str, str]:
     rows = {} if analysis.imputations is None else {"Missing values": _imputation(analysis.imputations)}
     if has_own_weights(analysis):
         rows["Given weights"] = "The table came with weights, and they are used. How they were made is not known here."
-    if (treatment := analysis.treatment_weights) is not None:
+    treatment = analysis.treatment_weights
+    if treatment is not None:
         population = POPULATIONS[analysis.arms.population if analysis.arms else "everyone"]
         if treatment.matching is None:
             rows["Treatment weights"] = _treatment_weights(treatment, population)
@@ -46,7 +47,8 @@ def weighting_rows(analysis: Analysis) -> dict[str, str]:
 
 
 def other_steps(analysis: Analysis) -> dict[str, str]:
-    if not (names := analysis.unknown_steps):
+    names = analysis.unknown_steps
+    if not names:
         return {}
     return {
         "Other steps": f"The table also passed through {listed(names)}. What that did is not known here: it may have "

@@ -50,7 +50,8 @@ def _definition(analysis: Analysis, cause: Any) -> str:
         return event if cause is None else f"{event} from the cause {_either(cause)}"
     chosen = [records for name, records in cohort.outcomes.items() if cause is None or name in as_list(cause)]
     parts = [f"the first record of {records_text(records)}" for records in chosen]
-    if deaths := [name for name in as_list(cause) if name not in cohort.outcomes]:
+    deaths = [name for name in as_list(cause) if name not in cohort.outcomes]
+    if deaths:
         parts.append("death" if deaths == ["death"] else f"death from the cause {_either(deaths)}")
     elif cause is None and cohort.death_is_event:
         parts.append("death")

@@ -90,7 +90,8 @@ def _trials(trials: Trials) -> str:
 
 
 def _assignment(analysis: Analysis) -> dict[str, str]:
-    if (cloning := analysis.cloning) is not None:
+    cloning = analysis.cloning
+    if cloning is not None:
         rows = {
             f"Strategy: {level_label('arm', arm)}" + " (reference)" * (number == 0): strategy_text(strategy, cloning)
             for number, (arm, strategy) in enumerate(cloning.strategies.items())
@@ -110,7 +111,8 @@ def _assignment(analysis: Analysis) -> dict[str, str]:
 
 def follow_up_text(analysis: Analysis) -> str:
     origin = "time zero"
-    if (cohort := analysis.cohort) is not None and not analysis.unknown_steps:
+    cohort = analysis.cohort
+    if cohort is not None and not analysis.unknown_steps:
         origin = "the day after the index date" if cohort.begins_next_day else "the index date"
     origin = origin if analysis.trials is None else "the start of each trial"
     horizon = analysis.model.horizon
@@ -174,7 +176,8 @@ def _treatment(rules: Any) -> str:
 
 def design_rows(analysis: Analysis) -> dict[str, str]:
     """Who was studied, and how they came into any arms."""
-    if (cohort := analysis.cohort) is None:
+    cohort = analysis.cohort
+    if cohort is None:
         chosen = ", but for any whom the other steps leave out" * bool(analysis.unknown_steps)
         rows = {"Eligibility": f"Everyone in the table that was given{chosen}."}
     else:

@@ -100,7 +100,8 @@ def warning_texts(analysis: Analysis) -> list[str]:
 
 def warnings_of(analysis: Analysis) -> list[Part]:
     notes = warning_texts(analysis)
-    if (resamples := analysis.resamples) is not None:
+    resamples = analysis.resamples
+    if resamples is not None:
         if resamples.n_failed:
             notes.append(f"Bootstrap replicates that failed and are left out: {resamples.n_failed}.")
         subjects = [

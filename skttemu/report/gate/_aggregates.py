@@ -102,7 +102,8 @@ def weights(facts: Weights, few: Few) -> Shown:
     mask = few.mask
     few_stay: Any = []
     few_decide = list(few.arm_sizes.index) if mask.is_small(few.size_of(facts.summary["arm"])).any() else []  # type: ignore[union-attr]
-    if (counts := facts.censoring) is not None:
+    counts = facts.censoring
+    if counts is not None:
         few_stay = counts["arm"][mask.is_small(counts["rows"] - counts["censored"])].tolist()
         few_decide += [*few_stay, *counts["arm"][mask.is_small(counts["censored"])]]
     # A rare reference level shows in the intercept, and so in every coefficient that is measured from it.
@@ -193,7 +194,8 @@ def model(facts: Model, few: Few) -> Shown:
     shown: Shown = {name: getattr(facts, name) for name in ("percentiles", "break_even", "troubled")}
     shown["counts"] = facts.counts and {item: mask.shown(count) for item, count in facts.counts.items()}
     shown["by_arm"] = _by_arm(facts.by_arm, few)
-    if (events := facts.events) is not None:
+    events = facts.events
+    if events is not None:
         hidden = mask.is_small(events["people"]) | (are_all and not mask.is_small(events["people"]).any())
         if "outcome" in events.index.names:
             hidden |= events.index.get_level_values("outcome").isin(few.estimates.outcomes)

@@ -85,7 +85,8 @@ def plot_forest(
     rows = rows_of(table, measure, where)
     rows = rows.sort_values("estimate") if sort else rows
     analysis = describe(result)
-    if (subgroups := analysis.subgroups) is not None:
+    subgroups = analysis.subgroups
+    if subgroups is not None:
         return draw_forest(subgroup_lines(rows, subgroups.counts, subgroups.heterogeneity()), per, ax)
     return draw_forest(lines_of(analysis, table, rows, with_reference=not sort), per, ax)
 

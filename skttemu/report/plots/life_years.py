@@ -155,7 +155,8 @@ def plot_disorders(
 
 def chapters_of(model: Model, table: pd.DataFrame) -> Mapping[str, Any]:
     """The codes of each chapter: of ICD-10's that are in the table, or else of the scan's first level with names."""
-    if known := {name: ICD10_CHAPTERS[name] for name in table["disorder"].unique() if name in ICD10_CHAPTERS}:
+    known = {name: ICD10_CHAPTERS[name] for name in table["disorder"].unique() if name in ICD10_CHAPTERS}
+    if known:
         return known
     levels = model.settings.get("hierarchy") or {}
     return next((groups for groups in levels.values() if isinstance(groups, Mapping)), {})

@@ -88,7 +88,8 @@ def _outcomes(rows: pd.DataFrame, names: list[Any]) -> list[str]:
 
 def _chart_below(ax: "Axes", levels: list[tuple[int, str]], settings: list[Array], place: Array) -> "Axes":
     """A line for each level of each choice, with a mark under the estimates that have it."""
-    if (cell := ax.get_subplotspec()) is None:
+    cell = ax.get_subplotspec()
+    if cell is None:
         raise ValueError("ax must be a subplot, as plt.subplots() makes.")
     halves = cell.subgridspec(2, 1, height_ratios=[12, len(levels)])
     ax.set_subplotspec(halves[0])

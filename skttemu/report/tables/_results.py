@@ -66,9 +66,9 @@ def results_table(
         Give risks and their differences per this many people, such as 10,000.
     digits : int, optional
         The decimals of every estimate. The default is three for a risk, fewer as `per` grows, and otherwise two. An
-        estimate whose limits would then read alike gets more.
+        estimate whose confidence limits would then read alike gets more.
     level : float
-        The confidence level of the limits.
+        The level of the confidence intervals.
     min_count : int, optional
         Suppress counts of events below this, and the figures that rest on them, as :class:`TrialReport` does. Outside a
         trial, one such count hides all of a model's estimates. Mortality by age band needs ``DisorderScan(min_count=)``
@@ -165,7 +165,8 @@ class _Layout:
 
     def _chosen_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         known = table["measure"].unique()
-        if unknown := [name for name in self.measures if name not in known]:
+        unknown = [name for name in self.measures if name not in known]
+        if unknown:
             raise ValueError(f"The result has no measure {listing(unknown)}. Choose from {listing(known)}.")
         return table[table["measure"].isin(self.measures or [name for name in known if not name.startswith("rmst")])]
 

@@ -49,15 +49,15 @@ def innermost(model: Any) -> Any:
 def _refuser_of_weights(model: Any) -> Any:
     """The model, or the member of an ensemble, whose fit takes no `sample_weight`; None if all take it."""
     members = [member for _, member in getattr(model, "estimators", []) if not isinstance(member, str)]
-    members += [
-        member for name in ("final_estimator", "estimator") if (member := getattr(model, name, None)) is not None
-    ]
+    wrapped = [getattr(model, name, None) for name in ("final_estimator", "estimator")]
+    members += [member for member in wrapped if member is not None]
     passes_on = any(each.kind is each.VAR_KEYWORD for each in inspect.signature(model.fit).parameters.values())
     if not has_fit_parameter(model, "sample_weight") and not (members and passes_on):
         return model
     if not hasattr(model, "estimators") and has_fit_parameter(model, "sample_weight"):
         return None
-    return next((found for member in members if (found := _refuser_of_weights(member)) is not None), None)
+    refusers = map(_refuser_of_weights, members)
+    return next((refuser for refuser in refusers if refuser is not None), None)
 
 
 def takes_weights(model: Any) -> bool:
@@ -121,7 +121,8 @@ def fit_copy(model: Any, features: Any, y: Array, weight: Array, person: Array) 
         sees_all_rows &= not _is_search(layer)
     if np.ptp(weight) > 0:
         final, prefix = _layers(model)[-1]
-        if (refuser := _refuser_of_weights(final)) is not None:
+        refuser = _refuser_of_weights(final)
+        if refuser is not None:
             raise ValueError(f"The rows are weighted, but {type(refuser).__name__}.fit takes no sample_weight.")
         arguments[f"{prefix}sample_weight"] = weight / weight.mean()
     # These weights are part of the method, and no metadata of the user's, so their routing must change no number.

@@ -46,10 +46,11 @@ def check_positivity(entries: Entries, population: str, probability: Array, unst
                 remedy=remedy,
             )
             warn(message, PositivityWarning)
-        elif (share := target[unreachable].sum() / target.sum()) > _UNREACHABLE_SHARE:
+        elif target[unreachable].sum() > _UNREACHABLE_SHARE * target.sum():
+            share = target[unreachable].sum() / target.sum()
             warn(
                 f"{share:.0%} of the population have next to no chance of the treatment {arm!r}, so nobody in that "
-                "arm can stand in for them.",
+                "arm can stand in for them. That violates positivity.",
                 PositivityWarning,
                 remedy=remedy,
             )

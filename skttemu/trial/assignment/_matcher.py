@@ -29,7 +29,7 @@ _SMALLEST_CHANCE = 1e-12
 
 
 class PropensityMatcher(TimeZeroStep):
-    r"""Match each treated person to untreated ones with a like propensity score, and keep the matched.
+    r"""Match each treated person to untreated ones with a similar propensity score, and keep the matched.
 
     It adds ``arm``, ``matched_set`` and ``sample_weight``. With :math:`\ell_i` the logit of the score, the treated
     choose in descending order of :math:`\ell`, each the nearest control :math:`j` who is not yet taken and has

@@ -219,9 +219,8 @@ class TreatmentWeighter(TableTransformer):
         frame = table.frame.copy(deep=False)
         frame[columns.TREATMENT_WEIGHT_COL] = choices.periods.unsort(weights)
         frame["sample_weight"] = table.weights("sample_weight") * frame[columns.TREATMENT_WEIGHT_COL]
-        if baseline := self._learn(
-            "baseline", lambda: _baseline_columns(Formula(self.numerator), table, choices.periods)
-        ):
+        baseline = self._learn("baseline", lambda: _baseline_columns(Formula(self.numerator), table, choices.periods))
+        if baseline:
             frame[columns.STABILISED_COL] = constant_column(baseline, len(frame))
         return frame
 
@@ -264,7 +263,8 @@ def _check_positivity(choices: _Choices, weights: Array) -> None:
     """Unstabilised weights grow with every period, so each is judged beside the mean of its own."""
     period = choices.periods.period
     relative = weights / (np.bincount(period, weights) / np.bincount(period))[period]
-    if (large := relative > _LARGE_WEIGHT).any():
+    large = relative > _LARGE_WEIGHT
+    if large.any():
         message = Notice.of(
             "The treatments received are next to impossible for ",
             PeopleCount(len(np.unique(choices.periods.timeline[large])), "person", "people"),

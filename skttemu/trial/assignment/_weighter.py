@@ -37,7 +37,7 @@ from ._weights import (
 
 
 class PropensityWeighter(TimeZeroStep):
-    r"""Make the treatment at time zero the ``arm``, and weight each person by one over its probability.
+    r"""Inverse probability of treatment weighting (IPTW) for the treatment at time zero, which becomes the ``arm``.
 
     What happens to treatment later is ignored, so the trial gives the observational counterpart of the
     intention-to-treat effect. It takes a row per person, periods or dated rows, and reads the covariates on each
@@ -286,6 +286,7 @@ class PropensityWeighter(TimeZeroStep):
         if self.population != "everyone":
             share = entries.arm > 0 if self.population == "treated" else tilt("overlap", probability)
             frame[columns.POPULATION_COL] = (entries.weight * share)[timeline]
-        if self._numerator is not None and (names := self._numerator.formula.columns(table)):
+        names = [] if self._numerator is None else self._numerator.formula.columns(table)
+        if names:
             frame[columns.STABILISED_COL] = constant_column(names, len(frame))
         return frame

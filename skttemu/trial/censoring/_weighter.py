@@ -44,7 +44,7 @@ from .products import RowWeights
 
 
 class IPCWeighter(TableTransformer):
-    r"""Weight clones by one over their probability of staying uncensored.
+    r"""Inverse probability of censoring weights (IPCW): one over each clone's probability of staying uncensored.
 
     It multiplies ``sample_weight`` by that inverse probability, and keeps the rows and their order. After
     :class:`PropensityWeighter` it weights for loss to follow-up and competing causes alone, with models that are fitted
@@ -111,7 +111,7 @@ class IPCWeighter(TableTransformer):
         By arm and period end: ``n_at_risk``, and the weights' ``sum``, ``largest`` and ``effective_size``.
     baseline_ : DataFrame
         For each covariate at time zero: the ``people`` who have it, its ``mean`` and ``sd``, and ``rarest``, the
-        fewest people who set it apart from a constant.
+        number of people in its least common category.
     balance_ : DataFrame
         The result of :meth:`balance` at the end of grace.
     cap_ : float
@@ -193,7 +193,7 @@ class IPCWeighter(TableTransformer):
         -------
         DataFrame
             By ``covariate`` and ``arm``: the weighted ``mean_reference`` and ``mean``, ``smd_before``, ``smd_after``,
-            ``flagged``, and ``rarest``, the fewest clones that set the covariate apart from a constant.
+            ``flagged``, and ``rarest``, the number of clones in its least common category.
         """
         clones = self._fitted_clones(X)
         period = diagnostics.end_of_grace(clones) if time is None else self._grid.count("time", time) - 1
@@ -371,7 +371,8 @@ class IPCWeighter(TableTransformer):
 
     def _model_for(self, mechanism: Mechanism, risk: RiskRows, folds: pd.DataFrame | None) -> CensoringModel:
         formula = self._learn(mechanism, lambda: self._formulas.of(mechanism))
-        if (constant := risk.constant()) is not None:
+        constant = risk.constant()
+        if constant is not None:
             return Constant(constant)
         if mechanism.numerator:
             return Regression(formula, mechanism)
@@ -436,7 +437,8 @@ class IPCWeighter(TableTransformer):
                 frame[numbered(COMPETING_COL, number)] = np.divide(own, main, out=np.ones(len(own)), where=main > 0)
                 if time_factor is not None:
                     frame[numbered(TIME_FACTOR_COL, number)] = time_factor
-        if names := self._formulas.stabilised_on(clones.table):
+        names = self._formulas.stabilised_on(clones.table)
+        if names:
             if TREATMENT_WEIGHT_COL in frame.columns and STABILISED_COL in frame.columns:
                 names = list(dict.fromkeys([*(names_in(frame[STABILISED_COL]) or []), *names]))
             else:

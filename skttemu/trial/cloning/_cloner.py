@@ -51,7 +51,7 @@ from ._treatment_times import with_treatment_rows
 
 
 class CloneCensorTransformer(TableTransformer):
-    r"""Copy each person into every arm, and censor each copy when it leaves its strategy.
+    r"""Clone each person into every arm, and censor each clone as it deviates from its treatment strategy.
 
     With ``period_length`` it takes dated rows, and a clone ends at the very time that it deviates. Without, it
     takes a period table. It adds ``arm``, ``rule`` (the rule that the row can break, or ``""``), ``deviated``
@@ -393,7 +393,8 @@ class CloneCensorTransformer(TableTransformer):
             )
             rules = [RulesInForce.of(strategy, arm, history) for arm, strategy in self.strategies_.items()]
             clocks = [*history._clocks, *(clock for own in rules for clock in own.clocks(pieces))]
-            finer = next((cut for clock in clocks if (cut := cut_at_ticks(pieces, clock)) is not pieces), None)
+            cuts = (cut_at_ticks(pieces, clock) for clock in clocks)
+            finer = next((cut for cut in cuts if cut is not pieces), None)
             if finer is None:
                 check(self._check_treatment, history, pieces, True, any(own.at_start for own in rules))
                 return pieces, rules

@@ -57,7 +57,8 @@ def _read_times(
         np.isfinite(ended) & (ended <= began), ended_col, "a stop that does not follow a start",
         "Treatment covers (start, stop], so one day of it stops a day after it starts.", lines.rows,
     )  # fmt: skip
-    if too_late := int((lines.event & np.isfinite(began) & (began >= lines.stop)).sum()):
+    too_late = int((lines.event & np.isfinite(began) & (began >= lines.stop)).sum())
+    if too_late:
         warn(
             f"{too_late} people start treatment at or after the time of their event, and count as untreated. A start "
             f"on day 1 is time 0, and an event on day 1 is time 1: check that {began_col!r} is counted that way.",

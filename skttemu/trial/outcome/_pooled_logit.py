@@ -181,7 +181,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         self.weight_col = weight_col
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the hazard ratio and the standardised curves, with Wald limits.
+        """Give the hazard ratio and the standardised curves, with Wald confidence intervals.
 
         Between period ends, a risk is that of the last end.
 
@@ -190,7 +190,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         times : "all" or list of float, optional
             Every period end, or these times. The default is the horizon.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -348,7 +348,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
             lambda: ArmTimeColumns.choose(rows, arms, self.time_basis, self.df, self.knots, self.time_formula),
         )
         self._ends = self._learn("ends", rows.periods.period_ends)
-        self._lived = self._learn("lived", rows.share_lived_by_the_dead)
+        self._lived = self._learn("lived", rows.mean_fraction_of_event_period)
         check_numerator_is_adjusted(table, formula.columns(table))
         self._check_last_period(rows.periods)
         for cause in self._causes.values():
@@ -364,7 +364,8 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
                 suffix = f" of outcome {outcome!r}" if self._has_many else ""
                 warn(f"There are no events{suffix}: risks are zero and ratios undefined.", SparseDataWarning)
         self._publish(rows, problem)
-        if (kept := kept_work()) is not None and sample_weight is None:
+        kept = kept_work()
+        if kept is not None and sample_weight is None:
             kept[id(self)] = problem
 
     def _check_settings(self, table: Table) -> None:

@@ -64,7 +64,7 @@ class OutcomeRows:
         periods = self.periods
         return periods.sort(events_of(self.table, cause_col, periods.unsort(periods.event), cause))
 
-    def share_lived_by_the_dead(self) -> float:
+    def mean_fraction_of_event_period(self) -> float:
         """The mean share of their last period that those with an event live through."""
         lived = self.periods.reached(np.flatnonzero(self.periods.event & (self.weights > 0)))
         return float(lived.mean()) if len(lived) else 1.0
@@ -103,7 +103,8 @@ def cut_into_periods(table: Table, grid: Grid, stop_col: str, event_col: str, st
 def cut_dated_rows(table: Table, grid: Grid, start_col: str, stop_col: str, event_col: str) -> tuple[Table, Array]:
     """The table with each row within one period, and the row that each comes from."""
     lines = read_timelines_from_zero(table, start_col, stop_col, event_col)
-    if problem := lone_long_follow_up(lines.stop[lines.runs.last], stop_col):
+    problem = lone_long_follow_up(lines.stop[lines.runs.last], stop_col)
+    if problem:
         warn(problem.replace("set horizon=", "end follow-up at "), DataWarning)
     pieces = cut_at_period_ends(table, lines, grid, np.inf)
     frame = take_rows(table.frame, pieces.rows)

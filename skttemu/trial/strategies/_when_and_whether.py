@@ -19,7 +19,7 @@ class InitiateWhen(Strategy):
     Parameters
     ----------
     condition : str
-        An expression of the table's columns, such as ``"cd4 < 350"``. Like a formula, it is code.
+        An expression of the table's columns, such as ``"cd4 < 350 or aids == 1"``. Like a formula, it is code.
     within : float
         The grace period, from when the condition first holds. With 0, treatment starts on that very row.
     drugs, allow_switching

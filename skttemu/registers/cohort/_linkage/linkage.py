@@ -245,13 +245,16 @@ def _frames_needed(registers: Any, needed: Iterable[str]) -> dict[str, pd.DataFr
     if not isinstance(registers, Mapping):
         raise ValueError("Pass the registers as a dict: {'people': ..., 'deaths': ..., 'diagnoses': ...}.")
     names = list(dict.fromkeys(["people", *needed, *(name for name in ("deaths", "migrations") if name in registers)]))
-    if absent := [name for name in names if name not in registers]:
+    absent = [name for name in names if name not in registers]
+    if absent:
         raise ValueError(f"The table {listing(absent)} is not among the registers: {listing(registers)}. Add it.")
     frames = {name: as_frame(registers[name]) for name in names}
     unused = [str(name) for name in registers if name not in names]
-    if misspelt := difflib.get_close_matches("migrations", unused, 1, 0.8):
+    misspelt = difflib.get_close_matches("migrations", unused, 1, 0.8)
+    if misspelt:
         raise ValueError(f"The table {misspelt[0]!r} would be ignored. Moves belong in one named 'migrations'.")
-    if enrolment := difflib.get_close_matches(ENROLMENT, unused, 1, 0.8):  # it is also spelt with two l's
+    enrolment = difflib.get_close_matches(ENROLMENT, unused, 1, 0.8)
+    if enrolment:  # it is also spelt with two l's
         frames[ENROLMENT] = as_frame(registers[enrolment[0]])
     elif ENROLMENT in frames:
         raise ValueError(f"The table {ENROLMENT!r} holds spells of observation, and no dated records. Rename yours.")

@@ -30,7 +30,8 @@ def blocks_of_lines(source: Source, encoding: str | None, size: int) -> Iterator
             if end:
                 yield _with_plain_ends(text[:end])
             block = file.read(size)
-        if rest := (rest + decoder.to_utf8(b"")).rstrip(END_OF_FILE.encode()):
+        rest = (rest + decoder.to_utf8(b"")).rstrip(END_OF_FILE.encode())
+        if rest:
             yield _with_plain_ends(rest + b"\n")
 
 

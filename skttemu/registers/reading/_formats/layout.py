@@ -67,7 +67,8 @@ def _numbered(lines: list[str], sep: str) -> list[tuple[int, str]]:
 
 def _delimited(lines: list[str], sep: str, wanted: set[str]) -> Layout | None:
     splitter = Delimited(sep)
-    if not (numbered := _numbered(lines, sep)):
+    numbered = _numbered(lines, sep)
+    if not numbered:
         return None
     rows = [splitter.cells(line)[0] for _, line in numbered]
     first, n_named = header_row(rows, wanted)
@@ -105,7 +106,8 @@ def _has_row_names(rows: list[list[str]], lines: list[str], sep: str) -> bool:
 
 
 def _aligned(lines: list[str], wanted: set[str]) -> Layout | None:
-    if not (numbered := _numbered(lines, " ")):
+    numbered = _numbered(lines, " ")
+    if not numbered:
         return None
     first, _ = header_row([line.split() for _, line in numbered], wanted)
     splitter = Aligned.of([line for _, line in numbered[first:]])

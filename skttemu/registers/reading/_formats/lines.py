@@ -57,7 +57,8 @@ class Delimited:
         is_open = False
         at = 0
         while at <= len(line):
-            if found := self.quoted[0].match(line, at):
+            found = self.quoted[0].match(line, at)
+            if found:
                 cells.append(found[1].replace('""', '"'))
             elif found := self.quoted[1].match(line, at):
                 cells.append(found[1].replace('\\"', '"'))

@@ -108,7 +108,8 @@ class Source:
         """By its first bytes, and by its name only where those do not tell."""
         with self.open() as file:
             start = file.read(1024)
-        if known := _by_start(start, _FORMATS):
+        known = _by_start(start, _FORMATS)
+        if known:
             return known
         if start.startswith(_ZIP):
             if self.member is not None and self.suffix == ".zip":
@@ -152,7 +153,8 @@ def find_sources(given: Any) -> list[Source]:
     if not sources:
         raise FileNotFoundError(f"There are no files to read in {given!r}.")
     counts = Counter((source.path, source.member) for source in sources)
-    if repeated := [path.name for (path, _), count in counts.items() if count > 1]:
+    repeated = [path.name for (path, _), count in counts.items() if count > 1]
+    if repeated:
         raise ValueError(f"The file {listing(repeated)} is named twice, so its rows would count twice.")
     return sources
 

@@ -114,7 +114,8 @@ class TextFile:
             if is_open:
                 if not is_last and len(lines) - at < _MOST_LINES_IN_A_CELL:
                     return rows, lines[at:]
-                if joined := self._over_lines(lines[at : at + _MOST_LINES_IN_A_CELL]):
+                joined = self._over_lines(lines[at : at + _MOST_LINES_IN_A_CELL])
+                if joined:
                     cells, n_lines = joined
                 else:
                     self.stray_quotes.append(line)

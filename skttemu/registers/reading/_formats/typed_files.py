@@ -151,7 +151,8 @@ class StatisticalFile(TypedFile):
             return numbers.map(lambda month: f"{1960 + month // 12:.0f}-{month % 12 + 1:02.0f}", na_action="ignore")
         if self.storage[name] == "float" and numbers.abs().max() > 2**24:
             return numbers.astype(np.float32)  # so that an id which has lost digits is noticed
-        if (padded := _ZERO_PADDED.fullmatch(shown)) and not (numbers.dropna() % 1).any() and name not in self.labels:
+        padded = _ZERO_PADDED.fullmatch(shown)
+        if padded and not (numbers.dropna() % 1).any() and name not in self.labels:
             return numbers.map(lambda number: f"{number:0{padded[1]}.0f}", na_action="ignore")
         return values
 

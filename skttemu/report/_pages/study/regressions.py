@@ -40,7 +40,8 @@ class Regression(Design):
 
     def figures(self) -> Iterator[Picture]:
         table = self.fit.summary().reset_index(drop=True)
-        if len(rows := self._exposure_rows(table)):
+        rows = self._exposure_rows(table)
+        if len(rows):
             lines = lines_of(self.fit, table, rows)
             yield Picture("The exposure's ratios, with 95% intervals", partial(draw_forest, lines))
 

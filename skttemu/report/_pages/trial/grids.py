@@ -51,7 +51,7 @@ def sensitivity_section(analysis: Analysis, per: float) -> tuple[list[Part], lis
         where = (
             "this section" if len(methods) == 1 else f"setting {', '.join(map(str, numbers))}, counted from the top,"
         )
-        main.append(Text(f"The limits in {where} are {method}"))
+        main.append(Text(f"The confidence intervals in {where} are {method}"))
     if remarks:
         main.append(Text("Some settings failed or gave a warning. The appendix lists them.", "warning"))
     plotted = visible(table[table["measure"] == main_contrast(table)].drop(columns=FIGURES[-2:]))

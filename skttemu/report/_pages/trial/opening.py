@@ -136,11 +136,12 @@ def _unadjusted_warning(trial: Analysis) -> list[Part]:
 def _main_table(trial: Analysis, table: pd.DataFrame, per: float) -> Listing:
     """A row for each outcome and arm."""
     model = trial.model
-    notes = [f"The limits are {intervals(trial)}"]
+    notes = [f"The confidence intervals are {intervals(trial)}"]
     about_outcome = [competing_text(trial), hazard_ratio_text(model)]
     if not arms_in(table) or model.events is None:
         shown = readable(table, per)
-        if any(counts := events_beside(model, table)):
+        counts = events_beside(model, table)
+        if any(counts):
             shown.insert(len(shown.columns), "Events vs reference", counts)
         return Listing("main", "Estimated effects", shown, shown, " ".join(filter(None, notes + about_outcome)))
 

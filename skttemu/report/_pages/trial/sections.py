@@ -39,7 +39,8 @@ Parts = tuple[list[Part], list[Part]]
 def participants(trial: Analysis) -> Parts:
     main = list[Part]()
     detail = cohort_tables(trial.cohort)
-    if (trials := trial.trials) is not None:
+    trials = trial.trials
+    if trials is not None:
         people = {"in any trial": trials.n_people, "never eligible": trials.n_never_eligible}
         detail.append(
             Listing("people", "People, each counted once", pd.DataFrame(people.items(), columns=["group", "people"]))
@@ -55,7 +56,8 @@ def participants(trial: Analysis) -> Parts:
         caption = "How each arm's clones ended" if trial.cloning else "How each arm's follow-up ended"
         note = "The end of follow-up is here every other ending, loss included."
         detail.append(Listing("flow", caption, trial.arms.flow.reset_index(), note=note))
-    if len(by_arm := trial_tables.baseline_by_arm(trial)):
+    by_arm = trial_tables.baseline_by_arm(trial)
+    if len(by_arm):
         main.append(_baseline_by_arm(trial, by_arm))
     if trial.balancing is not None:
         baseline = trial_tables.baseline(trial.balancing.baseline)
@@ -151,7 +153,8 @@ def weights(trial: Analysis) -> Parts:
     table = trial.weights.summary
     main = list[Part]()
     detail = list[Part]()
-    if (treatment := trial.treatment_weights) is not None:
+    treatment = trial.treatment_weights
+    if treatment is not None:
         # Under min_count there are no propensities, since a histogram's tails would show single people.
         has_scores = trial.arms is not None and trial.arms.propensity is not None and treatment.models
         for arm in trial.arms.names[1:] if trial.arms and has_scores else []:
@@ -160,7 +163,8 @@ def weights(trial: Analysis) -> Parts:
             main.append(Picture("Overlap of the arms", partial(plot_overlap, trial, arm=arm), remark))
         caption = "The treatment model's log odds of each arm against the reference"
         detail += _coefficients("treatment_coefficients", caption, treatment.coefficients)
-    if (censoring := trial.censoring_weights) is None:
+    censoring = trial.censoring_weights
+    if censoring is None:
         return [*main, Listing("weights", "Weights by arm", table)], detail
     rows = "Rows of follow-up" if censoring.has_rates else "Person-periods"
     title = "Mean weight over time" if is_text(table["largest"]).all() else "Mean and largest weight over time"
@@ -215,7 +219,8 @@ def rates(trial: Analysis, units_per_year: float | None) -> list[Part]:
 def effects(trial: Analysis, per: float, with_curves: bool) -> list[Part]:
     table = trial_tables.effects(trial)
     note = (
-        f"The limits in this section are {intervals(trial)} An E-value is how strongly, as a risk ratio, an unmeasured "
+        f"The confidence intervals in this section are {intervals(trial)} "
+        "An E-value is how strongly, as a risk ratio, an unmeasured "
         "confounder would have to be tied to both treatment and outcome to explain the estimate, or its nearer limit, "
         "away."
     )

@@ -29,7 +29,9 @@ def subgroup_section(analysis: Analysis, per: float) -> tuple[list[Part], list[P
     tests = subgroups.heterogeneity()
     counts = subgroups.counts[["by", "subgroup", "people", "events"]]
 
-    main: list[Part] = [Text(f"Each subgroup has models of its own. The limits are {intervals(analysis.plain[0])}")]
+    main: list[Part] = [
+        Text(f"Each subgroup has models of its own. The confidence intervals are {intervals(analysis.plain[0])}")
+    ]
     main += [
         Text(f"The subgroup {_name(*key)} failed with a {kind}.", "warning") for key, kind in analysis.failures.items()
     ]
@@ -39,7 +41,8 @@ def subgroup_section(analysis: Analysis, per: float) -> tuple[list[Part], list[P
         )
     for key, trial in analysis.parts.items():
         main += [Text(f"In the subgroup {_name(*key)}: {text}", "warning") for text in warning_texts(trial)]
-    if len(shown := visible(table)):
+    shown = visible(table)
+    if len(shown):
         lines = subgroup_lines(shown[shown["measure"] == main_contrast(shown)], counts, tests)
         remark = "P is for the test that the effect is the same in all levels."
         main.append(Picture("Effects within subgroups", partial(draw_forest, lines), remark))

@@ -44,7 +44,8 @@ def baseline_by_arm(trial: Analysis) -> pd.DataFrame:
     tables = [trial.balancing.by_arm] if trial.balancing is not None and len(trial.balancing.by_arm) else []
     if trial.model.by_arm is not None and (trial.cloning is None or not tables):
         tables.append(trial.model.by_arm)
-    if not (tables := [table for table in tables if len(table)]):
+    tables = [table for table in tables if len(table)]
+    if not tables:
         return pd.DataFrame()
     table = stack(tables).drop_duplicates(["covariate", "arm"])
     size = as_numbers(table["size"])

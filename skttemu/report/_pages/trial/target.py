@@ -96,7 +96,8 @@ def variables(trial: Analysis) -> list[str]:
 
 
 def covariate_parts(trial: Analysis) -> list[Part]:
-    if not (names := variables(trial)):
+    names = variables(trial)
+    if not names:
         return []
     built = {} if trial.cohort is None else trial.cohort.covariates
     given = "A column of the table" if trial.cohort is None else "From the people file, the index date or treatment"
@@ -107,7 +108,8 @@ def covariate_parts(trial: Analysis) -> list[Part]:
 
 def missing_values(analysis: Analysis, suffix: str = "") -> list[Part]:
     imputed = [] if analysis.imputations is None else analysis.imputations.n_missing.index
-    if not (names := list(dict.fromkeys([*variables(analysis), *imputed]))) or not (analysis.is_trial or len(imputed)):
+    names = list(dict.fromkeys([*variables(analysis), *imputed]))
+    if not names or not (analysis.is_trial or len(imputed)):
         return []
     table = pd.DataFrame(
         [(name, *_missing(analysis, name)) for name in names], columns=["covariate", "missing", "handling"]
@@ -117,10 +119,12 @@ def missing_values(analysis: Analysis, suffix: str = "") -> list[Part]:
 
 
 def _missing(trial: Analysis, name: str) -> tuple[str, str]:
-    if (imputations := trial.imputations) is not None:
+    imputations = trial.imputations
+    if imputations is not None:
         if imputations.are_given:
             return "not known", "Multiple imputation, done elsewhere."
-        if count := imputations.n_missing.get(name):
+        count = imputations.n_missing.get(name)
+        if count:
             return count_text(count), "Multiple imputation."
     if trial.unknown_steps:
         return "not known", "None reached the models, but another step may have filled them in or left people out."

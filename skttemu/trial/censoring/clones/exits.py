@@ -104,7 +104,8 @@ def _check_causes(table: Table, listed: Causes) -> None:
     column = table.column("cause")
     seen = encode(column)[1]
     known = cause_texts(getattr(column.dtype, "categories", seen))
-    if unknown := sorted(listed - known):
+    unknown = sorted(listed - known)
+    if unknown:
         raise ValueError(
             f"Unknown cause {listing(unknown)} in competing_causes: no row of column 'cause' has it. "
             f"Choose from {listing(seen)}."

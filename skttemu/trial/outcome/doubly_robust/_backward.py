@@ -1,4 +1,4 @@
-"""The pass from a horizon back to time zero."""
+"""Iterated conditional expectations: the pass from a horizon back to time zero."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from skttemu._common.types import Array
 
-from ._hurdles import Hurdle
+from ._censoring_steps import CensoringStep
 from ._regressions import Regressions
 
 _WIDEST_SHIFT = 40.0
@@ -18,29 +18,29 @@ _WIDEST_SHIFT = 40.0
 class ArmProblem:
     """What every horizon shares. Rows are counted from the arm's first, and arrays have a value for each clone."""
 
-    hurdles: list[Hurdle]
+    steps: list[CensoringStep]
     regressions: Regressions
     clone_of: Array  # by row
     event_period: Array  # of the outcome; beyond every horizon if there is none
     weight: Array  # the user's own
-    adds_residuals: bool
+    is_targeted: bool
 
     def risk(self, horizon: int) -> tuple[float, Array]:
         """The risk by the end of this period, and each clone's influence on it. NaN if it cannot be known."""
-        # Each clone's outcome where it is known, and otherwise the risk that was fitted at the last hurdle it met.
+        # Each clone's outcome where it is known, and otherwise the risk fitted at the last step that it reached.
         later = (self.event_period <= horizon).astype(float)
         residuals = np.zeros(len(later))
-        for hurdle in reversed(self.hurdles):
-            if hurdle.period > horizon or (hurdle.period == horizon and not hurdle.comes_first):
+        for step in reversed(self.steps):
+            if step.period > horizon or (step.period == horizon and not step.comes_first):
                 continue
-            if not hurdle.fit_weight.any():
+            if not step.fit_weight.any():
                 return np.nan, np.full(len(later), np.nan)
-            clones = self.clone_of[hurdle.rows]
+            clones = self.clone_of[step.rows]
             observed = later[clones]
-            fitted = self.regressions.predict(hurdle.rows, clones, observed, hurdle.fit_weight)
-            if self.adds_residuals:
-                fitted = _with_residuals(fitted, observed, hurdle.weight)
-                residuals[clones] += hurdle.weight * (observed - fitted)
+            fitted = self.regressions.predict(step.rows, clones, observed, step.fit_weight)
+            if self.is_targeted:
+                fitted = _targeted(fitted, observed, step.weight)
+                residuals[clones] += step.weight * (observed - fitted)
             later[clones] = fitted
         total = self.weight.sum()
         risk = self.weight @ later / total
@@ -49,8 +49,8 @@ class ArmProblem:
         return risk, (self.weight * (later - risk) + residuals) / total
 
 
-def _with_residuals(fitted: Array, observed: Array, weight: Array) -> Array:
-    """Move all logits by one amount until the weighted residuals add up to zero, which keeps risks within 0 and 1."""
+def _targeted(fitted: Array, observed: Array, weight: Array) -> Array:
+    """TMLE's fluctuation: move all logits alike until the weighted residuals add up to zero. Risks stay in (0, 1)."""
     used = weight > 0
     odds = logit(fitted)
     own_odds = odds[used]
@@ -62,6 +62,7 @@ def _with_residuals(fitted: Array, observed: Array, weight: Array) -> Array:
 
     if not used.any():
         return fitted
+    # A narrow bracket usually holds the root, and takes fewer steps to search.
     for width in (0.1, 1.0, _WIDEST_SHIFT):
         if surplus(-width) < 0 < surplus(width):
             return expit(odds + brentq(surplus, -width, width, xtol=1e-11))

@@ -1,4 +1,4 @@
-"""Regressions of a later risk, which lies between 0 and 1, on the covariates at one hurdle."""
+"""Regressions of a later risk, which lies between 0 and 1, on the covariates at one censoring step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -35,13 +35,14 @@ from skttemu.trial.censoring.clones.reading import read_clones
 from skttemu.trial.censoring.formulas import WeightFormulas
 
 from ._backward import ArmProblem
-from ._hurdles import Weighting, dated_exits, dated_hurdles, period_hurdles
+from ._censoring_steps import Weighting, dated_exits, dated_steps, period_steps
 from ._regressions import Regressions, check_model
 
 
 class DoublyRobustRisk(AtRiskMixin, TableModel):
-    r"""Risks of a cloned trial that are right if either the censoring weights or a regression of the outcome is.
+    r"""Risks of a cloned trial by targeted maximum likelihood estimation (TMLE), or by the g-formula.
 
+    On a period table TMLE is doubly robust: it is consistent if either the censoring or the outcome model is right.
     On dated rows the regressions see the covariates only as each period starts, so there the weights must be right.
 
     It follows :class:`CloneCensorTransformer` directly. For each arm and horizon it starts from :math:`Z`, the
@@ -150,7 +151,7 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         return [name for name in object.__dir__(self) if name != "risk_" and hasattr(self, name)]
 
     def summary(self, times: Times = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the risks and their contrasts, with Wald limits from the influence function, clustered by person.
+        """Give the risks and their contrasts, with confidence intervals from the influence function, by person.
 
         Between period ends, a risk is that of the last end.
 
@@ -159,7 +160,7 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         times : "all" or list of float, optional
             Every period end, or these times. The default is the horizon.
         level : float
-            The confidence level of the limits.
+            The level of the confidence intervals.
 
         Returns
         -------
@@ -209,15 +210,16 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         self._people = [person[clones.arm[clones.runs.first] == arm] for arm in range(len(self._arms))]
         self._results: dict[int, tuple[Array, Array]] = {}
         risks = self._at(len(self._ends) - 1)[0]
+        empty = [self._arms[arm] for arm in np.flatnonzero(risks == 0)]
         if not outcome.any():
             warn("There are no events: risks are zero and ratios undefined.", SparseDataWarning)
-        elif empty := [self._arms[arm] for arm in np.flatnonzero(risks == 0)]:
+        elif empty:
             warn(
                 f"There are no events in arm {listing(empty)}, so its risk has no confidence interval.",
                 SparseDataWarning,
             )
         for arm in np.flatnonzero(np.isnan(risks)):
-            period = next(each.period for each in self._problems[arm].hurdles if not each.fit_weight.any())
+            period = next(each.period for each in self._problems[arm].steps if not each.fit_weight.any())
             warn(
                 f"In arm {self._arms[arm]!r}, nobody under one of the rules stays uncensored in the period that ends "
                 f"at {self._ends[period]:g}, so the later risks are unknown.",
@@ -288,14 +290,14 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
             raise EmptyArmError(f"Arm {self._arms[arm]!r} is empty: nobody in it is ever at risk. Check the strategy.")
         censored_event = periods.event & ~outcome & (self.competing == "censor")
         if clones.has_spans and weighting is not None:
-            both = (find(clones, arm, censored_event, weighting) for find in (dated_hurdles, dated_exits))
-            hurdles = sorted(
+            both = (find(clones, arm, censored_event, weighting) for find in (dated_steps, dated_exits))
+            steps = sorted(
                 (each for found in both for each in found), key=lambda each: (each.period, not each.comes_first)
             )
         else:
-            hurdles = list(period_hurdles(clones, arm, censored_event, weighting))
-        for hurdle in hurdles:
-            hurdle.rows = hurdle.rows - own.start
+            steps = list(period_steps(clones, arm, censored_event, weighting))
+        for step in steps:
+            step.rows = step.rows - own.start
 
         runs = Runs(periods.timeline[own])
         table = clones.model_table
@@ -309,7 +311,7 @@ class DoublyRobustRisk(AtRiskMixin, TableModel):
         event_period = np.where(outcome[own][runs.last], clones.period[own][runs.last], np.iinfo(np.int32).max)
         clone_of = runs.spread(np.arange(len(runs), dtype=np.int32))
         weight = np.array(clones.fit_weight[own][runs.first])
-        return ArmProblem(hurdles, regressions, clone_of, event_period, weight, weighting is not None)
+        return ArmProblem(steps, regressions, clone_of, event_period, weight, weighting is not None)
 
 
 def _estimates(risk: Array, covariance: Array, arms: list[Any], times: Array) -> list[Estimate]:

@@ -1,4 +1,4 @@
-"""An arm's follow-up as a series of hurdles: the moments, or periods, at which clones can be censored."""
+"""An arm's follow-up as a series of censoring steps: the moments, or periods, at which clones can be censored."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from skttemu.trial.censoring.products import RowWeights
 
 
 @dataclass
-class Hurdle:
+class CensoringStep:
     """Some clones under one rule, of whom those with weight pass and go on."""
 
     period: int
@@ -34,7 +34,9 @@ class Weighting:
     cap: float
 
 
-def period_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: Weighting | None) -> Iterator[Hurdle]:
+def period_steps(
+    clones: Clones, arm: int, censored_event: Array, weighting: Weighting | None
+) -> Iterator[CensoringStep]:
     """In order of time. `censored_event` marks the rows of other causes that count as censoring."""
     in_arm = np.flatnonzero(clones.arm == arm)
     given = clones.fit_weight
@@ -45,7 +47,7 @@ def period_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: W
     # The chance of escaping the censoring that no model describes, such as the end of the study.
     escaped = 1.0
 
-    def checks(period: int, first: bool, at: Array, after: Array) -> Iterator[Hurdle]:
+    def checks(period: int, first: bool, at: Array, after: Array) -> Iterator[CensoringStep]:
         """`after` holds the rows whose weight shows the check."""
         for rule in np.unique(clones.rule[at]):
             own = clones.rule[at] == rule
@@ -58,7 +60,7 @@ def period_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: W
                 fit_weight = given[rows] * np.divide(new_weight, before, out=np.zeros(len(rows)), where=before > 0)
             elif passes.all():
                 continue
-            yield Hurdle(period, first, rows, fit_weight, new_weight / escaped)
+            yield CensoringStep(period, first, rows, fit_weight, new_weight / escaped)
 
     for period, at in _by_period(clones, in_arm[given[in_arm] > 0]):
         first = at[comes_first[at]]
@@ -72,13 +74,13 @@ def period_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: W
             escaped *= staying / (given[survivors] @ ~is_modelled) if staying else 1.0
             inverse = weight[survivors] / (1.0 if weighting is None else weighting.stays[survivors])
             new_weight = np.minimum(inverse, cap * given[survivors]) * stays / escaped
-            yield Hurdle(period, False, survivors, given[survivors] * stays, new_weight)
+            yield CensoringStep(period, False, survivors, given[survivors] * stays, new_weight)
         late = survivors[stays & ~comes_first[survivors]]
         yield from checks(period, False, late, late + ~is_last[late])
 
 
-def dated_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: Weighting) -> Iterator[Hurdle]:
-    """Each period is one hurdle, which a clone passes by reaching its end, or an event, uncensored.
+def dated_steps(clones: Clones, arm: int, censored_event: Array, weighting: Weighting) -> Iterator[CensoringStep]:
+    """Each period is one censoring step, which a clone passes by reaching its end, or an event, uncensored.
 
     Clones have unequal chances of that, and the weights' growth within the period makes up for it.
     """
@@ -100,20 +102,21 @@ def dated_hurdles(clones: Clones, arm: int, censored_event: Array, weighting: We
             passes = has_event[last] | (~clones.runs.is_last[last] | clones.closes_period[last])
             weight = np.where(has_event[last], weights.row[last], weights.at_stop[last]) * passes
             weight /= escaped[last]
-            yield Hurdle(period, True, own, given[own] * weight / entering[own], weight)
+            yield CensoringStep(period, True, own, given[own] * weight / entering[own], weight)
 
 
-def dated_exits(clones: Clones, arm: int, censored_event: Array, weighting: Weighting) -> Iterator[Hurdle]:
+def dated_exits(clones: Clones, arm: int, censored_event: Array, weighting: Weighting) -> Iterator[CensoringStep]:
     """Follow-up that ends just as a period does is known for that period, and censored for the later ones."""
     periods = clones.periods
     has_event = periods.event & ~censored_event
     escaped = _escaping_unmodelled_ends(clones, arm, has_event, weighting, "right")
     closing = np.flatnonzero((clones.arm == arm) & clones.closes_period & ~has_event & (weighting.weights.at_stop > 0))
     for period, at in _by_period(clones, closing):
-        if not (stays := ~clones.runs.is_last[at]).all():
+        stays = ~clones.runs.is_last[at]
+        if not stays.all():
             inverse = weighting.weights.at_stop[at] / weighting.stays[at]
             weight = np.minimum(inverse, weighting.cap * clones.fit_weight[at]) * stays / escaped[at]
-            yield Hurdle(period, False, at, clones.fit_weight[at] * stays, weight)
+            yield CensoringStep(period, False, at, clones.fit_weight[at] * stays, weight)
 
 
 def _escaping_unmodelled_ends(
