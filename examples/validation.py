@@ -245,17 +245,15 @@ def matching(seed, effect, resamples):
     """The truth is the risk ratio among the treated who were matched."""
     people = further_designs.baseline_cohort(4000, seed, 0.6 if effect else 1)
     rows = []
-    for ratio in (1, 3):
-        steps = make_pipeline(
-            st.PropensityMatcher("age + marker + smoker", ratio=ratio), st.PooledLogitHazard(period_length=90)
-        )
+    for ratio, caliper in ((1, 0.2), (3, 0.2), (1, 0.05), (3, 0.05)):
+        matcher = st.PropensityMatcher("age + marker + smoker", ratio=ratio, caliper=caliper)
+        steps = make_pipeline(matcher, st.PooledLogitHazard(period_length=90))
         boot = st.Bootstrap(steps, n_resamples=resamples, times=[360], random_state=seed).fit(people)
         matched = boot.estimator_[0].transform(people)
         risks = matched.loc[matched["arm"] == 1, ["risk_0", "risk_1"]].mean()
         for name, result in {"bootstrap": boot, "clustered": boot.estimator_[-1]}.items():
-            rows.append(
-                judged(result.summary(), risks.iloc[1] / risks.iloc[0], f"1:{ratio}, {name}", measure="risk_ratio")
-            )
+            label = f"1:{ratio}, caliper {caliper}, {name}"
+            rows.append(judged(result.summary(), risks.iloc[1] / risks.iloc[0], label, measure="risk_ratio"))
     return rows
 
 

@@ -52,6 +52,18 @@ def write(path, n_people, n_disorders):
     pd.to_pickle((world.people, world.diagnoses), path)
 
 
+def write_nation(path, n_people=7_400_000, n_categories=1764, n_disorders=63):
+    """Each simulated disorder is shared out among categories of very unequal size, as real chapters are."""
+    world = make_population(n_people, n_disorders=n_disorders, random_state=0)
+    each = n_categories // n_disorders
+    share = 1 / np.arange(1, each + 1) ** 1.5
+    within = np.random.default_rng(0).choice(each, len(world.diagnoses), p=share / share.sum())
+    names = [f"{letter}{number:02}" for letter in "ABCDEFGHIJKLMNOPQST" for number in range(100)][:n_categories]
+    codes = pd.Categorical.from_codes(world.diagnoses["code"].cat.codes.astype(int) * each + within, names)
+    pd.to_pickle((world.people, world.diagnoses.assign(code=codes)), path)
+    return len(codes)
+
+
 def scan(path, options):
     people, diagnoses = pd.read_pickle(path)
     seconds, fitted = timed(st.DisorderScan(n_jobs=2, progress=False, **options).fit, people, diagnoses)
@@ -77,13 +89,10 @@ def main():
                 f"{seconds:.0f} s, {peak:.1f} GB, two cores",
             )
         if "national" in only:
-            alone(write, path, 7_400_000, 21)
-            one, peak, _, cases = alone(scan, path, {"hierarchy": {}, "codes": "F20"})
-            show(f"7.4 million people, one disorder of {cases:,.0f} cases", f"{one:.0f} s, {peak:.1f} GB, two cores")
-            many, peak, count, cases = alone(scan, path, {"hierarchy": {}})
-            each = (many - one) / (count - 1)
-            show(f"each further disorder, of {cases:,.0f} cases", f"{each:.1f} s, {peak:.1f} GB")
-            show("projection for 1,764 categories", f"{(one + 1763 * each) / 3600:.1f} hours")
+            n_diagnoses = alone(write_nation, path)
+            seconds, peak, count, cases = alone(scan, path, {"hierarchy": {}})
+            show(f"7.4 million people, {n_diagnoses:,} diagnoses", f"{seconds / 60:.0f} minutes, {peak:.1f} GB")
+            show("  on two cores, for", f"{count:,} categories of {cases:,.0f} cases on average")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import platform
 import resource
+import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +15,11 @@ def timed(function, *args, **options):
     began = time.perf_counter()
     result = function(*args, **options)
     return time.perf_counter() - began, result
+
+
+def median_seconds(function, *args, n_runs=3):
+    """The first call loads the compiled kernels, and so is rarely the median."""
+    return statistics.median(timed(function, *args)[0] for _ in range(n_runs))
 
 
 def peak_gb():

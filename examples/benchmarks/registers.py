@@ -1,9 +1,16 @@
 """Time the way from raw files to a table and to a report, on simulated registers.
 
-python examples/benchmarks/registers.py [--people N] [--only build double filter job]
+python examples/benchmarks/registers.py [--people N] [--only build double filter job cluster first] [--release FOLDER]
+
+With --release, the job and the first use are also run by the checkout in that folder.
 """
 
 import argparse
+import os
+import pickle
+import statistics
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -14,10 +21,10 @@ from measure import alone, peak_gb, show, show_machine, timed
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
-from skttemu.datasets import make_registers
+from skttemu.datasets import make_dated_cohort, make_registers
 from skttemu.registers import adhd, read_register
 
-PARTS = ["build", "double", "filter", "job"]
+PARTS = ["build", "double", "filter", "job", "cluster", "first"]
 PAPERS_COHORT = 148_578
 SHARE_ELIGIBLE = 0.804  # of the simulated people
 
@@ -83,37 +90,97 @@ def filter_by_ids(folder):
         show(f"ids= keeps {n_kept:,} of {last} million records", f"{seconds:.1f} s, {peak:.2f} GB")
 
 
-def study(folder):
+def adhd_trial():
     """The ADHD study's trial, with all its covariates."""
-    warnings.simplefilter("ignore", st.BiasWarning)
+    warnings.simplefilter("ignore", st.SkttemuWarning)
     builder = adhd.builder().set_params(period_length=None, eligibility__exclude_types="H")
     terms = ["ns(start, knots=[60, 150, 300])", "age", "sex", *builder.covariates]
     cloning = st.CloneCensorTransformer(grace_period=90, period_length=30)
-    trial = make_pipeline(builder, cloning, st.IPCWeighter(" + ".join(terms)), st.PooledLogitHazard())
+    return make_pipeline(builder, cloning, st.IPCWeighter(" + ".join(terms)), st.PooledLogitHazard())
+
+
+def study(folder):
     reading, registers = timed(read_all, folder, 2)
-    fitting, fitted = timed(st.Bootstrap(trial, n_resamples=500, n_jobs=2, random_state=0).fit, registers)
+    fitting, fitted = timed(st.Bootstrap(adhd_trial(), n_resamples=500, n_jobs=2, random_state=0).fit, registers)
     reporting, _ = timed(lambda: st.TrialReport(fitted).to_html(folder / "report.html"))
-    return fitted.estimator_[0].attrition_["remaining"].iloc[-1], reading, fitting, reporting, peak_gb()
+    (folder / "report.html").unlink()
+    seconds = reading, fitting - fitted.resampling_seconds_, fitted.resampling_seconds_, reporting
+    return sum(seconds), peak_gb(), *seconds, fitted.summary()["estimate"][0]
 
 
-def whole_job(folder):
-    n_records = alone(write, folder, round(PAPERS_COHORT / SHARE_ELIGIBLE))
-    n_people, *seconds, peak = alone(study, folder)
-    show(f"whole job: {n_people:,} eligible, {n_records:,} records", f"{sum(seconds):.0f} s, {peak:.1f} GB")
-    show("  reading; the fit and 500 replicates; the report", ", ".join(f"{each:.1f} s" for each in seconds))
+def first_use(folder):
+    """With nothing compiled, and again."""
+    cloning = st.CloneCensorTransformer(grace_period=90, period_length=30)
+    boot = st.Bootstrap(make_pipeline(cloning, st.IPCWeighter("frail + sick"), st.PooledLogitHazard()), n_resamples=20)
+    data = make_dated_cohort(3000, random_state=0).data
+    first, again = (timed(boot.fit, data)[0] for _ in range(2))
+    return (first - again,)
+
+
+def medians(function, folder, release, n_runs=3):
+    """Of each figure, for this checkout and for any release, whose runs take turns."""
+    checkouts = {"this checkout": Path(__file__).parents[2]} | ({"the release": release} if release else {})
+    runs = {name: [] for name in checkouts}
+    call = f"pickle.dump(registers.{function.__name__}(pathlib.Path(sys.argv[1])), sys.stdout.buffer)"
+    for name in list(checkouts) * n_runs:
+        with tempfile.TemporaryDirectory() as cache:
+            settings = {"PYTHONPATH": f"{checkouts[name]}{os.pathsep}{Path(__file__).parent}", "OMP_NUM_THREADS": "1"}
+            settings |= {"NUMBA_CACHE_DIR": cache} if function is first_use else {}
+            command = [sys.executable, "-c", f"import pathlib, pickle, sys, registers; {call}", folder]
+            said = subprocess.run(command, env=os.environ | settings, cwd=cache, capture_output=True, check=True)
+        runs[name].append(pickle.loads(said.stdout))
+    return {name: [statistics.median(figure) for figure in zip(*own, strict=True)] for name, own in runs.items()}
+
+
+def whole_job(folder, release):
+    show("whole job, records", f"{alone(write, folder, round(PAPERS_COHORT / SHARE_ELIGIBLE)):,}")
+    for name, (total, peak, *seconds, ratio) in medians(study, folder, release).items():
+        show(name, f"{total:.1f} s, {peak:.2f} GB; hazard ratio {ratio:.7f}")
+        show("  reading, first fit, 500 replicates, report", ", ".join(f"{each:.1f} s" for each in seconds))
+
+
+def compiling(folder, release):
+    for name, (seconds,) in medians(first_use, folder, release).items():
+        show(f"compiling for a first trial, {name}", f"{seconds:.1f} s")
+
+
+def on_a_cluster(folder):
+    """Show how often the whole job's cohort reaches each worker of a local Dask cluster."""
+    from distributed import Client, LocalCluster
+    from joblib import parallel_config
+
+    alone(write, folder, round(PAPERS_COHORT / SHARE_ELIGIBLE))
+    registers = read_all(folder, 2)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client, parallel_config(backend="dask"):
+        client.run(note_arrivals)
+        boot = st.Bootstrap(adhd_trial(), n_resamples=96, n_jobs=-1, random_state=0).fit(registers)
+        for sizes in client.run(lambda: sys.modules["skttemu"].arrivals).values():
+            show(f"a worker of two, {len(boot.replicates_)} replicates: MB received", f"{sizes}")
+
+
+def note_arrivals():
+    """Have this worker record the size of each job that it is sent."""
+    from skttemu._estimator.composition import parallel
+
+    receive, st.arrivals = parallel._receive, []
+    parallel._receive = lambda token, job: (job and st.arrivals.append(round(len(job) / 1e6)), receive(token, job))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=150_000)
     parser.add_argument("--only", nargs="*", choices=PARTS, default=PARTS)
+    parser.add_argument("--release", type=Path)
     args = parser.parse_args()
     show_machine()
     runs = {
         "build": lambda folder: compare_with_pandas(folder, args.people),
         "double": lambda folder: compare_with_pandas(folder, 2 * args.people),
         "filter": filter_by_ids,
-        "job": whole_job,
+        "job": lambda folder: whole_job(folder, args.release),
+        "cluster": on_a_cluster,
+        "first": lambda folder: compiling(folder, args.release),
     }
     for part in args.only:
         with tempfile.TemporaryDirectory() as name:

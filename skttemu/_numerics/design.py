@@ -114,7 +114,7 @@ class BlockDesign:
             kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), np.zeros(width))
             return half + half.T
 
-        return sum(side_by_side(part, pairwise(edges.tolist()), 4 * n_people))
+        return np.sum(list(side_by_side(part, pairwise(edges.tolist()), 4 * n_people)), axis=0)
 
     def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
         """The sum of values x row, for groups that each hold whole persons."""

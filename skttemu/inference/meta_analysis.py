@@ -84,7 +84,7 @@ def meta_analysis(
     table = keys.assign(**scales.values(centre, error, df, level), n_sites=is_known.sum(axis=0))
     table["sites_missing"] = [", ".join(map(str, own)) for own in missing]
     margin = student.ppf((1 + level) / 2, df) * np.sqrt(tau2 + error**2) if method != "fixed" else np.nan
-    lower, upper = scales.limits(centre, margin)
+    lower, upper = scales.limits(centre, np.asarray(margin))
     return table.assign(**pooled[["tau2", "i2", "q", "q_p_value"]], pi_lower=lower, pi_upper=upper)
 
 

@@ -70,7 +70,7 @@ def thin_ages(
     grid: AgeGrid, exposed: Lives, stratum: Array, own: Hazards, other: Hazards | TableCurves, least: int
 ) -> ThinAges:
     shifts = [ThinAges(0.0, 0.0, 0.0)]
-    for code in np.flatnonzero(grid.share.sum(axis=1)):
+    for code in np.flatnonzero(grid.share.sum(axis=1)).tolist():
         rows = stratum == code
         at_risk = AtRisk.of_people(exposed.start[rows], exposed.stop[rows], exposed.weights[rows])
         deaths = own.time[slice(*own.bounds[code : code + 2])]

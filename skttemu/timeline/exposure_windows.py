@@ -261,7 +261,8 @@ def _takers(edges: Array, opens: Array, closes: Array, limits: list[Any]) -> tup
     last, last_after = np.full((2, len(edges) - 1), -1)
     np.maximum.at(last, piece, covering)
     np.maximum.at(last_after, piece[comes_after], covering[comes_after])
-    return last, np.where(comes_before[last % len(limits)] & (last_after >= 0), last_after, last)
+    gives_way = comes_before[last % len(limits)] & (last_after >= 0)
+    return last, np.asarray(np.where(gives_way, last_after, last))
 
 
 def _check_overlap(names: list[Any], window: Array, is_disputed: Array, has_event: Array) -> None:

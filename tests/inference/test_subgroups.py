@@ -138,3 +138,15 @@ def test_the_counts_are_of_the_people_and_events_that_are_analysed():
         st.SubgroupAnalysis(steps, "frail").fit(data).counts_[["people", "events"]],
         rows.groupby("frail").agg({"id": "nunique", "event": "sum"}),
     )
+
+
+def test_bootstrapped_contrasts_are_those_of_the_subgroups_replicates():
+    analysis = st.SubgroupAnalysis(st.Bootstrap(TRIAL, n_resamples=12, random_state=0), "frail").fit(DATA)
+    first, second = (boot.replicates_.xs(180.0, level="time", axis=1) for boot in analysis.estimators_.values())
+    draws = {
+        "risk_difference_difference": second["risk_difference"] - first["risk_difference"],
+        "risk_ratio_ratio": second["risk_ratio"] / first["risk_ratio"],
+    }
+    for measure, own in draws.items():
+        limits = [value(analysis, measure, column=name) for name in ("ci_lower", "ci_upper")]
+        close(limits, np.quantile(own, [0.025, 0.975]))

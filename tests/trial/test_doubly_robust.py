@@ -228,3 +228,22 @@ def test_weights_for_loss_are_truncated_too(dated):
             for cap in (None, 0.6)
         )
     close([value(whole, "risk"), value(capped, "risk")], [(0.5 + 0.1) / 2, 70 / 300], 1e-5)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_cap_concerns_the_censoring_weights_and_not_the_users_own(dated):
+    cloning = st.CloneCensorTransformer(grace_period=0, period_length=30 if dated else None)
+    data = DATA.assign(sample_weight=np.where(DATA["id"] % 10, 1, 1000))
+    with quiet():
+        plain, capped = (
+            fit(data, cloning, weighter=st.IPCWeighter("frail + sick", loss_col="lost", truncate=cap)).summary()
+            for cap in (None, 1 - 1e-9)
+        )
+    close(capped[["estimate", "std_error"]], plain[["estimate", "std_error"]], 1e-3)
+
+
+def test_targeting_reaches_an_outcome_that_everyone_with_weight_shares():
+    from skttemu.trial.outcome.doubly_robust._backward import _targeted
+
+    for outcome in (0.0, 1.0):
+        close(_targeted(np.array([0.2, 0.6]), np.full(2, outcome), np.ones(2)), [outcome] * 2)

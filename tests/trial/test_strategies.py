@@ -132,3 +132,16 @@ def test_a_rule_of_opposite_demands_warns_and_its_remedy_is_right():
 def test_bad_strategies(strategy, words):
     with pytest.raises(ValueError, match=words):
         st.CloneCensorTransformer({"arm": strategy}, grace_period=90).fit(cohort(50))
+
+
+def test_cutting_rows_at_refills_by_hand_changes_no_weighted_time():
+    rows = further.dated_cohort("continue", 3000, 0)
+    cut = st.LexisSplitter({"refill": 30}).fit_transform(rows).drop(columns="refill")
+    steps = make_pipeline(st.CloneCensorTransformer({"on": st.Continue()}, period_length=120), st.IPCWeighter("sick"))
+    with quiet():
+        weighted = [steps.fit_transform(each) for each in (rows, cut)]
+    assert len(weighted[0]) < len(weighted[1])
+    time = [
+        each.eval("(stop - start) * sample_weight * person_time_factor").groupby(each["id"]).sum() for each in weighted
+    ]
+    close(*time)

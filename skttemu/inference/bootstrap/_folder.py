@@ -96,7 +96,7 @@ def _fingerprint(data: Any, is_ordered: bool) -> str:
     dates = {name: frame[name].dt.as_unit("ms") for name in names if frame[name].dtype.kind in "mM"}
     columns = pd.DataFrame({k: dates.get(name, frame[name]) for k, name in enumerate(names)}, copy=False)
     rows = pd.util.hash_pandas_object(columns, index=False).to_numpy()
-    return str(list(map(str, names))) + hashlib.sha256(rows if is_ordered else np.sort(rows)).hexdigest()
+    return str(list(map(str, names))) + hashlib.sha256((rows if is_ordered else np.sort(rows)).tobytes()).hexdigest()
 
 
 def _leaves(name: str, value: Any) -> list[tuple[str, str]]:

@@ -111,7 +111,7 @@ def _outcome(table: Table, roles: dict[str, Any], start: Array, first: Array) ->
     present = table.frame.columns
     stop = table.numbers(roles["stop"]) if roles["stop"] in present else start + 1
     time = stop - start
-    found = [np.ones(len(first))]
+    found: list[Array] = [np.ones(len(first))]
 
     def total(values: Array) -> Array:
         return np.bincount(table.person, values, len(first))

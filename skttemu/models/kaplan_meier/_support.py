@@ -89,4 +89,4 @@ def supported_horizon(groups: list[CurveSupport], last: Array) -> float:
     """The last time of all, unless a group's follow-up ends so much earlier that its risk there is too low."""
     gaps = [each.gap_before(float(last)) for each in groups]
     ends = [each.at_risk.last for each, gap in zip(groups, gaps, strict=True) if gap and gap[1] == last]
-    return float(min([last, *ends]))
+    return float(min([float(last), *ends]))

@@ -118,7 +118,7 @@ def _lists_by_table(codes: Mapping[str, Any] | None, names: dict[str, str]) -> d
     if codes is not None and not isinstance(codes, Mapping):
         raise ValueError("codes must map tables to concepts, as in {'drug_exposure': CodeList([...], exact=True)}.")
     with_codes = [name for name in names if name not in ALWAYS_READ]
-    lists = {}
+    lists: dict[str, CodeList] = {}
     for key, given in (codes or {}).items():
         check_choice("A key of codes", key, list(dict.fromkeys([*with_codes, *map(names.get, with_codes)])))
         chosen = [name for name in with_codes if key in (name, TABLES[name].register)]

@@ -68,7 +68,7 @@ class WeightReplicator:
         self.refits.sort(key=lambda refit: refit.mechanism.stage)
 
     def __call__(self, counts: Array, weights: Weights) -> Any:
-        return self.for_batch([counts])[0](counts, weights)
+        return self.for_batch([counts])[0](counts, None)
 
     def for_batch(self, counts: list[Array]) -> list[Replicator]:
         """Refit the models of these replicates together, stage by stage, and give a way to each one's weights."""
@@ -88,7 +88,7 @@ class WeightReplicator:
     def _weights_before(self, stage: Stage, models: list[dict[Refit, Refitted]], counts: list[Array], k: int) -> Array:
         """Those of replicate `k`. A model that failed is passed over here, and fails the replicate later."""
         arms = {refit.mechanism.arm for refit in self.refits if refit.mechanism.stage is stage}
-        needed = {
+        needed: dict[Refit, Refitted] = {
             refit: fitted
             for refit, fitted in models[k].items()
             if refit.mechanism.arm in arms and not isinstance(fitted, ArithmeticError)

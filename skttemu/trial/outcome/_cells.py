@@ -234,9 +234,9 @@ class HazardCells:
             return replace(near.solution, coef=coef)
         if not self.covariates.size and near.solution.kept.all():
             matrix = self.matrices[interact][self.arm_period]
-            coef = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
-            if coef is not None:
-                return replace(near.solution, coef=coef)
+            settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
+            if settled is not None:
+                return replace(near.solution, coef=settled)
         return fit_logistic(design, share, weights, start=near.solution.coef, typical_weight=typical_weight)
 
     def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:
