@@ -113,6 +113,10 @@ def by_hand(case, is_divided):
         return [fit.summary(times)["estimate"].to_numpy() for fit in fits]
 
 
+# Each completed table draws replicates of its own, so the errors are not those of one bootstrap.
+BOOTSTRAPS_OF_TABLES = ("imputation", "bootstrap")
+
+
 def combinations():
     for (k, case), (j, wrapping) in product(enumerate(ALL_CASES), enumerate(WRAPPINGS)):
         covering = SOME_CONDITIONS[(7 * j + 3 * k) % 15 + 1]
@@ -140,7 +144,7 @@ def test_a_combination_gives_the_numbers_of_the_plain_way(case, wrapping, condit
         tuple(name for name in wrapping if name not in ("grid", "imputation")) or ("grid",),
         conditions & {"clusters"},
     )
-    if case != "course":
+    if case != "course" and wrapping != BOOTSTRAPS_OF_TABLES:
         close(np.unique(found["std_error"].round(7)), np.unique(plain["std_error"].round(7)), 1e-5)
 
 
@@ -148,6 +152,12 @@ def test_a_combination_gives_the_numbers_of_the_plain_way(case, wrapping, condit
 def test_the_bootstrap_draws_the_models_clusters_through_any_wrapper(wrapping):
     data, steps = prepared("cox", {"clusters"})
     with quiet():
+        if wrapping == BOOTSTRAPS_OF_TABLES:
+            fits = wrapped(steps, wrapping).fit(data).estimators_
+            alone = [clone(boot).fit(data).summary()["std_error"].iloc[0] for boot in fits]
+            assert all(len(boot.counts(0)) == data["site"].nunique() for boot in fits)
+            close(summary("cox", wrapping, {"clusters"})["std_error"].iloc[0], np.sqrt(np.mean(np.square(alone))))
+            return
         counts = wrapped(steps, ["bootstrap"]).fit(data).counts
         copies = [data.loc[data.index.repeat(counts(k)[data["site"]])].reset_index(drop=True) for k in range(3)]
         copies = [rows.assign(id=rows.index) for rows in copies]

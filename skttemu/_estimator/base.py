@@ -241,7 +241,9 @@ class TableModel(Estimator):
             table = self._table(X, y)
             self._begin_fit(table.frame if y is None else feature_frame(X))
             self._has_y = y is not None
-            self._cluster = clusters_of(table, getattr(self, "cluster", None), getattr(self, "strata", None))
+            self._cluster = clusters_of(
+                table, *(getattr(self, name, None) for name in ("cluster", "strata", "weight_col"))
+            )
             times = getattr(self, "start_col", None), self.stop_col
             if y is None:
                 self._check_once(check_start_is_named, table, *times)

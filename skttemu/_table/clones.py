@@ -1,9 +1,12 @@
 """What a cloned table says of itself, for the steps after cloning."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
+from skttemu._common.coding import are_whole
 from skttemu._common.types import Array, Columns
 
 from .columns import ARM_COL, ARM_ORDER_COL, CHECK_ORDER_COL, DEVIATED_COL, MATCHED_SET_COL, RULE_COL
@@ -51,8 +54,9 @@ def is_matched(table: Table) -> bool:
     return {MATCHED_SET_COL, ARM_ORDER_COL} <= set(table.frame.columns)
 
 
-def clusters_of(table: Table, cluster: Columns | None, strata: Columns | None = None) -> Columns | None:
-    """A model's `cluster`. By default it is the matched set, unless the model compares within those."""
-    if cluster is None and is_matched(table) and MATCHED_SET_COL not in as_list(strata):
-        return MATCHED_SET_COL
-    return cluster
+def clusters_of(table: Table, cluster: Columns | None, strata: Columns | None, weight_col: Any) -> Columns | None:
+    """A model's `cluster`. By default it is the matched set, unless the model compares within unweighted sets."""
+    if cluster is not None or not is_matched(table):
+        return cluster
+    is_weighted = weight_col in table.frame.columns and not are_whole(table.numbers(weight_col))
+    return MATCHED_SET_COL if is_weighted or MATCHED_SET_COL not in as_list(strata) else None

@@ -67,10 +67,12 @@ def read_treatment(table: Table, name: str, *, comparators: bool = False) -> tup
         "Use 0/1 or drug labels; keep doses in another column.",
     )  # fmt: skip
     misleading = [word is not None and bool(_SOUNDS_UNTREATED.fullmatch(word)) for word in words]
-    table.reject(
-        np.array([*misleading, False])[codes], name, "a label such as 'none' or 'missing', which would count as a drug",
-        "Write no treatment as 0 or a missing value, and leave out the people whose treatment is not known.",
-    )  # fmt: skip
+    if any(misleading):
+        table.reject(
+            np.array([*misleading, False])[codes], name,
+            f"a label such as {labels[misleading.index(True)]!r}, which would count as a drug",
+            "Write no treatment as 0 or a missing value, and leave out the people whose treatment is not known.",
+        )  # fmt: skip
     if any(map(is_comparator, labels)):
         if not comparators:
             check_no_comparator(table, name)

@@ -46,7 +46,8 @@ def negative_controls(
     Returns
     -------
     DataFrame
-        The ``summary()`` of each, with its name in ``outcome``. One that cannot be fitted has missing estimates.
+        The ``summary()`` of each, with its name in ``outcome``. One that cannot be fitted has missing estimates, as
+        has one whose events are those of fewer than five people in any arm.
 
     References
     ----------
@@ -87,6 +88,10 @@ def negative_controls(
     return _stacked(dict(tasks), list(named))
 
 
+# With fewer, a standard error can be far too small, and that control would outweigh all the others.
+_FEWEST_WITH_EVENT = 5
+
+
 class _Controls:
     """Maps one outcome's records to its summary, or to the error that stopped it."""
 
@@ -124,11 +129,19 @@ class _Controls:
             frame[columns.FOLLOW_UP_END_COL] |= has_event
         if "lost" in frame.columns:
             frame["lost"] *= ~has_event
-        with collect_warnings():  # a rare control is counted where it is calibrated
+        if self._fewest_with_event(frame[has_event]) < _FEWEST_WITH_EVENT:
+            return f"too few events: it needs {_FEWEST_WITH_EVENT} people with one, in each arm"
+        with collect_warnings():  # the main analysis has given those that concern the model
             try:
                 return summary_of(fresh_copy(self.final).fit(frame), self.times)
             except Exception as error:
                 return error_text(error)
+
+    def _fewest_with_event(self, events: pd.DataFrame) -> int:
+        if columns.ARM_COL not in events.columns:
+            return events["id"].nunique()
+        events = events[events["sample_weight"] > 0]
+        return int(events.groupby(columns.ARM_COL, observed=False)["id"].nunique().min())
 
 
 def _without_outcome(frame: pd.DataFrame, final: Any) -> pd.DataFrame:

@@ -47,10 +47,11 @@ class Cases:
         own.event = own.event & (own.stop > own.start)
         return own
 
-    def deaths(self, lives: Lives) -> pd.Series:
-        """Their deaths by cause, without weights."""
+    def deaths(self, lives: Lives, since: float = -np.inf, until: float = np.inf) -> pd.Series:
+        """Their deaths between two ages, by cause and without weights."""
         own = self.exposed(lives)
-        counts = np.bincount(own.cause[own.event & (own.weights > 0)], minlength=len(lives.causes) or 1)
+        dies = own.event & (own.weights > 0) & (own.stop > since) & (own.stop <= until)
+        counts = np.bincount(own.cause[dies], minlength=len(lives.causes) or 1)
         return pd.Series(counts, lives.causes or [ALL])
 
     def warn_of_instant_deaths(self, lives: Lives) -> None:

@@ -249,7 +249,7 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         problem = self._problem(table, lives, cases, stratum, strata)
         self._years = problem.solve(lives.weights)
         self._publish(lives.weights[cases.rows][~problem.diagnoses.inside].sum())
-        self._deaths = cases.deaths(lives)
+        self._deaths = cases.deaths(lives, self._whole[0], self.tau)
         with collect_warnings(reissue=True) as about_support:
             self._check_once(self._check_support, lives, cases, stratum[cases.rows], strata)
             if not any("old ages" in message for _, message in about_support):
@@ -262,7 +262,8 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
         facts = {"has_steps": True, "diagnosed": self.n_diagnosed_, "cause_curves": copy.copy(self).curves}
         if self._deaths is None:  # it was fitted to a life table
             return facts | {"counts": {"people diagnosed": n_diagnosed}}
-        counts = {"people diagnosed": n_diagnosed} | {f"their deaths: {cause}": n for cause, n in self._deaths.items()}
+        deaths = f"deaths of the diagnosed at ages {self._whole[0]:g} to {self.tau:g}"
+        counts = {"people diagnosed": n_diagnosed} | {f"{deaths}: {cause}": n for cause, n in self._deaths.items()}
         return facts | {
             "deaths": pd.Series({**self._deaths, "all": self._deaths.sum()}),
             "counts": counts,
@@ -358,8 +359,8 @@ class LifeYearsLost(LivesModel, CountWeightedModel):
                 f"{later}; or lower tau." if thin.last < self._whole[-1] else f"Lower tau to {np.floor(thin.first):g}."
             )
             warn(
-                f"The years lost rest on too few: {thin.text(ENOUGH_AT_RISK)}. With the reference's mortality at such "
-                f"ages, the excess would change by {thin.shift:+.1f} years.",
+                f"The years lost rest on too few people, since {thin.text(ENOUGH_AT_RISK)}. With the reference's "
+                f"mortality at such ages, the excess would change by {thin.shift:+.1f} years.",
                 SparseDataWarning,
                 remedy=remedy,
             )

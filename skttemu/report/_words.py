@@ -102,6 +102,10 @@ def time_words(time: float, *, bare: bool = False) -> str:
     return f"{number} {unit.removesuffix('s') if time == 1 else unit}"
 
 
+def length_words(time: float) -> str:
+    return f"{time:g} unit{'s' * (time != 1)} of time" if time_unit() is None else time_words(time)
+
+
 def deviation_words(rule: Any) -> str:
     return label(("rule", rule), _DEVIATIONS.get(rule, f"broke the rule {quoted(rule)}"))
 
@@ -140,6 +144,8 @@ def formula_words(formula: Any) -> str:
     """Such as "age, sex and a spline of follow-up time". A formula that is more than a sum is given as it is."""
     if not isinstance(formula, str):
         return listed([_factor_words(str(name)) for name in as_list(formula)]) or "no covariates"
+    if formula.strip() == "1":
+        return "no covariates"
     words: list[str] = []
     for term in (part.strip() for part in formula.split("+")):
         factors = [part.strip() for part in term.split(" * " if "**" in term else "*")]

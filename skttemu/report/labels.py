@@ -73,6 +73,10 @@ def wording_for(result: Any, units_per_year: float | None = None) -> Wording:
     analysis = describe(result).plain[0]
     if analysis.arms is not None and any(isinstance(each, Discontinue) for each in analysis.arms.strategies.values()):
         wording = replace(wording, labels={_key(name): text for name, text in _OF_STOPPING.items()} | wording.labels)
+    # As columns these names have words of their own, which must not be given to an arm.
+    arms = [] if analysis.arms is None else [name for name in analysis.arms.names if name in ("id", "start", "stop")]
+    own = {_key(("arm", name)): wording.labels.get(name, name) for name in arms}
+    wording = replace(wording, labels=own | wording.labels)
     if wording.time_unit is not None:
         return wording
     if analysis.cohort is not None:  # CohortBuilder counts in days

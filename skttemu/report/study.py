@@ -135,11 +135,12 @@ class StudyReport(Report):
 def _described(fitted: Any) -> Analysis:
     analysis = describe(fitted) if hasattr(fitted, "fit") else Analysis()
     has_statistic = analysis.resamples is not None and analysis.resamples.has_statistic
-    if analysis.summary is None or not analysis.steps or has_statistic or analysis.model.design not in _DESIGNS:
+    if analysis.model.design not in _DESIGNS:
+        raise ValueError(f"StudyReport does not describe {analysis.model.name}. A trial has TrialReport.")
+    if analysis.summary is None or not analysis.steps or has_statistic:
         raise ValueError(
             "StudyReport needs a fitted estimator with a summary(), such as StratifiedCox or LifeYearsLost; alone, at "
-            f"the end of a Pipeline, or in a Bootstrap with no statistic. Got a {type(fitted).__name__}. A trial has "
-            "TrialReport."
+            f"the end of a Pipeline, or in a Bootstrap with no statistic. Got a {type(fitted).__name__}."
         )
     return analysis
 

@@ -12,13 +12,17 @@ from skttemu._table import columns
 from skttemu._table.frames import take_rows
 
 EVENT, LOST, REACHED, EARLIER = "events", "lost to follow-up", "reached the horizon", "ended earlier"
+WITH_SET = "censored as a control in the set started treatment"
 
 
-def count_endings(frame: pd.DataFrame, last_rows: Array, arms: list[Any], loss_cols: list[Any]) -> pd.DataFrame:
+def count_endings(
+    frame: pd.DataFrame, last_rows: Array, arms: list[Any], loss_cols: list[Any], with_set: Any = False
+) -> pd.DataFrame:
     """By arm. `frame` has the standard names, and `last_rows` holds the last of each clone or person in it.
 
     Each is counted once, under the first that holds of: a deviation, an event, reaching the horizon, a cause without an
     event, loss, and none of those, as at the study's end.
+    `with_set` marks those who are censored with their matched set.
     """
     wanted = ["arm", "start", "stop", "event", "cause", "sample_weight", *loss_cols]
     wanted += [columns.RULE_COL, columns.DEVIATED_COL, columns.STATUS_COL]
@@ -26,6 +30,7 @@ def count_endings(frame: pd.DataFrame, last_rows: Array, arms: list[Any], loss_c
     stop = last["stop"].to_numpy(dtype=float)
     ways = _deviations(last)
     has_deviated = np.any([np.zeros(len(last), bool), *ways.values()], axis=0)
+    ways[WITH_SET] = np.zeros(len(last), bool) | with_set
     ways[EVENT] = last["event"].to_numpy() > 0
     ways[REACHED] = stop >= stop.max() * (1 - 1e-9)
     is_lost = np.any(

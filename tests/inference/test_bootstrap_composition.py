@@ -184,7 +184,8 @@ def test_the_report_says_how_each_interval_was_made():
     with quiet():
         boot = st.Bootstrap(trial(), n_resamples=3, random_state=0).fit(DATA)
         grid = st.SensitivityAnalysis(trial(), {"ipcweighter__truncate": [None, 0.99]}).fit(DATA)
-    sensitivity, effects = st.TrialReport(boot, sensitivity=grid).to_html().split("The limits in this section are ")[1:]
+    page = st.TrialReport(boot, sensitivity=grid).to_html()
+    sensitivity, effects = page.split("The confidence intervals in this section are ")[1:]
     assert effects.startswith("95% percentile intervals from 3 bootstrap samples of people")
     assert sensitivity.startswith(
         "95% Wald intervals from the outcome model, not bootstrapped. They are clustered by person"

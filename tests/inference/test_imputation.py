@@ -140,3 +140,19 @@ def test_from_raw_registers():
         )
     tables = st.StudyReport(fitted).tables
     assert "eligibility" in tables and tables["missing"]["handling"].tolist()[1] == "Multiple imputation."
+
+
+@pytest.mark.parametrize("inner_seed", [None, 0])
+def test_each_table_has_replicates_of_its_own_and_the_seed_repeats_them(inner_seed):
+    boot = st.Bootstrap(st.StratifiedCox("treatment + age"), n_resamples=4, random_state=inner_seed)
+    first = st.MultipleImputation(boot, n_imputations=3).fit(FULL[:500])
+    assert len({each.summary()["std_error"].iloc[0] for each in first.estimators_}) == 3
+    again = st.MultipleImputation(boot, n_imputations=3, random_state=first.seed_).fit(FULL[:500])
+    close(again.summary()["std_error"], first.summary()["std_error"])
+
+
+def test_the_report_names_auxiliary_columns_and_marks_imputed_values():
+    steps = make_pipeline(st.PropensityWeighter("marker + smoker"), st.PooledLogitHazard(period_length=90))
+    fitted = st.MultipleImputation(steps, n_imputations=2, auxiliary="age", random_state=0).fit(PEOPLE)
+    text = Page(st.TrialReport(fitted).to_html()).text
+    assert "The predictors also included age." in text and "Imputed values are included" in text

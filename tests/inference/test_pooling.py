@@ -59,7 +59,8 @@ def test_controls_that_cannot_be_used_are_counted():
 def test_calibration_takes_out_a_shared_confounder():
     registers, codes = further.confounded_registers(15_000, 3, 25)
     study = further.confounded_study(Records("diagnoses", "I21"))
-    controls = st.negative_controls(study, registers, [*codes, "Q99"])
+    with pytest.warns(st.FailedFitWarning, match="1 of 26 control outcomes"):
+        controls = st.negative_controls(study, registers, [*codes, "Q99"])
     plain = study.fit(registers)[-1].summary()
     calibrated = st.calibrate(plain, controls)
     assert value(plain, "hazard_ratio", column="ci_lower") > 0.7 > value(calibrated, "hazard_ratio", column="ci_lower")
@@ -139,3 +140,15 @@ def test_sites_that_differ_are_named():
     with pytest.warns(st.DataWarning, match="'south' in 2 of 9 rows.*'west' in 1 of 9"):
         table = st.meta_analysis(files)
     assert table["sites_missing"].tolist() == ["south", "west", *[""] * 6, "north, south"]
+
+
+def test_a_control_with_a_few_events_has_no_estimate():
+    worlds = example("further_designs")
+    registers, codes = worlds.confounded_registers(1500, 0, 2)
+    rare = registers["diagnoses"].query("code == 'I21'")[:8].assign(code="Q99")
+    registers["diagnoses"] = pd.concat([registers["diagnoses"], rare])
+    with pytest.warns(st.FailedFitWarning, match="'Q99'.*too few events"):
+        controls = st.negative_controls(
+            worlds.confounded_study(Records("diagnoses", "I21")), registers, [*codes, "Q99"]
+        )
+    assert controls.groupby("outcome")["estimate"].count().gt(0).tolist() == [True, True, False]

@@ -113,6 +113,8 @@ def test_a_washout_cannot_pass_for_want_of_data():
     drugs = pd.DataFrame({"id": range(50), "date": pd.date_range(date(1), periods=50), "code": "N06BA04", "days": 9})
     with pytest.warns(BiasWarning, match="washout of 50 people.*register_starts="):
         new_users("first").fit({"people": people, "dispensings": drugs})
+    enrolment = pd.DataFrame({"id": range(50), "start": date(-2000), "end": date(2000)})
+    new_users("first").fit({"people": people, "dispensings": drugs, "enrolment": enrolment})  # a new drug
     with pytest.warns(BiasWarning, match="For 1 person, the look-back of 'ill'"):
         builder(covariates={"ill": Flag("diagnoses", lookback=100)}, register_starts={"diagnoses": date(-50)}).fit(
             one_person()

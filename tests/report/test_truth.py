@@ -9,9 +9,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import skttemu as st
-from skttemu.datasets import make_sequential_cohort
+from skttemu.datasets import make_population, make_sequential_cohort
 from skttemu.registers import CohortBuilder, Eligibility, Flag, Latest, Records, Treatment
-from tests.helpers import close, cohort, quiet, trial
+from tests.helpers import close, cohort, example, quiet, trial
 from tests.report.reading import Page
 
 DATA = cohort(1500, n_periods=6, loss=0.03)
@@ -147,3 +147,49 @@ def test_a_custom_strategy_is_given_in_its_authors_words():
             return [st.Rule("start", True, history.treated)]
 
     assert "Never take the drug." in said(*trial({"strategies": {"a": Abstain(), "b": st.Initiate()}}))
+
+
+def test_years_lost_rest_on_the_deaths_before_tau():
+    people = make_population(4000, random_state=0).data
+    with quiet():
+        fitted = st.LifeYearsLost(tau=50, ages=(0, 49)).fit(people)
+        counts = st.StudyReport(fitted).tables["counts"]["count"].tolist()
+        masked = Page(st.StudyReport(fitted, min_count=50).to_html()).text
+    dead = people.query("onset < stop <= 50 and event == 1")
+    assert counts[1:] == dead["cause"].value_counts(sort=False).tolist()
+    assert "so they are hidden" in masked
+
+
+def test_an_arm_named_stop_and_a_deadline_to_stop():
+    data = example("further_designs").dated_cohort("discontinue", 40, 0)
+    cloning = st.CloneCensorTransformer({"stop": st.Discontinue()}, grace_period=60, period_length=30, horizon=90)
+    with quiet():
+        fitted = make_pipeline(cloning, st.IPCWeighter("frail"), st.PooledLogitHazard(df=1)).fit(data)
+    text = Page(st.TrialReport(fitted).to_html()).text
+    n_stopping = data.query("start == 30 and treatment == 0")["id"].nunique()
+    assert f"{n_stopping} people stop in the last period" in text
+    assert "\u201cfollow-up time\u201d" not in text
+
+
+def test_sets_that_are_censored_as_a_control_starts_are_counted_so():
+    data = cohort(1500, n_periods=6)
+    tables = {each: st.PropensityMatcher("age + sick", censor_sets=each).fit_transform(data) for each in (False, True)}
+    whole, cut = (table.groupby(["arm", "id"], observed=True)["stop"].max() for table in tables.values())
+    with quiet():
+        fitted = make_pipeline(st.PropensityMatcher("age + sick", censor_sets=True), st.PooledLogitHazard(df=1)).fit(
+            data
+        )
+    endings = st.TrialReport(fitted).tables["endings"]
+    expected = (cut < whole).groupby("arm", observed=True).sum()
+    assert endings["censored as a control in the set started treatment"].tolist() == expected.tolist()
+
+
+def test_odds_at_instants_are_those_of_keeping_a_rule():
+    unkind = example("unkind_trials")
+    world = unkind.WORLDS["monthly visits"]
+    with quiet():
+        fitted = unkind.analysis(world, "cloning").fit(unkind.simulate(world, 4000, 0)[0])
+        text = Page(st.TrialReport(fitted).to_html()).text
+    found = fitted[-2].coefficients_.query("arm == 'never' and scale == 'log odds at instants'")
+    assert found.loc[found["term"].str.lower().str.contains("intercept"), "estimate"].gt(0).tolist() == [True]
+    assert "log odds at instants of keeping it" in text and "at instants of breaking" not in text

@@ -170,3 +170,18 @@ def test_weights_of_treatment_and_of_loss_multiply():
         make_pipeline(loss, treatment).fit(data)
     with pytest.warns(st.BiasWarning, match="stabilised on 'frail'"):
         make_pipeline(st.TreatmentWeighter("frail + sick", numerator="frail"), steps[-1]).fit(data)
+
+
+def test_weighted_sets_are_clusters_also_where_they_are_strata():
+    matched = st.PropensityMatcher(FORMULA, ratio=3).fit_transform(PEOPLE)
+    plain = st.StratifiedCox("arm", strata="matched_set").fit(matched).summary()
+    clustered = st.StratifiedCox("arm", strata="matched_set", cluster="matched_set").fit(matched).summary()
+    close(plain["std_error"], clustered["std_error"])
+
+
+def test_matching_is_not_called_weighting():
+    steps = make_pipeline(st.PropensityMatcher(FORMULA, ratio=3), st.PooledLogitHazard(period_length=90)).fit(PEOPLE)
+    text = Page(st.TrialReport(steps).to_html()).text
+    assert "Balance before and after matching" in text and "after weighting" not in text
+    assert "before matching" in st.plot_balance(steps).get_legend_handles_labels()[1]
+    assert st.baseline_table(steps[0].transform(PEOPLE), by="arm").columns[0][0] == "Matched"

@@ -183,6 +183,16 @@ def fix_seeds(estimator: Any) -> int | None:
     return seeds[0] if seeds else None
 
 
+def with_own_seeds(estimator: Any, seed: np.random.SeedSequence) -> Any:
+    """Give each wrapper that draws at random a seed made from `seed` and its own, so that copies draw differently."""
+    for wrapper in wrappers_in(estimator):
+        given = wrapper.get_params(deep=False)
+        if "random_state" in given:
+            own = 0 if given["random_state"] is None else seed_entropy(given["random_state"])
+            wrapper.set_params(random_state=int(np.random.default_rng([own, *seed.generate_state(2)]).integers(2**31)))
+    return estimator
+
+
 def full_name(estimator: Any, parameter: str) -> str:
     """A parameter's name, with the prefixes that were left out for the wrappers around it."""
     if not isinstance(estimator, Wrapper) or parameter.split("__")[0] in estimator.get_params(deep=False):

@@ -172,6 +172,7 @@ class Imputations:
     imputer: Any = setting()
     are_given: bool = setting(False)  # whether the tables were imputed elsewhere
     seed: int = setting()
+    auxiliary: tuple[Any, ...] = setting(())
     n_missing: Any = None  # by covariate
 
 

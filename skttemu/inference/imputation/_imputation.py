@@ -23,7 +23,7 @@ from skttemu._estimator.composition.wrapping import (
     built_table,
     check_can_be_divided,
     first_to_read_ids,
-    fix_seeds,
+    with_own_seeds,
     without_builder,
     wrappers_in,
 )
@@ -167,7 +167,6 @@ class MultipleImputation(Wrapper):
             self._builders, template = without_builder(template)
             X = built_table(self._builders, X)
         self.seed_ = seed_entropy(self.random_state)
-        fix_seeds(template)
         steps = [step for own in analyses_in(template, fitted=False) for step in own]
         roles = {role: getattr(first_to_read_ids(steps), f"{role}_col", role) for role in _ROLES}
         table = Table(
@@ -178,7 +177,9 @@ class MultipleImputation(Wrapper):
             tables = self._imputed_tables(table, covariates, roles, protected_columns(steps))
         else:
             tables = self._given_tables(table, covariates)
-        job = _Fits([self._new_part(number, template) for number in range(len(tables))], tables)
+        # With replicates of its own in each table, the Monte Carlo error of the mean variance falls with the tables.
+        seeds = np.random.SeedSequence([self.seed_, 1]).spawn(len(tables))
+        job = _Fits([with_own_seeds(self._new_part(k, template), seed) for k, seed in enumerate(seeds)], tables)
         options: dict[str, Any] = {"n_jobs": self.n_jobs or 1, "threads": False, "progress": False}
         done = dict(run_tasks(job, range(len(tables)), task_name="imputation", **options))
         self._keep([done[number] for number in range(len(tables))])
@@ -224,7 +225,7 @@ class MultipleImputation(Wrapper):
         _warn_once([fit.warnings for fit in fits])
         self._facts = Imputations(
             n_imputations=len(fits), imputer=private_copy(self.imputer), are_given=self.imputation_col is not None,
-            seed=self.seed_, n_missing=self.n_missing_,
+            seed=self.seed_, n_missing=self.n_missing_, auxiliary=tuple(as_list(self.auxiliary)),
         )  # fmt: skip
         with collect_warnings():
             estimates = [summary_of(fitted)["estimate"].to_numpy() for fitted in self.estimators_]

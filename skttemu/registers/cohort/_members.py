@@ -9,7 +9,7 @@ import numpy as np
 
 from skttemu._common.arguments import listing
 from skttemu._common.exceptions import BiasWarning, warn
-from skttemu._common.messages import Notice, PeopleCount
+from skttemu._common.messages import Notice, PeopleCount, Revealing
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, day_of, shifted, time_keys
@@ -97,9 +97,11 @@ class Coverage:
         count = len(np.unique(cohort.people[cohort.look_back("washout", washout) < first - slack]))
         if count:
             message = Notice.of(
-                f"The first record in {table!r} is of {as_dates(first)}, but the washout of ",
+                "The washout of ",
                 PeopleCount(count, "person", "people"),
-                " begins well before. They may have passed it for want of data.",
+                f" begins well before the first record in {table!r}",
+                Revealing(f", which is of {as_dates(first)}"),
+                ". They may have passed it for want of data.",
                 remedy="Give the register's first day in register_starts=.",
             )
             warn(message, BiasWarning)

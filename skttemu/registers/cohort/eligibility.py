@@ -172,9 +172,7 @@ class Eligibility(BaseEstimator):
             cohort = flow.keep(f"The {duration} before lie within the register of {drugs.table}", cohort, is_covered)
         is_new = cohort.count_before(drugs, "washout", self.washout) == 0
         cohort = flow.keep(f"No study drug in the {duration} before", cohort, is_new)
-        if drugs.table not in coverage.stated:
-            coverage.check_washout(cohort, drugs.table, self.washout)
-        if ENROLMENT in cohort.linkage.frames:
+        if ENROLMENT in cohort.linkage.frames:  # it says when records were kept, so there is no need to guess
             since = cohort.linkage.stays.at(cohort.people, cohort.index)[0]
             count = len(np.unique(cohort.people[since > cohort.look_back("washout", self.washout)]))
             if count:
@@ -184,6 +182,8 @@ class Eligibility(BaseEstimator):
                     remedy=f"Set residence={self.washout!r}.",
                 )
                 warn(message, BiasWarning)
+        elif drugs.table not in coverage.stated:
+            coverage.check_washout(cohort, drugs.table, self.washout)
         return cohort
 
     def _apply_own(self, flow: Attrition, cohort: Cohort, baseline: pd.DataFrame) -> tuple[Cohort, pd.DataFrame]:

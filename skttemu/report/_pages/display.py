@@ -130,7 +130,7 @@ def cells(values: list[Any]) -> list[str]:
             return "yes" if value else "no"
         if not is_number(value) or np.isnan(value):
             return "" if value is None or is_number(value) else str(value)
-        return f"{value:,.0f}" if are_whole else number_text(value)
+        return f"{value:,.0f}" if are_whole else number_text(value if abs(value) > 1e-10 else 0)
 
     return list(map(cell, values))
 

@@ -42,7 +42,9 @@ def weighting_rows(analysis: Analysis) -> dict[str, str]:
         else:
             rows["Matching"] = _matching(treatment, treatment.matching, analysis)
     if analysis.censoring_weights is not None:
-        rows["Censoring weights"] = _censoring_weights(analysis.censoring_weights)
+        rows["Censoring weights"] = _censoring_weights(
+            analysis.censoring_weights, treatment is not None and treatment.is_time_varying
+        )
     return rows
 
 
@@ -63,16 +65,22 @@ def _imputation(facts: Imputations) -> str:
         "from the other covariates, treatment, the "
         "event and the cumulative hazard, on the assumption that they are missing at random."
     )
+    if facts.auxiliary:
+        made += f" The predictors also included {formula_words(list(facts.auxiliary))}."
     if facts.are_given:
         made = f"{facts.n_imputations} tables were imputed elsewhere, in a way that is not known here."
-    return f"{made} The results are pooled by Rubin's rules. Counts, weights and balance are those of the first table."
+    first = "Counts, covariates, weights and balance are those of the first completed table."
+    return f"{made} The results are pooled by Rubin's rules. {first}"
 
 
 def with_imputations(analysis: Analysis, intervals: str) -> str:
     """`intervals` are those of one fit."""
     if analysis.imputations is None or intervals.startswith("missing"):
         return intervals
-    return f"95% intervals by Rubin's rules, from the standard errors that in one completed table give {intervals}"
+    return (
+        "95% intervals by Rubin's rules. "
+        f"They pool the standard errors of the completed tables, each of which has {intervals}"
+    )
 
 
 def _options(weights: Weights) -> list[str]:
@@ -109,10 +117,11 @@ def _matching(weights: Weights, settings: Mapping[str, Any], analysis: Analysis)
     sentences += ["A set is censored when one of its controls starts treatment."] * settings["censor_sets"]
     arms: Any = analysis.arms
     controls, treated = map(count_text, arms.unmatched)
-    return " ".join([*sentences, f"Left unmatched: {treated} treated and {controls} in the reference arm."])
+    counted = ", counted once for each trial" * arms.has_entries
+    return " ".join([*sentences, f"Left unmatched{counted}: {treated} treated and {controls} in the reference arm."])
 
 
-def _censoring_weights(weights: Weights) -> str:
+def _censoring_weights(weights: Weights, has_no_arms: bool) -> str:
     formulas = {purpose: formula_words(formula) for purpose, formula in weights.models.items()}
     if not formulas:
         return "None, since there was no censoring for a model to explain."
@@ -120,7 +129,8 @@ def _censoring_weights(weights: Weights) -> str:
     if weights.has_rates:
         model += " for censoring at one moment, and Poisson regression for that at any time,"
     model = model if weights.learner is None else value_text(weights.learner)
-    sentences = [f"{model} is fitted per arm{'' if weights.is_pooled else ' and reason'}."]
+    apart = "" if has_no_arms else " per arm" if weights.is_pooled else " per arm and reason"
+    sentences = [f"{model} is fitted{apart}."]
     if "adherence" in formulas:
         sentences.append(f"Deviation is modelled on {formulas['adherence']}.")
     if "loss" in formulas:

@@ -35,6 +35,8 @@ def event_words(analysis: Analysis) -> str:
     event = label("event", "death" if is_death else "the event")
     if isinstance(cause, Mapping):
         return "each outcome"
+    if cohort is not None and as_list(cause) == ["outcome"] and "outcome" in cohort.outcomes:
+        return label("outcome", label("event", "the outcome"))
     if cause is not None:
         return f"{event} from the cause {_either(cause)}"
     if cohort is not None and cohort.outcomes and cohort.death_is_event and not re.search("death", event, re.I):
@@ -55,7 +57,8 @@ def _definition(analysis: Analysis, cause: Any) -> str:
         parts.append("death" if deaths == ["death"] else f"death from the cause {_either(deaths)}")
     elif cause is None and cohort.death_is_event:
         parts.append("death")
-    return ", or ".join(parts) + ", whichever comes first" * (len(parts) > 1)
+    from_time_zero = ", from time zero on" * bool(chosen)
+    return ", or ".join(parts) + ", whichever comes first" * (len(parts) > 1) + from_time_zero
 
 
 def outcome_text(analysis: Analysis) -> str:
@@ -75,6 +78,9 @@ def competing_text(analysis: Analysis) -> str:
     """Empty if no event competes with the outcome."""
     model = analysis.model
     sentences = []
+    if _has_other_causes(model) and not isinstance(model.cause, Mapping):
+        others = [label(cause) for cause in model.causes_of_events if cause not in as_list(model.cause)]
+        sentences.append(f"The other {'causes are' if len(others) > 1 else 'cause is'} {listed(others)}.")
     if _has_other_causes(model) and model.competes:
         sentences.append("Other causes stay present, as competing events, so a risk is a cumulative incidence.")
     elif _has_other_causes(model):

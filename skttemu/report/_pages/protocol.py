@@ -10,8 +10,8 @@ import pandas as pd
 from skttemu._estimator.description.analysis import Analysis
 from skttemu._estimator.description.facts import MEDIAN, Arms, Cohort, Trials
 from skttemu.report._text import changed_parameters, value_text
-from skttemu.report._words import ending_words, listed, quoted, time_words
-from skttemu.report.labels import label, level_label, standard_unit, time_unit
+from skttemu.report._words import ending_words, length_words, listed, quoted, time_words
+from skttemu.report.labels import label, level_label, standard_unit
 from skttemu.trial.strategies import Continue, Defer, Discontinue, Initiate, InitiateWhen, Never
 
 from .methods import POPULATIONS, intervals, other_steps, outcome_model_text, weighting_rows
@@ -36,10 +36,6 @@ def _at(time: float) -> str:
     return time_words(time) if unit is None or time % 1 else f"{unit.removesuffix('s')} {time:g}"
 
 
-def _length(time: float) -> str:
-    return f"{time:g} units of time" if time_unit() is None else time_words(time)
-
-
 def strategy_text(strategy: Any, arms: Arms) -> str:
     grace = arms.grace_period or 0
     if type(strategy) is Never:
@@ -57,7 +53,7 @@ def strategy_text(strategy: Any, arms: Arms) -> str:
     if type(strategy) is Continue:
         return f"Be on {drugs} at time zero, then {then}."
     if type(strategy) is InitiateWhen:
-        when = f"within {_length(strategy.within)} of when" if strategy.within else "as soon as"
+        when = f"within {length_words(strategy.within)} of when" if strategy.within else "as soon as"
         return f"Start {drugs} {when} {quoted(strategy.condition)} first holds, and not before, then {then}."
     if strategy.window is not None:
         when = "after {} and by {}".format(*map(_at, strategy.window))
@@ -65,7 +61,7 @@ def strategy_text(strategy: Any, arms: Arms) -> str:
         when += ", at a time drawn evenly from those allowed"
     text = f"Start {drugs} {when}, then {then}."
     if strategy.duration is not None:
-        text += f" Stop {_length(strategy.duration)} after starting, and stay off it."
+        text += f" Stop {length_words(strategy.duration)} after starting, and stay off it."
     may_pause = arms.sustained and strategy.stay_on == "after_grace" and bool(grace or strategy.window)
     return text + " Staying on it is checked from the deadline on." * may_pause
 
@@ -80,11 +76,13 @@ def _own_strategy_text(strategy: Any) -> str:
 
 
 def _trials(trials: Trials) -> str:
-    text = f"A trial starts every {_length(trials.period_length)}, with everyone who is "
-    text += "followed then" if trials.eligible_col is None else f"marked in {value_text(trials.eligible_col)} then"
+    text = f"A trial starts every {length_words(trials.period_length)}, with everyone who is "
+    text += "followed then" if trials.eligible_col is None else "marked as eligible then"
     if trials.washout is not None:
         text += (
-            " and not treated before" if trials.washout == np.inf else f" and untreated for {_length(trials.washout)}"
+            " and not treated before"
+            if trials.washout == np.inf
+            else f" and untreated for {length_words(trials.washout)}"
         )
     return f"{text}. The {len(trials.sizes)} trials are pooled, and a person may be in several."
 
@@ -120,7 +118,7 @@ def follow_up_text(analysis: Analysis) -> str:
         horizon = analysis.censoring_weights.summary["time"].max()
     cloning = analysis.cloning
     horizon = np.fmin(horizon, (analysis.arms and analysis.arms.horizon) or np.nan)
-    periods = "" if cloning is None else f", in periods of {_length(cloning.period_length or 1)}"
+    periods = "" if cloning is None else f", in periods of {length_words(cloning.period_length or 1)}"
     until = "" if np.isnan(horizon) else f", to {_at(horizon)} at most"
     sentences = [f"From {origin}{periods}{until}.", _ORDERS[cloning.order] if cloning else "", landmark_text(analysis)]
     return " ".join(filter(None, sentences))
@@ -181,7 +179,7 @@ def design_rows(analysis: Analysis) -> dict[str, str]:
         chosen = ", but for any whom the other steps leave out" * bool(analysis.unknown_steps)
         rows = {"Eligibility": f"Everyone in the table that was given{chosen}."}
     else:
-        criteria = "; ".join(map(label, cohort.attrition["criterion"][1:]))
+        criteria = ". ".join(map(label, cohort.attrition["criterion"][1:]))
         rows = {
             "Registers": _registers(cohort),
             "Eligibility": f"{criteria}.",
@@ -202,8 +200,8 @@ def outcome_rows(analysis: Analysis) -> dict[str, str]:
 def protocol(trial: Analysis, additions: Mapping[str, str]) -> pd.DataFrame:
     rows = {"Data source": FOR_THE_AUTHORS} | design_rows(trial) | {"Follow-up": follow_up_text(trial)}
     if trial.arms is not None and trial.arms.endings is not None:
-        ways = [ending_words(way) for way in trial.arms.endings.columns if way != MEDIAN]
-        rows["End of follow-up"] = f"The first of these: {'; '.join(ways)}."
+        ways = [ending_words(way).removeprefix("censored: ") for way in trial.arms.endings.columns if way != MEDIAN]
+        rows["End of follow-up"] = f"When one of these is first true of a person: {'; '.join(ways)}."
     rows |= outcome_rows(trial) | {"Contrast": _contrast(trial)} | weighting_rows(trial)
     rows.setdefault("Censoring weights", "None.")
     rows |= {"Outcome model": outcome_model_text(trial), "Intervals": intervals(trial), "Assumptions": _ASSUMPTIONS}

@@ -109,7 +109,8 @@ def warnings_of(analysis: Analysis) -> list[Part]:
             for kind, count in resamples.warned.items()
         ]
         if subjects:
-            notes.append(f"Of {resamples.n_resamples} bootstrap replicates, some warned of {listed(subjects)}.")
+            who = "all" if set(resamples.warned.values()) == {resamples.n_resamples} else "some"
+            notes.append(f"Of {resamples.n_resamples} bootstrap replicates, {who} warned of {listed(subjects)}.")
     return [Text(note, "warning") for note in notes]
 
 
@@ -119,7 +120,7 @@ def suppression_note(limit: int | None) -> list[Part]:
     return [
         Text(
             f"Counts below {limit} are suppressed, and figures that rest on them are hidden. Other counts are "
-            f"rounded to a multiple of {limit}, so they may not add up."
+            f"rounded to a multiple of {limit}, so they may not add up. Shares are as coarse as the counts."
         )
     ]
 

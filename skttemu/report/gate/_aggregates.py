@@ -156,6 +156,8 @@ def _by_arm(table: pd.DataFrame | None, few: Few) -> pd.DataFrame | None:
     figures = ["mean", "variance", "weighted_mean"]
     hidden = few.in_rare_covariate(table) | few.mask.is_small(table["size"])
     shown = hide(coarsened(shown, figures), figures, hidden)
+    # In a small arm, rounding would move a share by more than the imbalance that it is there to show.
+    shown = hide(shown, ["weighted_mean"], is_share & (table["size"] < 10 * (few.mask.min_count or 0)))
     return few.mask.counts(few.mask.counts(shown, ["people"], hidden), ["size"])
 
 

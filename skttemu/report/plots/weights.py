@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = None) -> "Axes":
-    """Plot standardised mean differences before and after weighting.
+    """Plot standardised mean differences before and after weighting or matching.
 
     Parameters
     ----------
@@ -36,6 +36,11 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
     analysis = describe(result)
     source = analysis.subgroups or analysis.balancing
     table = diagnostic_table(result, source and source.balance, "IPCWeighter", "smd_before")
+    is_matched = analysis.arms is not None and analysis.arms.method == "matching"
+    return draw_balance(table, "matching" if is_matched else "weighting", threshold=threshold, ax=ax)
+
+
+def draw_balance(table: pd.DataFrame, adjusting: str, *, threshold: float = 0.1, ax: "Axes | None" = None) -> "Axes":
     table, names = _with_lines(table)
     ax = axes(ax, 1.6 + 0.22 * (len(names) + 1.5 * max(table["arm"].nunique() - 1, 0)))
     for number, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
@@ -43,8 +48,8 @@ def plot_balance(result: Any, *, threshold: float = 0.1, ax: "Axes | None" = Non
         shade = colour(number + 1)
         ax.hlines(place, rows["smd_before"], rows["smd_after"], color=shade, lw=0.6, alpha=0.5)
         name = f"{name_of(arm)}, " if table["arm"].nunique() > 1 else ""
-        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name}before weighting")
-        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name}after weighting")
+        ax.plot(rows["smd_before"], place, "o", mfc="white", color=shade, label=f"{name}before {adjusting}")
+        ax.plot(rows["smd_after"], place, "o", color=shade, label=f"{name}after {adjusting}")
     for line in (-threshold, 0, threshold):
         ax.axvline(line, color="grey", lw=0.8, ls="--" if line else "-", zorder=0)
     ax.set_yticks(np.arange(len(names)), [literal(text) for text in names])

@@ -14,7 +14,7 @@ from skttemu._common.types import Array, Columns
 from skttemu._estimator.description.small_counts import rarest, repeated_people
 from skttemu._estimator.pitfalls import check_id_is_named
 from skttemu._table import columns as reserved
-from skttemu._table.clones import is_cloned
+from skttemu._table.clones import is_cloned, is_matched
 from skttemu._table.table import Table
 from skttemu._table.treatment import read_treatment, with_untreated_level
 from skttemu.report._disclosure import HIDDEN, SmallCountMask
@@ -98,7 +98,7 @@ def baseline_table(
     for name in dict.fromkeys([*as_list(columns), *as_list(medians)]):
         rows += sample.describe(table, name, name in as_list(medians))
     headings = [level_label(by, group) for group in sample.groups] + ["SMD"] * (len(sample.groups) > 1)
-    stages = ["Before weighting", "After weighting"]
+    stages = ["Matched", "Matched and weighted"] if is_matched(table) else ["Before weighting", "After weighting"]
     index = pd.MultiIndex.from_product([stages, headings]) if len(sample.weights) > 1 else pd.Index(headings)
     return pd.DataFrame([cells for _, cells in rows], [text for text, _ in rows], index)
 

@@ -216,6 +216,11 @@ class PropensityMatcher(TimeZeroStep):
 
         table = Table(result)
         rows = first_rows(table)
+        self._endings = None
+        if {"stop", "event"} <= set(result.columns):
+            own_stop = entries.table.numbers("stop")[last_rows(entries.table)][matched_set >= 0]
+            is_cut = table.numbers("stop")[last_rows(table)] < own_stop
+            self._endings = count_endings(result, last_rows(table), self.arms_, ["lost"], is_cut)
         matched = read_entries(table, rows, *treatments(table, rows), entries.arms)
         self.flow_ = diagnostics.flow(matched)
         self._weights = Weights(
@@ -237,12 +242,11 @@ class PropensityMatcher(TimeZeroStep):
             warn(Notice.of(*facts, remedy=remedy), BiasWarning)
 
     def _facts(self, result: pd.DataFrame) -> tuple[Facts, ...]:
-        has_follow_up = {"stop", "event"} <= set(result.columns)
         arms = Arms(
             method="matching", names=self.arms_, population="matched", period_length=self.period_length,
             horizon=self.horizon, has_entries="people" not in self.flow_, flow=self.flow_,
             n_entries=self.counts_.to_numpy().sum(), unmatched=self.counts_["unmatched"], propensity=self.propensity_,
-            endings=count_endings(result, last_rows(Table(result)), self.arms_, ["lost"]) if has_follow_up else None,
+            endings=self._endings,
         )  # fmt: skip
         return arms, self._weights
 

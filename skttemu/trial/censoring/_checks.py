@@ -8,7 +8,7 @@ from skttemu._common.arguments import plain
 from skttemu._common.exceptions import BiasWarning, PositivityWarning, warn
 from skttemu._common.messages import Notice, PeopleCount, Revealing
 from skttemu._common.types import Array
-from skttemu._table.columns import DEADLINE, UNIFORM
+from skttemu._table.columns import DEADLINE, UNIFORM, WAITING
 from skttemu.trial._learners.mechanisms import POOLED, Mechanism
 
 from .clones.arrays import Clones
@@ -69,14 +69,23 @@ def _check_late_initiators(clones: Clones, arm: Any) -> bool:
             "Initiate(timing='uniform') lets everyone who starts stand in; so does IPCWeighter(risk_set='pooled'), "
             "for a less clear strategy. Or use longer periods, or another grace period."
         )
+    # A deadline is one to stop if those who have not met it are treated.
+    unmet = (
+        clones.in_arm(arm)
+        & clones.under(DEADLINE)
+        & (clones.status == WAITING if clones.has_spans else clones.deviated)
+    )
+    verb, who = "start", "initiators"
+    if unmet.any() and clones.treated[unmet].all():
+        verb, who, remedy = "stop", "stoppers", "Use longer periods, or another grace period."
     problem: list[str | PeopleCount]
     if started:
-        problem = [PeopleCount(started, "person starts", "people start"), f" {when}, and must stand in for the "]
+        problem = [PeopleCount(started, f"person {verb}s", f"people {verb}"), f" {when}, and must stand in for the "]
         problem += [PeopleCount(missed), " censored then."]
     else:
-        problem = [f"nobody starts {when}, so nobody stands in for the ", PeopleCount(missed), " censored then, "]
-        problem += ["and the arm is unadjusted: it holds only those who chose to start, whatever the formula."]
-    warn(Notice.of(f"Few late initiators in arm {arm!r}: ", *problem, remedy=remedy), PositivityWarning)
+        problem = [f"nobody {verb}s {when}, so nobody stands in for the ", PeopleCount(missed), " censored then, "]
+        problem += [f"and the arm is unadjusted: it holds only those who chose to {verb}, whatever the formula."]
+    warn(Notice.of(f"Few late {who} in arm {arm!r}: ", *problem, remedy=remedy), PositivityWarning)
     return started > 0
 
 

@@ -1,6 +1,6 @@
 """What a report says of Cox, Poisson, case-crossover and case series models."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from skttemu.report._pages.display import sentence
 from skttemu.report._pages.document import Listing, Part, Picture, Text
 from skttemu.report._pages.methods import cox_text
 from skttemu.report._pages.outcomes import hazard_ratio_text
-from skttemu.report._words import estimate_sentence, formula_words, term_words
+from skttemu.report._words import estimate_sentence, formula_words, length_words, term_words
 from skttemu.report.plots.forest import draw_forest, lines_of
 
 from .designs import Design
@@ -31,8 +31,10 @@ class Regression(Design):
                 "The exposure interacts, so its own term is its effect where the other term is zero or at its "
                 "reference."
             )
-        elif len(rows) == 1 and not self.is_hidden:
-            yield Text(estimate_sentence(rows.iloc[0]))
+            return
+        effects = rows[[not str(term).endswith(" (trend)") for term in rows["term"]]]
+        if len(effects) == 1 and not self.is_hidden:
+            yield Text(estimate_sentence(effects.iloc[0]))
 
     def main_table(self) -> pd.DataFrame:
         others = {term_words(term, bare=True) for term in self.fit.summary()["term"] if not self._is_exposure(term)}
@@ -62,6 +64,8 @@ class Regression(Design):
 
     @property
     def _where_confounders_are(self) -> str:
+        if self.fit.arms is not None and self.fit.arms.method == "matching":
+            return "in the model or the matching"
         return "in the model or its weights" if self.model.is_weighted else "in the model"
 
 
@@ -112,9 +116,25 @@ class CaseCrossover(Regression):
 
     def method(self) -> str:
         text = f"{self._regression('conditional logistic regression')}, within each case's set of dates."
+        text += "".join(
+            _sampling(step.settings) for step in self.fit.steps if step.name == "CaseCrossoverSampler" and step.is_known
+        )
         if "time controls" in (self.model.counts or {}):
             text += " The row marked as the trend is the odds ratio among time controls, which has been divided out."
+            text += " The count of informative sets includes theirs, and those of discordant sets do not."
         return f"{text} The dates have the weights of Kubota et al." if self.settings["kubota"] else text
+
+
+def _sampling(settings: Mapping[str, Any]) -> str:
+    spacing, washout = (length_words(settings[name]) for name in ("spacing", "washout"))
+    dates = "one control date" if settings["n_controls"] == 1 else f"up to {settings['n_controls']} control dates"
+    text = (
+        f" A set has {dates}, at steps of {spacing} back{f' after a washout of {washout}' * bool(settings['washout'])}."
+    )
+    if settings["time_controls"]:
+        matched = "" if settings["match_on"] is None else f", matched on {formula_words(as_list(settings['match_on']))}"
+        text += f" The time controls are up to {settings['time_controls']} a case{matched}."
+    return text
 
 
 class CaseSeries(Regression):

@@ -79,6 +79,8 @@ def _question(trial: Analysis, table: pd.DataFrame) -> str:
         return f"What would {asked} be if everyone followed each of these strategies?"
     if trial.arms is None:
         return f"What would {asked} be in each arm?"
+    if trial.treatment_weights is not None and (trial.treatment_weights.matching or {}).get("censor_sets"):
+        return f"What would {asked} be on starting treatment, and on staying untreated, {POPULATIONS['matched']}?"
     return f"What would {asked} be under each treatment at time zero, {POPULATIONS[trial.arms.population]}?"
 
 

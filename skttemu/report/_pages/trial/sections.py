@@ -28,7 +28,7 @@ from skttemu.report._words import (
 )
 from skttemu.report.labels import label, level_label
 from skttemu.report.plots.flow import plot_flow
-from skttemu.report.plots.weights import plot_balance, plot_overlap, plot_weights
+from skttemu.report.plots.weights import draw_balance, plot_overlap, plot_weights
 
 from . import tables as trial_tables
 from .opening import risk_curves, shown_curves
@@ -48,11 +48,13 @@ def participants(trial: Analysis) -> Parts:
         detail.append(Listing("trials", "The people in each trial", trials.sizes.reset_index()))
     if trial.model.has_entries:
         main.append(Text("In the arms, a person and their event are counted once for each trial that they are in."))
+    includes_death = trial.cohort is not None and bool(trial.cohort.outcomes) and trial.cohort.death_is_event
+    any_cause = f"Events are of any cause{', death included' * includes_death}."
     if trial.arms is not None or trial.cohort is not None:
-        remark = "" if trial.arms is None else "Events are of any cause."
+        remark = "" if trial.arms is None else any_cause
         main.append(Picture("Flow of participants", partial(plot_flow, trial), remark))
     if trial.arms is not None:
-        main += [] if trial.arms.endings is None else [_endings(trial.arms)]
+        main += [] if trial.arms.endings is None else [_endings(trial.arms, any_cause)]
         caption = "How each arm's clones ended" if trial.cloning else "How each arm's follow-up ended"
         note = "The end of follow-up is here every other ending, loss included."
         detail.append(Listing("flow", caption, trial.arms.flow.reset_index(), note=note))
@@ -67,13 +69,13 @@ def participants(trial: Analysis) -> Parts:
     return main, detail
 
 
-def _endings(arms: Arms) -> Listing:
+def _endings(arms: Arms, any_cause: str) -> Listing:
     endings = arms.endings
     ways = [way for way in endings.columns if way != MEDIAN]
     columns = [("", [*(sentence(ending_words(way)) for way in ways), f"Median {follow_up_words().lower()}"])]
     for arm, row in zip(endings.index, endings.to_dict("records"), strict=True):
         columns.append((level_label("arm", arm), [*(count_text(row[way]) for way in ways), figure_text(row[MEDIAN])]))
-    note = "Counts and medians are without weights."
+    note = f"Counts and medians are without weights. {any_cause}"
     return Listing("endings", "Length of follow-up, and why it ended", endings.reset_index(), text_table(columns), note)
 
 
@@ -89,9 +91,9 @@ def _baseline_by_arm(trial: Analysis, table: pd.DataFrame) -> Listing:
     names = [term_words(row["covariate"]) + (", n (%)" if pd.notna(row["people"]) else ", mean (SD)") for row in rows]
     headings = [f"{level_label('arm', row['arm'])} (n = {count_text(row['size'])})" for row in rows]
     shown = side_by_side(pd.DataFrame({"Covariate": names}), headings, list(map(cell, rows)))
-    return Listing(
-        "baseline_by_arm", f"Covariates by arm before {_adjusting(trial)}, {_when_compared(trial)}", table, shown
-    )
+    caption = f"Covariates by arm before {_adjusting(trial)}, {_when_compared(trial)}"
+    note = "Imputed values are included, from the first completed table." * (trial.imputations is not None)
+    return Listing("baseline_by_arm", caption, table, shown, note)
 
 
 def _adjusting(trial: Analysis) -> str:
@@ -127,19 +129,26 @@ def balance(trial: Analysis) -> Parts:
         "The mean of a yes-or-no covariate is the share who have it. A standardised difference is that from "
         f"the reference arm, in standard deviations{' of the treated' * (_adjusting(trial) == 'matching')}."
     )
-    shown = _means_beside_differences(means, table)
-    main: list[Part] = [Text(text), Listing("arm_means", f"The arms' weighted means, {when}", means, shown, note)]
+    shown = _means_beside_differences(means, table, _adjusting(trial))
+    whose = "The treatment groups'" if trial.balancing.is_time_varying else "The arms'"
+    main: list[Part] = [Text(text), Listing("arm_means", f"{whose} weighted means, {when}", means, shown, note)]
     if len(known):
-        main.append(Picture("Balance before and after weighting", partial(plot_balance, known)))
+        main.append(
+            Picture(f"Balance before and after {_adjusting(trial)}", partial(draw_balance, known, _adjusting(trial)))
+        )
     caption = "Standardised mean differences from the reference arm"
-    return main, [Listing("balance", caption, table, readable(table.drop(columns="time")))]
+    shown = readable(table.drop(columns="time")).rename(
+        columns=lambda text: text.replace("weighting", _adjusting(trial))
+    )
+    return main, [Listing("balance", caption, table, shown)]
 
 
-def _means_beside_differences(means: pd.DataFrame, balance: pd.DataFrame) -> pd.DataFrame:
+def _means_beside_differences(means: pd.DataFrame, balance: pd.DataFrame, adjusting: str) -> pd.DataFrame:
     headings = [("Weighted mean", level_label("arm", arm)) for arm in means["arm"]]
     texts = list(map(figure_text, means["mean"]))
     has_many = balance["arm"].nunique() > 1
-    for column, stage in (("smd_before", "Unweighted"), ("smd_after", "Weighted")):
+    stages = ("Unmatched", "Matched") if adjusting == "matching" else ("Unweighted", "Weighted")
+    for column, stage in zip(("smd_before", "smd_after"), stages, strict=True):
         arms = [f", {level_label('arm', arm)}" if has_many else "" for arm in balance["arm"]]
         headings += [("Standardised difference", stage + arm) for arm in arms]
         texts += [figure_text(value, lambda smd: fixed_text(round(smd, 6), 2)) for value in balance[column]]
@@ -188,7 +197,7 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
         if "rule" not in row:
             return level_label("arm", row["arm"]), "Log odds"
         scale = row.get("scale", "log odds")
-        verb = "keeping it" if scale == "log odds" else "breaking it"
+        verb = "keeping it" if scale.startswith("log odds") else "breaking it"
         if "scale" in row and row["rule"] == DEADLINE:  # with exact times, its models are of starting treatment
             verb = label(("rule verb", DEADLINE), "starting")
         return level_label("arm", row["arm"]), f"{rule_words(row['rule'])}: {scale} of {verb}"
@@ -202,7 +211,7 @@ def _coefficients(name: str, caption: str, table: pd.DataFrame) -> list[Part]:
     terms = pd.DataFrame({"Term": [term_words(term) for term in table["term"]]})
     note = "Standard errors are in brackets. A term that is constant in a model's rows has no coefficient there."
     if "rule" in table.columns:
-        note = f"Each rule of each arm has its own model. {note}"
+        note = f"Each column is a model of its own. {note}"
     return [
         Listing(name, caption, table, side_by_side(terms, list(map(heading, records)), list(map(text, records))), note)
     ]

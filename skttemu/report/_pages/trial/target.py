@@ -15,6 +15,11 @@ from skttemu.report._text import value_text
 from skttemu.report._words import column_words, count_text, quoted
 
 _SAME = "The same."
+_OF_THE_INDEX_DATE = {
+    "age": "Age in years on the index date.",
+    "year": "The year of the index date.",
+    "calendar_time": "The index date, in decimal years.",
+}
 # Each item's topic, and the tables that answer it. An item without any is the authors' to write.
 _ITEMS: dict[str, list[str]] = {
     "Abstract": [],
@@ -100,8 +105,10 @@ def covariate_parts(trial: Analysis) -> list[Part]:
     if not names:
         return []
     built = {} if trial.cohort is None else trial.cohort.covariates
-    given = "A column of the table" if trial.cohort is None else "From the people file, the index date or treatment"
-    texts = [_definition(built[name]) if name in built else f"{given}. {FOR_THE_AUTHORS}" for name in names]
+    given = "A column of the table" if trial.cohort is None else "From the people file, or added by a step"
+    known = {} if trial.cohort is None or trial.unknown_steps else dict(_OF_THE_INDEX_DATE)
+    known |= {name: _definition(covariate) for name, covariate in built.items()}
+    texts = [known.get(name, f"{given}. {FOR_THE_AUTHORS}") for name in names]
     definitions = pd.DataFrame({"covariate": names, "definition": texts})
     return [Listing("definitions", "Definitions of the covariates", definitions), *missing_values(trial)]
 
