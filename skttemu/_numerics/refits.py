@@ -1,6 +1,7 @@
 """A block design rearranged for many refits from person counts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,17 @@ from .newton import TOLERANCE, Solution, quasi_newton, quasi_newton_together
 _PATTERNS = 2048
 _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
+# Each factor's exponent is held within `lanes.LARGEST_EXPONENT`. That is harmless if all together add less than this.
+_LARGEST_SAFE_EXPONENT = 70.0
+
+
+class Unfactored(NamedTuple):
+    """A replicate's rate, or odds, in each row. Under separation its factors would overflow before they cancel."""
+
+    by_row: Array
+
+
+Fitted = kernels.Fitted | Unfactored
 
 
 class Refitter:
@@ -33,6 +45,8 @@ class Refitter:
         self.names = design.names
         self.shift = design.shift
         self.n_cells = design.cell_block.shape[0]
+        self.extent = design.extent()
+        self.is_flag = design.flags()
         sizes = np.diff(design.bounds)
         self.people = np.argsort(sizes, kind="stable")
         # The design's rows in the order of the layout. Whoever has used them may delete them.
@@ -79,16 +93,26 @@ class Refitter:
             return result
 
         coef = quasi_newton(gradient, near, typical_weight)
-        return self._by_newton(y, weights, counts, near, typical_weight) if coef is None else coef
+        if coef is None or not self._can_be_factored(-coef):
+            return self._by_newton(y, weights, counts, near, typical_weight)
+        return coef
 
-    def fitted(self, coefs: list[Array]) -> list[kernels.Fitted]:
+    def fitted(self, coefs: list[Array]) -> list[Fitted]:
         """For a batch of replicates, exp of the linear predictor in its factors."""
         table, coef = self._table(), lanes.packed(coefs)
         by_person = np.empty((lanes.N_LANES, len(self.people)))
         kernels.fill_table(self.layout.patterns, coef, table)
         kernels.person_factors(self.layout, coef, table, lanes.zeros(1), by_person)
         by_cell = table[: 2 * self.n_cells : 2]
-        return list(map(kernels.Fitted, coefs, by_cell.T.copy(), by_person))
+        factored = map(kernels.Fitted, coefs, by_cell.T.copy(), by_person)
+        return [each if self._can_be_factored(each.coef) else self._unfactored(each.coef) for each in factored]
+
+    def _can_be_factored(self, coef: Array) -> bool:
+        most_added = np.where(self.is_flag, np.maximum(coef, 0), np.abs(coef) * self.extent)
+        return bool(most_added.sum() < _LARGEST_SAFE_EXPONENT)
+
+    def _unfactored(self, coef: Array) -> Unfactored:
+        return Unfactored(np.exp(np.minimum(self.design().dot(coef), lanes.LARGEST_EXPONENT)))
 
     def _table(self) -> Array:
         return lanes.zeros(2 * (len(self.layout.patterns.bounds) - 1))
@@ -133,7 +157,7 @@ class EventRefitter(Refitter):
         )
         self.observed = (whose @ design.rows(events)).T
         self.usual_events = usual_events
-        self.flags = design.flags() & (usual_events is not None)
+        self.flags = self.is_flag & (usual_events is not None)
         # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
         self.tolerance = TOLERANCE * (1 if usual_events is None else max(len(events) / _FEW_EVENTS, 1))
 
@@ -156,7 +180,8 @@ class EventRefitter(Refitter):
                 return self.sign * np.where(flags, observed * np.log(observed / expected), observed - expected)
 
         starts = [self._start(near, each) for each in observed]
-        return quasi_newton_together(gradients, starts, typical_weight, self.tolerance)
+        settled = quasi_newton_together(gradients, starts, typical_weight, self.tolerance)
+        return [coef if coef is not None and self._can_be_factored(self.sign * coef) else None for coef in settled]
 
     def refit_slowly(self, counts: Array, near: Solution, typical_weight: float) -> Array:
         """By full Newton steps."""
@@ -170,8 +195,10 @@ class EventRefitter(Refitter):
             raise ArithmeticError("A rate model did not converge.")
         return solution.coef
 
-    def at_events(self, fitted: kernels.Fitted) -> Array:
+    def at_events(self, fitted: Fitted) -> Array:
         """The rate in each row that has an event."""
+        if isinstance(fitted, Unfactored):
+            return fitted.by_row[self.event_places]
         rate = fitted.by_person[self.event_person] * fitted.by_cell[self.layout.cell[self.event_places]]
         columns, values = self.layout.by_row
         linear = values[self.event_places] @ fitted.coef[columns]

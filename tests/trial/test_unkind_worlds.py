@@ -5,6 +5,7 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
+from skttemu.datasets import make_registers
 from tests.helpers import both_paths, close, example, quiet, shared_tool, slow, value
 
 unkind = example("unkind_trials")
@@ -90,3 +91,17 @@ def test_an_independent_simulator_of_dispensings(settings, formula):
     truths = {arm: tool.true_risk(arm, **settings) for arm in arms}
     assert np.isfinite(list(truths.values())).all()
     assert_meets(fitted[-1], truths)
+
+
+def test_both_paths_agree_where_a_few_deaths_separate_their_model():
+    registers = make_registers(5000, samples=["adhd"], random_state=0).registers
+    both_paths(
+        example("adhd_trial").make_trial(), registers, 4, statistic=lambda fitted: fitted[-1].summary()["estimate"][:6]
+    )
+
+
+@pytest.mark.parametrize("name", ["monthly visits", "competing deaths"])
+def test_replicates_are_the_same_without_their_factors(name, monkeypatch):
+    monkeypatch.setattr("skttemu._numerics.refits._LARGEST_SAFE_EXPONENT", 0)
+    world = unkind.WORLDS[name]
+    both_paths(unkind.analysis(world, "cloning"), unkind.simulate(world, 2000, 1)[0], n_resamples=2)

@@ -6,8 +6,8 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
-from skttemu._numerics.kernels.refits import Fitted, add_cumulative_rates, apply_probabilities
-from skttemu._numerics.refits import EventRefitter
+from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities
+from skttemu._numerics.refits import EventRefitter, Fitted, Unfactored
 from skttemu._table.columns import UNIFORM
 from skttemu._table.periods import as_bytes_if_exact
 from skttemu.trial._learners.mechanisms import Kind, RiskRows, Stage
@@ -75,6 +75,10 @@ class Refit:
     def _drawn(self, counts: Array) -> Array:
         return np.flatnonzero(counts[self.person] > 0)
 
+    def _of_drawn(self, fitted: Unfactored, counts: Array) -> Array:
+        """Zero in the rows of those who were not drawn."""
+        return fitted.by_row * np.repeat(counts[self.person] > 0, np.diff(self.refitter.layout.bounds))
+
 
 class ProbabilityRefit(Refit):
     """A logistic model."""
@@ -89,8 +93,7 @@ class ProbabilityRefit(Refit):
 
     def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
         if self.chance is None:
-            divide = not self.mechanism.numerator
-            apply_probabilities(self.refitter.layout, fitted, self._drawn(counts), self.target, divide, factors.jump)
+            self._apply(fitted, counts, self.target, not self.mechanism.numerator, factors.jump)
             return
         probability = self._by_row(fitted, counts, inverse=False)
         with np.errstate(all="ignore"):  # in the rows of those who were not drawn
@@ -100,8 +103,14 @@ class ProbabilityRefit(Refit):
         """The probability of staying, or its inverse."""
         result = np.ones(len(self.stay))
         own_row = np.arange(len(self.stay), dtype=np.uint32)
-        apply_probabilities(self.refitter.layout, fitted, self._drawn(counts), own_row, inverse, result)
+        self._apply(fitted, counts, own_row, inverse, result)
         return result
+
+    def _apply(self, fitted: Fitted, counts: Array, target: Array, divide: bool, out: Array) -> None:
+        if isinstance(fitted, Unfactored):
+            out[target] *= (1 + self._of_drawn(fitted, counts)) ** (1 if divide else -1)
+        else:
+            apply_probabilities(self.refitter.layout, fitted, self._drawn(counts), target, divide, out)
 
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         if self.at is None:
@@ -140,22 +149,27 @@ class RateRefit(Refit):
         self.product = product
         self.start_slots = product.slots(risk.at[~risk.stay])
         self.time_left = None if risk.time_left is None else risk.time_left[~risk.stay]
-        self.rows: Array | None = None
-        if self.mechanism.grows_weight and len(design.dense_columns):
-            self.rows = risk.target[self.refitter.rows]
-            self.time = as_bytes_if_exact(risk.exposure[self.refitter.rows])
-        elif self.mechanism.grows_weight:
+        self.rows = risk.target[self.refitter.rows].astype(np.uint32)
+        self.time = as_bytes_if_exact(risk.exposure[self.refitter.rows])
+        self.has_own_rows = bool(len(design.dense_columns))  # or else its factors are those of a cell and a clone
+        if self.mechanism.grows_weight and not self.has_own_rows:
             lived = risk.exposure > 0
             n_cells = design.cell_block.shape[0]
             self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
 
     def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
-        if self.rows is not None:
-            growth = self.product.growth_of(factors)
-            add_cumulative_rates(self.refitter.layout, fitted, self._drawn(counts), self.time, self.rows, growth)
-        elif self.mechanism.grows_weight:
-            factors.cell_rate[self.cells] = fitted.by_cell
-            factors.clone_rate[self.clone, self.column] = fitted.by_person
+        if self.mechanism.grows_weight:
+            self._grow(factors, fitted, counts)
         if self.time_left is not None:
             rate = self.refitter.at_events(fitted)
             factors.jump[self.start_slots] *= start_rate_factor(self.natural, self.time_left, rate)
+
+    def _grow(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
+        if isinstance(fitted, Unfactored):
+            np.add.at(self.product.growth_of(factors), self.rows, self._of_drawn(fitted, counts) * self.time)
+        elif self.has_own_rows:
+            growth = self.product.growth_of(factors)
+            add_cumulative_rates(self.refitter.layout, fitted, self._drawn(counts), self.time, self.rows, growth)
+        else:
+            factors.cell_rate[self.cells] = fitted.by_cell
+            factors.clone_rate[self.clone, self.column] = fitted.by_person

@@ -225,8 +225,9 @@ class CloneCensorTransformer(TableTransformer):
             return table
         if is_matched(table) or ARM_ORDER_COL not in table.frame.columns:
             raise ValueError(
-                "These people are matched, or weighted for their treatment over time, so they cannot be cloned too. "
-                "Take that step out, since IPCWeighter adjusts for the same confounders."
+                "This table is from PropensityMatcher or TreatmentWeighter, or from PropensityWeighter without its "
+                "arms, so it cannot be cloned. Pass PropensityWeighter's table whole. Take either other step out, "
+                "since IPCWeighter adjusts for the same confounders."
             )
         if self.grace_period != 0:
             raise ValueError(
