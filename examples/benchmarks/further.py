@@ -8,14 +8,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 from measure import alone, median_seconds, peak_gb, show, show_machine
+from registers import adhd_trial
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
-from skttemu.datasets import make_trial_cohort
+from skttemu.datasets import make_registers, make_trial_cohort
 from skttemu.registers import Records
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -25,7 +28,8 @@ warnings.simplefilter("ignore", st.SkttemuWarning)
 FORMULA = "age + marker + smoker"
 IN_R = f"""
 d <- read.csv(commandArgs(TRUE)); library(MatchIt)
-cat(system.time(m <- matchit(treatment ~ {FORMULA}, d, link = "linear.logit", caliper = 0.2))[1], sum(m$weights > 0))
+seconds <- replicate(3, system.time(m <<- matchit(treatment ~ {FORMULA}, d, link = "linear.logit", caliper = 0.2))[1])
+cat(median(seconds), sum(m$weights > 0))
 """
 
 
@@ -47,9 +51,17 @@ def matching():
 def controls():
     registers, codes = worlds.confounded_registers(100_000, 0)
     study = worlds.confounded_study(Records("diagnoses", "I21"))
+    compare_controls("one covariate, weights at baseline", study, registers, codes)
+    registers = make_registers(50_000, samples=["adhd"], random_state=0).registers
+    # Time does not depend on which outcome it is, so long as it has enough events.
+    compare_controls("the ADHD trial", adhd_trial(), registers, dict.fromkeys(range(50), "F32"))
+
+
+def compare_controls(label, study, registers, codes):
     one = median_seconds(lambda: study.fit(registers)[-1].summary())
-    fifty = median_seconds(st.negative_controls, study, registers, codes)
-    show("50 negative controls, 100,000 people", f"{fifty:.1f} s = {fifty / one:.1f} single studies")
+    for n_jobs in (1, 2):
+        fifty = median_seconds(partial(st.negative_controls, n_jobs=n_jobs), study, registers, codes, n_runs=1)
+        show(f"50 controls, {label}, {n_jobs} core(s)", f"{fifty:.1f} s = {fifty / one:.1f} single studies")
 
 
 def imputation():
@@ -69,9 +81,9 @@ def memory_of_arms(n_arms):
     arms = {age: st.InitiateWhen(f"sick == 1 and age >= {age}") for age in range(20, 20 + 4 * n_arms, 4)}
     trial = make_pipeline(st.CloneCensorTransformer(arms), st.IPCWeighter("age + frail + sick"), st.PooledLogitHazard())
     trial.fit(data[data["id"] < 2000])
-    before = peak_gb()
+    tracemalloc.start()  # the process's own peak may be that of the simulation
     trial.fit(data)
-    return peak_gb() - before
+    return tracemalloc.get_traced_memory()[1] / 1e9
 
 
 def arms():

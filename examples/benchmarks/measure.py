@@ -9,6 +9,8 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+from joblib.externals.loky import get_reusable_executor
+
 
 def timed(function, *args, **options):
     """The seconds that a call takes, and its result."""
@@ -31,7 +33,14 @@ def alone(function, *args):
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
         os.environ[name] = "1"
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+        return pool.submit(_call, function, *args).result()
+
+
+def _call(function, *args):
+    try:
+        return function(*args)
+    finally:  # or else this process would wait minutes for joblib's idle workers
+        get_reusable_executor().shutdown(kill_workers=True)
 
 
 def show(label, text):

@@ -45,7 +45,8 @@ class Periods:
         reached = self.reached(rows)
         # One person who is followed longest is no sign of a horizon. Several who stop together are.
         censored_last = rows[(reached == reached.max()) & ~self.event[rows]]
-        if reached.max() > 0 and len(np.unique(self.timeline[censored_last])) > 1:
+        whose = self.timeline[censored_last]
+        if reached.max() > 0 and (whose != whose[:1]).any():
             ends[-1] -= (1 - reached.max()) * self.grid.length
         return ends.round(12)
 

@@ -82,10 +82,12 @@ def negative_controls(
     if "cause" in final.get_params():
         final.set_params(cause=None)
     job = _Controls(Table(table), final, is_sequential, earlier[0].index_day == "baseline", times)
-    tasks = run_tasks(
-        lambda name: job(*records[name]), list(named), n_jobs=n_jobs, threads=True, progress=None, task_name="outcome"
-    )
-    return _stacked(dict(tasks), list(named))
+    # pandas builds an index's hash table on first use, which is not safe in threads. So the first outcome runs alone.
+    first, *others = named
+    found = {first: job(*records[first])}
+    options: dict[str, Any] = {"n_jobs": n_jobs, "threads": True, "progress": None, "task_name": "outcome"}
+    found.update(run_tasks(lambda name: job(*records[name]), others, **options))
+    return _stacked(found, list(named))
 
 
 # With fewer, a standard error can be far too small, and that control would outweigh all the others.
@@ -108,17 +110,30 @@ class _Controls:
         self.person = table.person[first]
         self.time_zero = days(table, columns.INDEX_DATE_COL)[first] + begins_next_day
         self.time_zero += table.numbers(columns.TRIAL_COL)[first] if is_sequential else 0
-        self.timeline = table.timeline
-        self.start, self.stop = table.numbers("start"), table.numbers("stop")
-        self.frame = _without_outcome(frame, final)
+        # Sort the rows as the models do, and number the people, once for all the outcomes.
+        self.arm, arms = (
+            table.labels(columns.ARM_COL) if columns.ARM_COL in frame.columns else (0 * table.timeline, [0])
+        )
+        order = np.lexsort((table.numbers("start"), table.timeline, self.arm))
+        self.n_arms = len(arms)
+        self.arm = self.arm[order]
+        self.timeline = table.timeline[order]
+        self.start, self.stop = table.numbers("start")[order], table.numbers("stop")[order]
+        self.has_weight = table.weights("sample_weight")[order] > 0
+        self.frame = take_rows(_without_outcome(frame, final), order)
+        self.frame["id"] = pd.factorize(table.person[order])[0]
 
     def __call__(self, ids: Array, day: Array) -> pd.DataFrame | str:
         person = self.people.get_indexer(ids)
+        day, person = day[person >= 0], person[person >= 0]
         order = np.lexsort((-day, person))
-        order = order[person[order] >= 0]
+        asked = np.flatnonzero(np.bincount(person, minlength=len(self.people))[self.person])
         # Counted backwards, the latest record before a day is the first one after it.
-        found = latest_before(person[order], -day[order], self.person, 0.5 - self.time_zero)
-        time = np.where(found >= 0, np.append(day[order], 0)[found] - self.time_zero + 1, np.inf)[self.timeline]
+        found = latest_before(person[order], -day[order], self.person[asked], 0.5 - self.time_zero[asked])
+        asked, found = asked[found >= 0], found[found >= 0]
+        time = np.full(len(self.person), np.inf)
+        time[asked] = day[order][found] - self.time_zero[asked] + 1
+        time = time[self.timeline]
         rows = np.flatnonzero(self.start < time)
         time, stop = time[rows], self.stop[rows]
         frame = take_rows(self.frame, rows)
@@ -129,7 +144,7 @@ class _Controls:
             frame[columns.FOLLOW_UP_END_COL] |= has_event
         if "lost" in frame.columns:
             frame["lost"] *= ~has_event
-        if self._fewest_with_event(frame[has_event]) < _FEWEST_WITH_EVENT:
+        if self._fewest_with_event(rows[has_event]) < _FEWEST_WITH_EVENT:
             return f"too few events: it needs {_FEWEST_WITH_EVENT} people with one, in each arm"
         with collect_warnings():  # the main analysis has given those that concern the model
             try:
@@ -137,11 +152,10 @@ class _Controls:
             except Exception as error:
                 return error_text(error)
 
-    def _fewest_with_event(self, events: pd.DataFrame) -> int:
-        if columns.ARM_COL not in events.columns:
-            return events["id"].nunique()
-        events = events[events["sample_weight"] > 0]
-        return int(events.groupby(columns.ARM_COL, observed=False)["id"].nunique().min())
+    def _fewest_with_event(self, rows: Array) -> int:
+        rows = rows[self.has_weight[rows]]
+        person = self.person[self.timeline[rows]]
+        return min(len(np.unique(person[self.arm[rows] == arm])) for arm in range(self.n_arms))
 
 
 def _without_outcome(frame: pd.DataFrame, final: Any) -> pd.DataFrame:

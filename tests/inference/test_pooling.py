@@ -152,3 +152,11 @@ def test_a_control_with_a_few_events_has_no_estimate():
             worlds.confounded_study(Records("diagnoses", "I21")), registers, [*codes, "Q99"]
         )
     assert controls.groupby("outcome")["estimate"].count().gt(0).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("n_controls", [1, 6])
+def test_controls_are_the_same_on_several_threads(n_controls):
+    registers, codes = further.confounded_registers(5000, 0, n_controls)
+    study = further.confounded_study(Records("diagnoses", "I21"))
+    one, two = (st.negative_controls(study, registers, codes, n_jobs=n_jobs) for n_jobs in (1, 2))
+    pd.testing.assert_frame_equal(one, two)

@@ -86,7 +86,9 @@ def imputed(people: People, imputer: Any, rng: np.random.Generator) -> dict[Any,
     """The completed values of each covariate that has missing ones, by person."""
     columns = {name: _Column.of(given) for name, given in people.covariates.items()}
     spread = people.outcome.std(axis=0)
-    outcome = np.unique(((people.outcome - people.outcome.mean(axis=0)) / np.where(spread > 0, spread, 1)), axis=1)
+    scaled = (people.outcome - people.outcome.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    distinct = {column.tobytes(): column for column in scaled.T}  # a repeated predictor would make the fits singular
+    outcome = np.column_stack(list(distinct.values()))
     values = (
         _by_chained_equations(columns, outcome, rng) if imputer is None else _by_imputer(columns, outcome, imputer, rng)
     )
