@@ -30,13 +30,8 @@ class Gaps:
 
 if __name__ == "__main__":
     gaps = Gaps()
-    files = [
-        "trial/test_reference",
-        "models/test_reference",
-        "models/test_life_years_lost",
-        "models/test_mortality_metrics",
-    ]
-    status = pytest.main(["-q", *(str(helpers.ROOT / "tests" / f"{name}.py") for name in files)], plugins=[gaps])
+    files = [path for path in helpers.ROOT.glob("tests/*/test_*.py") if " reference(" in path.read_text("utf-8")]
+    status = pytest.main(["-q", *map(str, sorted(files))], plugins=[gaps])
     for test, gap in gaps.largest.items():
         print(f"{gap:.0e}  {test}")
     raise SystemExit(status)

@@ -233,13 +233,13 @@ def test_weights_for_loss_are_truncated_too(dated):
 @pytest.mark.parametrize("dated", [False, True])
 def test_a_cap_concerns_the_censoring_weights_and_not_the_users_own(dated):
     cloning = st.CloneCensorTransformer(grace_period=0, period_length=30 if dated else None)
-    data = DATA.assign(sample_weight=np.where(DATA["id"] % 10, 1, 1000))
+    copies = np.where(DATA["id"] % 3, 1, 4)
+    repeated = pd.concat([DATA.assign(id=DATA["id"] * 4 + k)[copies > k] for k in range(4)], ignore_index=True)
+    weighter = st.IPCWeighter("frail + sick", loss_col="lost", truncate=0.7)
     with quiet():
-        plain, capped = (
-            fit(data, cloning, weighter=st.IPCWeighter("frail + sick", loss_col="lost", truncate=cap)).summary()
-            for cap in (None, 1 - 1e-9)
-        )
-    close(capped[["estimate", "std_error"]], plain[["estimate", "std_error"]], 1e-3)
+        weighted = fit(DATA.assign(sample_weight=copies), cloning, "age + sick", weighter=weighter).summary()
+        plain = fit(repeated, cloning, "age + sick", weighter=weighter).summary()
+    close(weighted["estimate"], plain["estimate"])
 
 
 def test_targeting_reaches_an_outcome_that_everyone_with_weight_shares():
