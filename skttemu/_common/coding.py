@@ -12,7 +12,7 @@ from .types import Array
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """Codes (-1 for missing) and the levels in use: in category order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return _encode_categories(values.cat.codes.to_numpy(), values.cat.categories)
+        return without_unused(values.cat.codes.to_numpy(), values.cat.categories)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
         array = values.to_numpy()
         # Ids come in runs, so only the first of each run needs looking up.
@@ -31,7 +31,8 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     return rank[codes], levels[order]
 
 
-def _encode_categories(codes: Array, categories: pd.Index) -> tuple[Array, pd.Index]:
+def without_unused(codes: Array, categories: pd.Index) -> tuple[Array, pd.Index]:
+    """The codes and categories that are left when those that no row has are taken out."""
     used = np.zeros(len(categories) + 1, bool)  # the last place takes the missing values
     used[codes[:: max(len(codes) // 4096, 1)]] = True  # a sample usually shows that all are in use
     if not used[:-1].all():

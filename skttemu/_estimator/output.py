@@ -7,6 +7,7 @@ from sklearn import get_config
 from sklearn.base import TransformerMixin
 
 from skttemu._table.columns import ARM_COL, STANDARD
+from skttemu._table.frames import spread_out
 
 
 class OrderedOutputMixin(TransformerMixin):
@@ -29,7 +30,7 @@ class OrderedOutputMixin(TransformerMixin):
 def _to_polars(frame: pd.DataFrame) -> Any:
     import polars as pl
 
-    frame = frame.copy(deep=False)
+    frame = spread_out(frame).copy(deep=False)
     orders = {}
     for name, kind in frame.dtypes.items():
         if not isinstance(kind, pd.CategoricalDtype):

@@ -18,6 +18,7 @@ from skttemu._table.clones import is_cloned, read_arms
 from skttemu._table.columns import ARM_COL, STABILISED_COL
 from skttemu._table.frames import names_in
 from skttemu._table.grid import GRID_TOLERANCE
+from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines
 from skttemu._table.treatment import drug_key, read_treatment
@@ -108,7 +109,7 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     rows = np.argsort(person, kind="stable") if (person[1:] < person[:-1]).any() else slice(None)
     is_shared = np.empty(len(table), bool)
     is_shared[rows] = _shared_within_runs(key[rows], Runs(person[rows]).bounds)
-    alike = table.frame.take(np.flatnonzero(is_shared))
+    alike = take_rows(table.frame, np.flatnonzero(is_shared))
     comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
     repeated = alike[comparable].duplicated()
     if repeated.any():

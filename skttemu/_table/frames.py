@@ -12,6 +12,7 @@ from skttemu._common.threads import MANY_ROWS, side_by_side
 from skttemu._common.types import Array
 
 from .columns import ARM_ORDER_COL
+from .per_member import PerMember, PerMemberDtype, is_per_member, take_values
 
 # The relative error of a number that was stored in single precision.
 SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -139,21 +140,40 @@ def as_double(values: Array) -> Array:
     return np.where(short.astype(values.dtype) == values, short, wide)
 
 
-def take_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    """Chosen rows under a fresh index."""
-    if len(rows) < MANY_ROWS or not 0 < frame.shape[1] <= _MOST_BLOCKS:
+def take_rows(frame: pd.DataFrame, rows: Array, *, spread: bool = True) -> pd.DataFrame:
+    """Chosen rows under a fresh index. Without `spread`, columns that are held per member stay so."""
+    compact = [values.array for _, values in frame.items() if is_per_member(values)] if has_per_member(frame) else []
+    if not compact and (len(rows) < MANY_ROWS or not 0 < frame.shape[1] <= _MOST_BLOCKS):
         taken = frame.take(rows)
         taken.index = pd.RangeIndex(len(rows))
         return taken
+    shared = {id(each.member): each.member for each in compact}
+    members = {key: member.take(rows) for key, member in shared.items()}
 
     def take(values: pd.Series) -> pd.Series:
-        plain = isinstance(values.dtype, np.dtype)
-        return pd.Series((values.to_numpy() if plain else values.array).take(rows), dtype=values.dtype, copy=False)
+        if not is_per_member(values):
+            return take_values(values, rows)
+        own = PerMember(values.array.by_member, members[id(values.array.member)])
+        return own.spread() if spread else pd.Series(own, copy=False)
 
-    columns = side_by_side(take, (values for _, values in frame.items()))
+    columns = side_by_side(take, [values for _, values in frame.items()], len(rows))
     taken = pd.DataFrame(dict(enumerate(columns)), copy=False)
     taken.columns = frame.columns
-    return taken
+    return taken.copy() if count_blocks(taken) > _MOST_BLOCKS else taken
+
+
+def has_per_member(frame: pd.DataFrame) -> bool:
+    return any(isinstance(kind, PerMemberDtype) for kind in frame.dtypes)
+
+
+def spread_out(frame: pd.DataFrame) -> pd.DataFrame:
+    """With no column held per member."""
+    return take_rows(frame, np.arange(len(frame))) if has_per_member(frame) else frame
+
+
+def count_blocks(frame: pd.DataFrame) -> int:
+    """The columns that a deep copy merges, by their type."""
+    return sum(isinstance(kind, np.dtype) for kind in frame.dtypes)
 
 
 def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import are_whole, encode, is_all_finite, merge_close
+from skttemu._common.coding import are_whole, encode, is_all_finite, merge_close, without_unused
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
-from .frames import SINGLE_PRECISION, as_double, names_in, ordinary_frame, take_rows
+from .frames import SINGLE_PRECISION, as_double, count_blocks, names_in, ordinary_frame, take_rows
+from .per_member import is_per_member
 
 SPLIT_PEOPLE = " In cross-validation, keep each person in one fold, with GroupKFold and groups=."
 OTHER_EVENT_COLUMN = (
@@ -56,6 +57,7 @@ class Table:
             raise ValueError(f"Column {listing(repeated.unique())} appears more than once. Rename or drop one.")
         self.id_col = self.optional(id_col, "id")
         self._picked: tuple[Any, Array | slice] = None, slice(None)
+        self._members_picked: tuple[Any, Any, Array] = None, None, np.zeros(0)
         self._complete: set[Any] = set()  # the columns found to have no missing value
 
     def __len__(self) -> int:
@@ -79,10 +81,24 @@ class Table:
         """The column's name, or None where the default is absent. A name that the user chose must exist."""
         if name is None or (name == default and name not in self.frame.columns):
             return None
-        self.column(name)
+        self._stored(name)
         return name
 
     def column(self, name: Any) -> pd.Series:
+        values = self._stored(name)
+        return values.array.spread().rename(name) if is_per_member(values) else values
+
+    def holder_of(self, name: Any, rows: Array) -> tuple["Table", Array]:
+        """The shortest table that holds this column, and the places of these rows in it."""
+        values = self._stored(name)
+        if not is_per_member(values):
+            return self, rows
+        member = values.array.member
+        if self._members_picked[0] is not member or self._members_picked[1] is not rows:
+            self._members_picked = member, rows, member[self.picker(rows)].astype(np.intp)
+        return Table(values.array.by_member.to_frame(name), None), self._members_picked[2]
+
+    def _stored(self, name: Any) -> pd.Series:
         if name not in self.frame.columns:
             if name in self.frame.index.names and name is not None:
                 raise ValueError(f"{name!r} is in the table's index, and must be a column. Call reset_index().")
@@ -104,7 +120,7 @@ class Table:
         where = np.flatnonzero(bad)
         first = int((where if rows is None else rows[where]).min())
         named = self.id_col is not None and name != self.id_col
-        who = f"id {plain(self.frame[self.id_col].iloc[first])!r}" if named else f"row {first}"
+        who = f"id {plain(self.column(self.id_col).iloc[first])!r}" if named else f"row {first}"
         count = "1 row has" if len(where) == 1 else f"{len(where)} rows have"
         raise ValueError(f"Column {name!r}: {count} {problem} (first: {who}). {remedy}")
 
@@ -152,7 +168,7 @@ class Table:
 
     def precision(self, *names: Any) -> float:
         """The relative error with which these columns are stored, if it is more than that of double precision."""
-        kinds = [self.frame[name].dtype for name in names if name in self.frame.columns]
+        kinds = [self.column(name).dtype for name in names if name in self.frame.columns]
         return SINGLE_PRECISION if any(kind == np.float32 for kind in kinds) else 0.0
 
     def flags(self, name: Any) -> Array:
@@ -169,7 +185,11 @@ class Table:
         return ones.copy()
 
     def labels(self, name: Any) -> tuple[Array, pd.Index]:
-        codes, levels = encode(self.column(name))
+        values = self._stored(name)
+        if is_per_member(values):
+            codes, levels = encode(values.array.by_member)
+            return without_unused(codes.take(values.array.member), levels)
+        codes, levels = encode(values)
         if codes.min() < 0:
             self.complete(name)
         self._complete.add(name)
@@ -322,7 +342,7 @@ class Table:
         for option, name in names.items():
             standard = STANDARD[option]
             if name is not None and name != standard:
-                self.column(name)
+                self._stored(name)
                 renames[name] = standard
         taken = [name for name in self.frame.columns if name not in renames]
         disowned = [STANDARD[option] for option, name in names.items() if name is None]
@@ -333,8 +353,11 @@ class Table:
                     "gives a meaning of its own. Rename or drop yours."
                 )
         # A deep copy merges columns into blocks; pandas warns on adding to a frame of over 100 of them.
-        frame = self.frame.copy(deep=self.frame.shape[1] > 90)
+        frame = self.frame.copy(deep=count_blocks(self.frame) > 90)
         frame.columns = [renames.get(name, name) for name in frame.columns]
+        for standard in renames.values():  # steps read these from the frame itself
+            if is_per_member(frame[standard]):
+                frame[standard] = frame[standard].array.spread()
         if "id_col" in names and self.id_col is None:
             frame.insert(0, "id", np.arange(len(frame)))
         for option in ("start_col", "stop_col", "event_col"):

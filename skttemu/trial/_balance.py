@@ -54,7 +54,8 @@ def numeric_columns(table: Table, covariates: list[Factor], rows: Array) -> Iter
     for covariate in covariates:
         name = covariate.text if covariate.is_column else covariate.expression(table.frame.columns).as_category
         if covariate.is_column:
-            values = pd.Series(table.complete(name).array.take(rows), copy=False).infer_objects()
+            holder, places = table.holder_of(name, rows)
+            values = pd.Series(holder.complete(name).array.take(places), copy=False).infer_objects()
         else:
             values = covariate.evaluate(table, rows, {}).values
         if covariate.is_column and values.dtype.kind in "biuf":

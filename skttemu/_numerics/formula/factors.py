@@ -218,6 +218,7 @@ def _widened(values: pd.Series) -> pd.Series:
 
 def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Series:
     """A column on the chosen rows, as numbers or as categories, whichever it was when first read."""
+    table, rows = table.holder_of(name, rows)
     values = table.complete(name)
     if values.dtype == object and not isinstance(values.iloc[0], str):  # it takes 40 bytes a row to find out
         values = values.infer_objects()

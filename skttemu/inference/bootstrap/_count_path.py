@@ -10,6 +10,7 @@ from skttemu._common.types import Array, Times
 from skttemu._estimator.composition.steps import is_own, is_own_class, pipelines_in, steps_of
 from skttemu._estimator.refitting import Weights, row_weights
 from skttemu._estimator.resampling import ChoosesWhatIsDrawn, CountWeighted, Replicator, Resampling
+from skttemu._table.per_member import read_by
 
 
 def _takes_counts(step: Any) -> bool:
@@ -40,8 +41,9 @@ def fit_keeping_inputs(estimator: Any, X: Any) -> list[Any]:
         estimator.fit(X)
         return []
     inputs = [X]
-    for step in steps[:-1]:
-        inputs.append(step.fit_transform(inputs[-1]))
+    for number, step in enumerate(steps[:-1], start=1):
+        with read_by(steps[number:]):
+            inputs.append(step.fit_transform(inputs[-1]))
     steps[-1].fit(inputs[-1])
     return inputs
 

@@ -15,6 +15,7 @@ from skttemu._common import exceptions
 from skttemu._common.arguments import listing, plain
 from skttemu._estimator.composition.folders import AFRESH, json_number, open_manifest, read_json, write_json
 
+from skttemu._table.frames import spread_out
 from ._draws import Draws
 from ._replicates import ReplicateResult
 
@@ -90,7 +91,7 @@ def _digest(text: str) -> str:
 
 
 def _fingerprint(data: Any, is_ordered: bool) -> str:
-    frame = pd.DataFrame(data.toarray() if hasattr(data, "toarray") else data)
+    frame = spread_out(pd.DataFrame(data.toarray() if hasattr(data, "toarray") else data))
     names = sorted(frame.columns, key=str)
     # The unit of dates differs between versions of pandas.
     dates = {name: frame[name].dt.as_unit("ms") for name in names if frame[name].dtype.kind in "mM"}

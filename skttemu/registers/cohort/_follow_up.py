@@ -10,7 +10,10 @@ import pandas as pd
 from skttemu._common.runs import Runs, expand
 from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
-from skttemu._table.columns import SWITCH_COL
+from skttemu._table.columns import STANDARD, SWITCH_COL
+from skttemu._table.frames import ordinary_frame
+from skttemu._table.per_member import PerMember
+from skttemu._common.coding import is_all_finite
 from skttemu._table.dates import KEY_SPAN, time_keys
 from skttemu._table.treatment import switches_by_period
 
@@ -52,13 +55,26 @@ class Rows:
     def is_last(self) -> Array:
         return Runs(self.member).is_last
 
-    def spread(self, by_member: pd.Series) -> Any:
-        """Each member's value on all their rows."""
-        return pd.Series(by_member.array.repeat(self.sizes), dtype=by_member.dtype, copy=False)
+    def spread(self, by_member: pd.Series, compact: bool) -> pd.Series:
+        """Each member's value on all their rows. If `compact`, it is held once where nothing is missing."""
+        # Steps read the standard columns from the frame itself, and an error about a bad value counts rows.
+        is_plain = by_member.name == "id" or by_member.name not in STANDARD.values()
+        if compact and is_plain and _is_sound(by_member):
+            return pd.Series(PerMember(ordinary_frame(by_member.to_frame(), []).iloc[:, 0], self._narrow), copy=False)
+        array = by_member.to_numpy() if isinstance(by_member.dtype, np.dtype) else by_member.array
+        return pd.Series(array.repeat(self.sizes), dtype=by_member.dtype, copy=False)
+
+    @cached_property
+    def _narrow(self) -> Array:
+        return self.member.astype(np.int32)
 
     @cached_property
     def sizes(self) -> Array:
         return np.bincount(self.member)
+
+
+def _is_sound(values: pd.Series) -> bool:
+    return is_all_finite(values) or (values.dtype.kind != "f" and bool(values.notna().all()))
 
 
 class Exposure:

@@ -16,6 +16,7 @@ from skttemu._common.types import Array
 from skttemu._estimator.description import facts
 from skttemu._estimator.fitting import all_or_nothing, record
 from skttemu._estimator.output import OrderedOutputMixin
+from skttemu._table import per_member
 from skttemu._table.columns import EPISODE_COL, SWITCH_COL, TIMELINES_COL, TRIAL_COL
 from skttemu._table.dates import YEAR, as_dates, day_of, decimal_year
 from skttemu._table.frames import constant_column, take_rows
@@ -248,16 +249,16 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         outcomes = named_outcomes(self.outcome)
         values = {name: getattr(each, "value", each) for name, each in (self.covariates or {}).items()}
         defaults = {name: each.default for name, each in values.items() if isinstance(each, Latest)}
-        at_time_zero = table["start"] == 0
+        first = take_rows(table, np.flatnonzero(table["start"] == 0))
         n_with_default = {
-            name: int((at_time_zero & (table[name].isna() if default is None else table[name] == default)).sum())
+            name: int((first[name].isna() if default is None else first[name] == default).sum())
             for name, default in defaults.items()
         }
         return facts.Cohort(
             index=self.eligibility.index, outcomes=outcomes, death_is_event=not outcomes or self.death == "competes",
             treatment=self.treatment, covariates=dict(self.covariates or {}), registers=registers,
             begins_next_day=self.index_day == "baseline", horizon=self.horizon, study_end=self.study_end,
-            index_years=(int(table["year"].min()), int(table["year"].max())), attrition=self.attrition_,
+            index_years=(int(first["year"].min()), int(first["year"].max())), attrition=self.attrition_,
             follow_up=self.follow_up_, contradictions=self.contradictions_, n_with_default=n_with_default,
         )  # fmt: skip
 
@@ -319,14 +320,15 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         exposure = self._exposure(cohort, endings.end)
         rows = self._rows(cohort, endings, exposure, varying)
 
-        columns = {"id": rows.spread(baseline.pop("id")), "start": rows.start, "stop": rows.stop}
+        compact = per_member.is_allowed() and self.eligibility.entry != "every"
+        columns = {"id": rows.spread(baseline.pop("id"), compact), "start": rows.start, "stop": rows.stop}
         columns |= self._event_columns(cohort, endings, rows, list(outcomes))
         if self.treatment is not None and exposure is not None:
             labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None
             columns |= exposure.columns(rows, labels, self.period_length is not None)
             if self._has_gaps_in_episodes:
                 columns[EPISODE_COL] = exposure.episodes(rows)
-        columns |= {name: rows.spread(values) for name, values in baseline.items()}
+        columns |= {name: rows.spread(values, compact) for name, values in baseline.items()}
         columns |= {name: covariate._at(cohort, rows.keys, self.period_length) for name, covariate in varying.items()}
         linkage.warn_of_unmatched_codes()
         return pd.DataFrame(columns, copy=False), (flow.table(), contradictions, endings.counts(bool(outcomes)))

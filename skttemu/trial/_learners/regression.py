@@ -13,6 +13,7 @@ from skttemu._numerics.formula.formula import Formula, Term
 from skttemu._numerics.glm import fit_logistic, fit_rate, mean_positive_weight
 from skttemu._numerics.newton import Solution
 from skttemu._table.columns import ARM_COL
+from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 from skttemu.trial._learners.mechanisms import Mechanism, RiskRows
 
@@ -52,7 +53,7 @@ class Regression:
     def design(self, risk: RiskRows) -> BlockDesign:
         if self.mechanism.numerator:
             covariates = [name for name in self.formula.columns(risk.table) if name != PERIOD_TERM]
-            frame = risk.table.frame[covariates].take(risk.time_zero_row[risk.timeline])
+            frame = take_rows(risk.table.frame[covariates], risk.time_zero_row[risk.timeline])
             if ARM_COL in covariates:  # the one column in which a timeline's clones differ
                 frame[ARM_COL] = risk.table.frame[ARM_COL].array.take(risk.rows)
             frame[PERIOD_TERM] = pd.Categorical(risk.period)

@@ -136,6 +136,8 @@ class IPCWeighter(TableTransformer):
     ['start', 'deadline', 'stop']
     """
 
+    _reads_per_member = True
+
     def __init__(
         self,
         formula: Columns,

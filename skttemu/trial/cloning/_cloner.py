@@ -143,6 +143,7 @@ class CloneCensorTransformer(TableTransformer):
     """
 
     per_person = True
+    _reads_per_member = True
 
     def __init__(
         self,
@@ -323,7 +324,7 @@ class CloneCensorTransformer(TableTransformer):
 
         frame = grid.standardised(table, self._column_names(), ADDED + ADDED_FOR_WAITING if waits else ADDED)
         source = periods.rows[clones.kept]
-        result = take_rows(frame, source)
+        result = take_rows(frame, source, spread=False)
         at_risk = ~clones.deviated
         if self.order_ == "event_first":  # only a deviation at time zero then comes before its period
             at_risk |= clones.rule != (names.index(TIME_ZERO) if TIME_ZERO in names else -1)
@@ -357,7 +358,7 @@ class CloneCensorTransformer(TableTransformer):
         del rules, pieces  # the wide table is about to be made
 
         frame = self._grid.standardised(table, own_names, ADDED + ADDED_FOR_WAITING + ADDED_FOR_DATES)
-        result = take_rows(frame, source)
+        result = take_rows(frame, source, spread=False)
         result["start"] = like(clones.start, frame["stop"], compact=True)
         result["stop"] = like(clones.stop, frame["stop"], compact=True)
         own_stop = np.zeros(len(table))

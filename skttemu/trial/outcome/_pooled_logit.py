@@ -142,6 +142,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
     """
 
     _design = "pooled logit"
+    _reads_per_member = True
     _chooses_weights = True
     _compares_within_people = True
 

@@ -1,0 +1,94 @@
+"""Baseline columns that travel once for each member of a cohort, and not once for each row.
+
+They exist only between steps whose tables the user never sees. `Table.column` and `take_rows` spread them out, and
+any other use that is not provided for here raises an error.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray, ExtensionDtype
+
+from skttemu._common.types import Array
+
+_allowed: ContextVar[bool] = ContextVar("skttemu_per_member", default=False)
+
+
+@contextmanager
+def read_by(steps: Iterable[Any]) -> Iterator[None]:
+    """A table that is built within goes to these steps alone. A subclass of one may read it in any way."""
+    token = _allowed.set(all(vars(type(step)).get("_reads_per_member", False) for step in steps))
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def is_allowed() -> bool:
+    return _allowed.get()
+
+
+class PerMemberDtype(ExtensionDtype):
+    name = "per member"
+    type = object
+    _metadata = ("spread",)
+
+    def __init__(self, spread: Any) -> None:
+        self.spread = spread
+
+    @property
+    def kind(self) -> str:
+        return self.spread.kind
+
+    @classmethod
+    def construct_array_type(cls) -> Any:
+        return PerMember
+
+
+class PerMember(ExtensionArray):
+    """Row i holds `by_member[member[i]]`. No value is missing, and a table's columns share one `member`."""
+
+    def __init__(self, by_member: pd.Series, member: Array) -> None:
+        self.by_member = by_member
+        self.member = member
+
+    @property
+    def dtype(self) -> PerMemberDtype:
+        return PerMemberDtype(self.by_member.dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return self.by_member.nbytes + self.member.nbytes
+
+    def __len__(self) -> int:
+        return len(self.member)
+
+    def __getitem__(self, rows: Any) -> Any:
+        if isinstance(rows, slice) and rows == slice(None):
+            return self.copy()
+        member = self.member[rows]
+        return PerMember(self.by_member, member) if np.ndim(member) else self.by_member.iloc[member]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.spread(), dtype)
+
+    def copy(self) -> "PerMember":
+        """Nothing writes to it, so a copy can share everything."""
+        return PerMember(self.by_member, self.member)
+
+    def spread(self) -> pd.Series:
+        return take_values(self.by_member, self.member)
+
+
+def is_per_member(values: pd.Series) -> bool:
+    return isinstance(values.dtype, PerMemberDtype)
+
+
+def take_values(values: pd.Series, rows: Array) -> pd.Series:
+    """Of an ordinary column, with no index to take."""
+    array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    return pd.Series(array.take(rows), dtype=values.dtype, copy=False)
