@@ -1,6 +1,7 @@
 """Time the way from raw files to a table and to a report, on simulated registers.
 
-python examples/benchmarks/registers.py [--people N] [--only build double filter job cluster first] [--release FOLDER]
+python examples/benchmarks/registers.py [--people N] [--release FOLDER]
+    [--only build double filter job tenfold cluster first]
 
 With --release, the job and the first use are also run by the checkout in that folder.
 """
@@ -24,17 +25,32 @@ import skttemu as st
 from skttemu.datasets import make_dated_cohort, make_registers
 from skttemu.registers import adhd, read_register
 
-PARTS = ["build", "double", "filter", "job", "cluster", "first"]
+PARTS = ["build", "double", "filter", "job", "tenfold", "cluster", "first"]
 PAPERS_COHORT = 148_578
 SHARE_ELIGIBLE = 0.804  # of the simulated people
 
 
-def write(folder, n_people):
-    registers = make_registers(n_people, samples=["adhd"], random_state=0).registers
-    del registers["convictions"]
-    for name, rows in registers.items():
-        rows.to_csv(folder / f"{name}.csv", index=False)
-    return sum(map(len, registers.values()))
+def write(folder, n_people, n_times=1):
+    """A cohort of `n_times` that many is simulated in as many parts, to keep within memory."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    n_records = 0
+    for part in range(n_times):
+        registers = make_registers(n_people, samples=["adhd"], random_state=part).registers
+        del registers["convictions"]
+        for name, rows in registers.items():
+            n_records += len(rows)
+            table = pa.Table.from_pandas(rows.assign(id=rows["id"] + part * n_people), preserve_index=False)
+            kinds = [
+                (each.name, pa.date32() if pa.types.is_timestamp(each.type) else each.type) for each in table.schema
+            ]
+            with (folder / f"{name}.csv").open("ab" if part else "wb") as file:
+                file.write(b"" if part else f"{','.join(rows.columns)}\n".encode())
+                csv.write_csv(
+                    table.cast(pa.schema(kinds)), file, csv.WriteOptions(include_header=False, quoting_style="none")
+                )
+    return n_records
 
 
 def read_all(folder, n_jobs=None):
@@ -99,8 +115,10 @@ def adhd_trial():
     return make_pipeline(builder, cloning, st.IPCWeighter(" + ".join(terms)), st.PooledLogitHazard())
 
 
-def study(folder):
-    reading, registers = timed(read_all, folder, 2)
+def study(folder, by_paths=False):
+    """With `by_paths` the builder reads the files itself, which a release may not be able to."""
+    paths = {path.stem: path for path in folder.iterdir()}
+    reading, registers = (0.0, paths) if by_paths else timed(read_all, folder, 2)
     fitting, fitted = timed(st.Bootstrap(adhd_trial(), n_resamples=500, n_jobs=2, random_state=0).fit, registers)
     reporting, _ = timed(lambda: st.TrialReport(fitted).to_html(folder / "report.html"))
     (folder / "report.html").unlink()
@@ -137,6 +155,16 @@ def whole_job(folder, release):
     for name, (total, peak, *seconds, ratio) in medians(study, folder, release).items():
         show(name, f"{total:.1f} s, {peak:.2f} GB; hazard ratio {ratio:.7f}")
         show("  reading, first fit, 500 replicates, report", ", ".join(f"{each:.1f} s" for each in seconds))
+
+
+def tenfold(folder):
+    usual = None
+    for n_times, n_runs in ((1, 3), (10, 1)):
+        n_records = alone(write, folder, round(150_000 / SHARE_ELIGIBLE), n_times)
+        total, peak = sorted(alone(study, folder, True)[:2] for _ in range(n_runs))[n_runs // 2]
+        usual = usual or total
+        label = f"{n_times * 150_000:,} eligible people, {n_records:,} records"
+        show(label, f"{total:.0f} s = {total / usual:.1f}x, {peak:.1f} GB")
 
 
 def compiling(folder, release):
@@ -179,6 +207,7 @@ def main():
         "double": lambda folder: compare_with_pandas(folder, 2 * args.people),
         "filter": filter_by_ids,
         "job": lambda folder: whole_job(folder, args.release),
+        "tenfold": tenfold,
         "cluster": on_a_cluster,
         "first": lambda folder: compiling(folder, args.release),
     }

@@ -11,15 +11,22 @@ class Runs:
     """Where each run of equal keys begins and ends."""
 
     def __init__(self, key: Array) -> None:
-        self.is_first = np.ones(len(key), bool)
-        self.is_first[1:] = key[1:] != key[:-1]
-        self.bounds = np.append(np.flatnonzero(self.is_first), len(key))
+        opens = np.ones(len(key) + 1, bool)  # the end counts as the beginning of a further run
+        opens[1:-1] = key[1:] != key[:-1]
+        self.is_first = opens[:-1]
+        self.bounds = np.flatnonzero(opens)
         self.first = self.bounds[:-1]
-        self.last = self.bounds[1:] - 1
-        self.sizes = np.diff(self.bounds)
 
     def __len__(self) -> int:
         return len(self.first)
+
+    @cached_property
+    def last(self) -> Array:
+        return self.bounds[1:] - 1
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.bounds)
 
     @cached_property
     def is_last(self) -> Array:

@@ -25,17 +25,20 @@ def using_cores(n_jobs: int | None) -> Iterator[None]:
         _n_threads.reset(token)
 
 
+def n_threads() -> int:
+    return _n_threads.get()
+
+
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], n_rows: int = MANY_ROWS) -> Iterator[Any]:
     """As `map`. It looks only a few items ahead, and `function` must not warn."""
-    n_threads = _n_threads.get()
-    if n_threads == 1 or n_rows < MANY_ROWS:
+    if n_threads() == 1 or n_rows < MANY_ROWS:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(n_threads) as pool:
+    with ThreadPoolExecutor(n_threads()) as pool:
         running: deque[Future[Any]] = deque()
         for item in items:
             running.append(pool.submit(function, item))
-            if len(running) > n_threads:
+            if len(running) > n_threads():
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -16,9 +16,8 @@ from skttemu._common.runs import Runs, lies_within
 from skttemu._common.types import Array
 from skttemu._table.clones import is_cloned, read_arms
 from skttemu._table.columns import ARM_COL, STABILISED_COL
-from skttemu._table.frames import names_in
+from skttemu._table.frames import names_in, take_rows
 from skttemu._table.grid import GRID_TOLERANCE
-from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 from skttemu._table.timelines import Timelines
 from skttemu._table.treatment import drug_key, read_treatment

@@ -141,7 +141,7 @@ def test_filters_run_in_the_database_with_bound_values_and_nothing_is_written():
 
 def sources():
     arrow = pa.Table.from_pandas(RECORDS)
-    yield duckdb.connect().from_arrow(arrow)
+    yield duckdb.from_arrow(arrow)
     yield arrow
     yield pa.RecordBatchReader.from_batches(arrow.schema, arrow.to_batches(2))
     yield pl.from_pandas(RECORDS).lazy()

@@ -14,8 +14,8 @@ import pandas as pd
 from skttemu._common import exceptions
 from skttemu._common.arguments import listing, plain
 from skttemu._estimator.composition.folders import AFRESH, json_number, open_manifest, read_json, write_json
-
 from skttemu._table.frames import spread_out
+
 from ._draws import Draws
 from ._replicates import ReplicateResult
 

@@ -15,8 +15,9 @@ class Hierarchy:
 
     def __init__(self, pairs: Any) -> None:
         frame = as_frame(pairs)
-        self.descendants = frame[DESCENDANT_COL].astype(str).to_numpy()
-        self.rows = frame.groupby(frame[ANCESTOR_COL].astype(str).to_numpy()).indices
+        # By way of objects, since pandas 2.2 cannot turn empty categories into text.
+        self.descendants = frame[DESCENDANT_COL].astype(object).astype(str).to_numpy()
+        self.rows = frame.groupby(frame[ANCESTOR_COL].astype(object).astype(str).to_numpy()).indices
 
     @classmethod
     def among(cls, registers: Mapping[str, Any]) -> "Hierarchy | None":

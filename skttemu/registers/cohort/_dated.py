@@ -30,6 +30,8 @@ class Dated:
         return len(self.rows)
 
     def __getitem__(self, chosen: Array) -> "Dated":
+        if chosen.dtype == bool and chosen.all():
+            return self
         chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Dated(*side_by_side(lambda values: values.take(chosen), [self.person, self.day, self.rows], len(chosen)))
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.coding import is_all_finite
 from skttemu._common.runs import Runs, expand
 from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
 from skttemu._table.columns import STANDARD, SWITCH_COL
+from skttemu._table.dates import KEY_SPAN, time_keys
 from skttemu._table.frames import ordinary_frame
 from skttemu._table.per_member import PerMember
-from skttemu._common.coding import is_all_finite
-from skttemu._table.dates import KEY_SPAN, time_keys
 from skttemu._table.treatment import switches_by_period
 
 from ._members import Cohort

@@ -321,7 +321,8 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         rows = self._rows(cohort, endings, exposure, varying)
 
         compact = per_member.is_allowed() and self.eligibility.entry != "every"
-        columns = {"id": rows.spread(baseline.pop("id"), compact), "start": rows.start, "stop": rows.stop}
+        start, stop = (times.astype(np.int32) if compact else times for times in (rows.start, rows.stop))
+        columns = {"id": rows.spread(baseline.pop("id"), compact), "start": start, "stop": stop}
         columns |= self._event_columns(cohort, endings, rows, list(outcomes))
         if self.treatment is not None and exposure is not None:
             labels = list(self.treatment.drugs) if isinstance(self.treatment.drugs, Mapping) else None

@@ -12,7 +12,7 @@ from skttemu._common.arguments import check_choice, check_positive, listing
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._table.dates import as_dates, days, time_keys
+from skttemu._table.dates import as_dates, days
 from skttemu._table.table import Table
 from skttemu.registers.codes import CodeCells, CodeList, Hierarchy, code_lists, first_match
 
@@ -162,27 +162,13 @@ class Treatment(BaseEstimator):
         """Those of the people who are wanted. `records` are in order of person and day."""
         self._check()
         rules = self._supply_rules()
-        drug = first_match(codes, lists)[records.rows] + 1
-        chosen = np.flatnonzero((drug > 0) & is_wanted[records.person])
-        if not len(chosen):
+        drug = (first_match(codes, lists) + 1).astype(np.int16)[records.rows]
+        chosen = (drug > 0) & is_wanted[records.person]
+        if not chosen.any():
             warn(f"Nobody is treated: no dispensing has any of the codes {self.drugs!r}.", DataWarning)
             return Spells(records.person[:0], drug[:0], records.day[:0], records.day[:0], np.zeros(0, bool))
         _check_drugs_occur(codes, lists)
-        # Of one day's drugs, the first named comes first.
-        chosen = chosen[np.argsort(records[chosen].keys() * len(lists) + drug[chosen], kind="stable")]
-        records = records[chosen]
-        drug = drug[chosen]
-        dates = Runs(time_keys(records.person, records.day))
-        other = drug != dates.spread(drug[dates.first])
-        count = int(np.logical_or.reduceat(other, dates.first).sum())
-        if count:
-            warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)
-        combine = np.add if self.same_day == "sum" and self.supply is not None else np.maximum
-        supply = combine.reduceat(rules.days(Table(frame), records, drug) * ~other, dates.first)
-        person = records.person[dates.first]
-        day = records.day[dates.first]
-        drug = drug[dates.first]
-
+        person, day, drug, supply = self._by_day(rules, Table(frame), *_in_order_of_drug(records, drug, chosen))
         end = supply_ends(person, drug, day, supply, np.inf if self.stockpile is True else float(self.stockpile))
         runs = Runs(person)
         gap = self.gap - (self.supply is None)
@@ -194,6 +180,28 @@ class Treatment(BaseEstimator):
         first = np.flatnonzero(runs.is_first | (np.roll(end, 1) < day) | (np.roll(drug, 1) != drug))
         last = np.append(first[1:], len(day)) - 1
         return Spells(person[first], drug[first], day[first], end[last], ~np.roll(refilled, 1)[first])
+
+    def _by_day(
+        self, rules: SupplyRules, table: Table, records: Dated, drug: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The person, day, drug and supply of each day on which someone gets any."""
+        dates = Runs(records.keys())
+        other = drug != np.repeat(drug[dates.first], np.diff(dates.bounds))
+        count = int(np.logical_or.reduceat(other, dates.first).sum())
+        if count:
+            warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)
+        combine = np.add if self.same_day == "sum" and self.supply is not None else np.maximum
+        supply = combine.reduceat(rules.days(table, records, drug) * ~other, dates.first)
+        return records.person[dates.first], records.day[dates.first], drug[dates.first], supply
+
+
+def _in_order_of_drug(records: Dated, drug: Array, chosen: Array) -> tuple[Dated, Array]:
+    """The chosen records and their drugs. Of one day's drugs, the first named comes first."""
+    rows = np.flatnonzero(chosen)
+    keys = records.keys()[rows] * (int(drug.max()) + 1) + drug[rows]
+    if (keys[1:] < keys[:-1]).any():
+        rows = rows[np.argsort(keys, kind="stable")]
+    return records[rows], drug[rows]
 
 
 def _check_drugs_occur(codes: CodeCells, lists: dict[Any, CodeList]) -> None:

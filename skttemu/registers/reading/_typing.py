@@ -213,9 +213,14 @@ def typed_frame(files: list[StoredRows], options: ColumnOptions) -> pd.DataFrame
     return pd.DataFrame({name: _joined(name, parts, orders) for name in names}, copy=False)
 
 
+def _as_series(values: Any) -> pd.Series:
+    """Their type is settled, and pandas would take 40 bytes a row to look for another."""
+    return pd.Series(values, dtype=values.dtype, copy=False)
+
+
 def _joined(name: str, parts: list[TypedRows], orders: set[bool]) -> pd.Series:
     pieces = [
-        pd.Series(part.read(name, orders)) if name in part.values else pd.Series([None] * part.size, dtype=object)
+        _as_series(part.read(name, orders)) if name in part.values else pd.Series([None] * part.size, dtype=object)
         for part in parts
     ]
     if len(pieces) == 1:

@@ -52,11 +52,14 @@ class CensoringModels:
             mechanisms = list(found)
             earlier = None
             if any(each.reweighted for each in mechanisms) and can_reweight(stage):
-                earlier = factors.weights_before(stage)
+                earlier = factors.product.weights_before(stage, factors.common)
             for mechanism in mechanisms:
                 given = risk = at_risk(clones, mechanism)
                 if earlier is not None and mechanism.reweighted:
-                    risk = replace(given, weight=given.weight * earlier[given.at])
+                    # After starting, those weights are by clone.
+                    places = factors.product.clone_of(given.at) if stage is Stage.AFTER_STARTING else given.at
+                    risk = replace(given, weight=given.weight * earlier[places])
+                    del places
                 self._fit_one(mechanism, model_for(mechanism, risk), risk, given, factors, replicator)
                 del given, risk  # before the next model's are made
         return factors, replicator
@@ -143,11 +146,6 @@ class GatheredFactors:
         if key not in self.parts:
             self.parts[key] = self.product.blank_factors(self.common)
         self.product.enter(self.parts[key], mechanism, risk, fitted)
-
-    def weights_before(self, stage: Stage) -> Array:
-        """By sorted row, those under which the stage's models are fitted."""
-        weights = self.product.weights_before(stage, self.common)
-        return np.repeat(weights, np.diff(self.product.bounds)) if stage is Stage.AFTER_STARTING else weights
 
     def unstabilised(self, causes: Causes) -> Array:
         return self.product.inverse(self._combined(causes, stabilised=False))

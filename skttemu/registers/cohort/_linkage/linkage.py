@@ -1,6 +1,7 @@
 """The registers joined by person, with their contradictions found and settled."""
 
 import difflib
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,13 +11,15 @@ import pandas as pd
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.coding import factorise_runs
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.threads import n_threads
 from skttemu._common.types import Array
 from skttemu._table.dates import OPEN_END, days
 from skttemu._table.frames import as_frame, stack, take_rows
 from skttemu._table.table import Table
-from skttemu.registers.codes import CodeCells, CodeList, Hierarchy, classify_codes, code_lists, first_match
+from skttemu.registers.codes import ANCESTORS, CodeCells, CodeList, Hierarchy, classify_codes, code_lists, first_match
 from skttemu.registers.cohort._dated import Dated, naming
 from skttemu.registers.cohort.records import Records, has_type
+from skttemu.registers.reading import read_register
 
 from .contradictions import Contradictions
 from .residence import Stays, stays_from_enrolment, stays_from_moves
@@ -41,7 +44,8 @@ class Linkage:
     ) -> None:
         self.frames = _frames_needed(registers, needed)
         self.danish_prefix = danish_prefix
-        self.hierarchy = Hierarchy.among(registers)
+        has_ancestors = ANCESTORS in registers
+        self.hierarchy = Hierarchy(register_frame(ANCESTORS, registers[ANCESTORS])) if has_ancestors else None
         self.relatives = relatives or {}
         self.unmatched: dict[tuple[str, str], None] = {}  # the tables and items of code lists that found nothing
         self._codes: dict[str, CodeCells] = {}
@@ -122,7 +126,8 @@ class Linkage:
         if not len(self.frames[name]):
             return Dated.empty()
         table = Table(self.frames[name])
-        records = Dated(self._whose(name, table), days(table, "date"), np.arange(len(table)))
+        rows = np.arange(len(table), dtype=np.int32 if len(table) < 2**31 else np.int64)
+        records = Dated(self._whose(name, table), days(table, "date"), rows)
         unwanted = records.person < 0
         if name in ("deaths", "migrations"):
             unwanted |= records.day >= OPEN_END  # it has not happened
@@ -248,14 +253,26 @@ def _frames_needed(registers: Any, needed: Iterable[str]) -> dict[str, pd.DataFr
     absent = [name for name in names if name not in registers]
     if absent:
         raise ValueError(f"The table {listing(absent)} is not among the registers: {listing(registers)}. Add it.")
-    frames = {name: as_frame(registers[name]) for name in names}
     unused = [str(name) for name in registers if name not in names]
     misspelt = difflib.get_close_matches("migrations", unused, 1, 0.8)
     if misspelt:
         raise ValueError(f"The table {misspelt[0]!r} would be ignored. Moves belong in one named 'migrations'.")
     enrolment = difflib.get_close_matches(ENROLMENT, unused, 1, 0.8)
-    if enrolment:  # it is also spelt with two l's
-        frames[ENROLMENT] = as_frame(registers[enrolment[0]])
-    elif ENROLMENT in frames:
+    if not enrolment and ENROLMENT in names:
         raise ValueError(f"The table {ENROLMENT!r} holds spells of observation, and no dated records. Rename yours.")
+    frames = {name: register_frame(name, registers[name]) for name in names}
+    if enrolment:  # it is also spelt with two l's
+        frames[ENROLMENT] = register_frame(enrolment[0], registers[enrolment[0]])
     return frames
+
+
+def register_frame(name: str, register: Any) -> pd.DataFrame:
+    """A file is read here, so that its records take no memory once the cohort is built."""
+    if not isinstance(register, (str, os.PathLike)):
+        return as_frame(register)
+    try:
+        return read_register(register, n_jobs=n_threads())
+    except ValueError as error:
+        raise ValueError(
+            f"In the {name!r} table: {error} To read it with such settings, pass it through read_register yourself."
+        ) from None

@@ -152,10 +152,12 @@ def _with_times_of_periods(table: Table, periods: Periods) -> Table:
     """
     frame = table.frame.copy(deep=False)
     length = periods.grid.length
-    # Four bytes a row where they will do.
-    length = int(length) if length.is_integer() and periods.stop.max() + length < 2**31 else length
-    frame["start"] = periods.unsort(periods.period) * length
-    frame["stop"] = frame["start"] + length
+    start = periods.unsort(periods.period) * length
+    longest = periods.stop.max() + length
+    # Two or four bytes a row where they will do.
+    kind = float if not length.is_integer() or longest >= 2**31 else np.int16 if longest < 2**15 else np.int32
+    frame["start"] = start.astype(kind)
+    frame["stop"] = (start + length).astype(kind)
     return table.with_frame(frame)
 
 
