@@ -68,6 +68,17 @@ def merge_close(values: Array, precision: float = 0.0) -> Array:
     return distinct[apart][np.cumsum(apart) - 1][inverse]
 
 
+def ranked(times: Array) -> tuple[Array, Array]:
+    """Each one's place among the distinct times, and those in order. Whole days are counted, and need no hashing."""
+    if not len(times) or not are_whole(times) or not np.ptp(times) < len(times):
+        return pd.factorize(times, sort=True)
+    earliest = times.min()
+    day = (times - earliest).astype(np.intp)
+    occurs = np.zeros(day.max() + 1, bool)
+    occurs[day] = True
+    return (np.cumsum(occurs) - 1).take(day), np.flatnonzero(occurs) + earliest
+
+
 def is_all_finite(values: Any) -> bool:
     """A quick proof that a column holds plain, finite numbers. False proves nothing."""
     if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":

@@ -83,10 +83,10 @@ class BlockDesign:
         return kernels.Blocks(self.bounds, self.cell.view(np.uint32), by_person, by_cell, by_row)
 
     def dot(self, coef: Array) -> Array:
-        result = np.repeat(self.person_block @ coef, np.diff(self.bounds))
-        result += (self.cell_block @ coef)[self.cell]
-        if len(self.dense_columns):
-            result += self.dense_block @ coef[self.dense_columns]
+        result = self.dense_block @ coef[self.dense_columns] if len(self.dense_columns) else np.zeros(len(self.cell))
+        kernels.predictor(
+            self.bounds, self.person_block @ coef, self.cell.view(np.uint32), self.cell_block @ coef, result
+        )
         return result
 
     def rows(self, chosen: Array) -> sparse.csr_array:
@@ -97,8 +97,9 @@ class BlockDesign:
         return self.person_block[person] + self.cell_block[self.cell[chosen]] + dense
 
     def transpose_dot(self, values: Array) -> Array:
-        result = np.add.reduceat(values, self.bounds[:-1]) @ self.person_block
-        result += np.bincount(self.cell, values, self.cell_block.shape[0]) @ self.cell_block
+        by_person, by_cell = np.empty(len(self.bounds) - 1), np.zeros(self.cell_block.shape[0])
+        kernels.sums_by_person_and_cell(self.bounds, self.cell.view(np.uint32), values, by_person, by_cell)
+        result = by_person @ self.person_block + by_cell @ self.cell_block
         result[self.dense_columns] += values @ self.dense_block
         return result
 

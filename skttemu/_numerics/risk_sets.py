@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from skttemu._common.coding import ranked
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._numerics.kernels.cox import slots_passed
@@ -30,7 +30,7 @@ class RiskSets:
         """The risk sets of the `used` rows, which come out in order of stratum."""
         stratum = np.zeros(len(intervals.stop), np.int32) if stratum is None else stratum.astype(np.int32, copy=False)
         events = np.flatnonzero(intervals.event & used)
-        rank, times = pd.factorize(intervals.stop[events], sort=True)
+        rank, times = ranked(intervals.stop[events])
         keys = stratum[events].astype(np.int64) * len(times) + rank
         keys = np.sort(keys.astype(np.int32) if keys.max(initial=0) < 2**31 else keys)  # narrow ones sort faster
         owner, rank = np.divmod(keys[Runs(keys).is_first], max(len(times), 1))

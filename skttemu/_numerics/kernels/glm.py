@@ -34,29 +34,40 @@ class Blocks(NamedTuple):
 
 
 @sweep
-def logistic_parts(eta: Array, y: Array, weights: Array, residual: Array, variance: Array) -> float:
-    """The log likelihood. Fills in each row's weighted residual and variance."""
-    total = 0.0
-    product = 1.0  # of the rows of weight one, which share a logarithm
+def logistic_parts(
+    eta: Array, small: Array, y: Array, weights: Array, residual: Array, variance: Array, loss: Array
+) -> None:
+    """Fill in each row's weighted residual and variance. `small` is exp(-|eta|), which cannot overflow.
+
+    `loss` comes holding log(1 + small), and leaves holding minus the log likelihood of one trial.
+    """
     for i in range(len(eta)):
-        if weights[i] > 0:
-            # Written with exp(-|eta|), which cannot overflow.
-            small = np.exp(-abs(eta[i]))
-            likely = 1 / (1 + small)
-            p = likely if eta[i] > 0 else small * likely
-            q = small * likely if eta[i] > 0 else likely
-            unlikely_outcome = 1 - y[i] if eta[i] > 0 else y[i]
-            total -= weights[i] * unlikely_outcome * abs(eta[i])
-            if weights[i] == 1:
-                product *= 1 + small
-            else:
-                total -= weights[i] * np.log1p(small)
-            if product > 1e300:
-                total -= np.log(product)
-                product = 1.0
-            residual[i] = weights[i] * (y[i] * q - (1 - y[i]) * p)
-            variance[i] = weights[i] * p * q
-    return total - np.log(product)
+        likely = 1 / (1 + small[i])
+        p = likely if eta[i] > 0 else small[i] * likely
+        q = small[i] * likely if eta[i] > 0 else likely
+        unlikely_outcome = 1 - y[i] if eta[i] > 0 else y[i]
+        counts = weights[i] > 0
+        residual[i] = weights[i] * (y[i] * q - (1 - y[i]) * p) if counts else 0.0
+        variance[i] = weights[i] * p * q if counts else 0.0
+        loss[i] = loss[i] + unlikely_outcome * abs(eta[i]) if counts else 0.0
+
+
+@sweep
+def predictor(bounds: Array, by_person: Array, cell: Array, by_cell: Array, out: Array) -> None:
+    """Add each row's person's part and its cell's to `out`."""
+    for person in range(len(bounds) - 1):
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            out[i] += by_person[person] + by_cell[cell[i]]
+
+
+@sweep
+def sums_by_person_and_cell(bounds: Array, cell: Array, values: Array, by_person: Array, by_cell: Array) -> None:
+    for person in range(len(bounds) - 1):
+        total = 0.0
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            total += values[i]
+            by_cell[cell[i]] += values[i]
+        by_person[person] = total
 
 
 @sweep

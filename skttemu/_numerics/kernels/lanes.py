@@ -96,7 +96,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 def add_to(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
-        builder.store(builder.fadd(builder.load(address, align=8), arguments[2]), address, align=8)
+        builder.store(builder.fadd(builder.load(address, align=8), arguments[2], flags=["contract"]), address, align=8)
 
     return types.void(array, row, _LANES), generate
 
@@ -109,11 +109,15 @@ def in_all(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def exp(typing: Any, power: Any) -> Any:
-    """Of the power held within `LARGEST_EXPONENT`: 2 ** n by its bits, times a series in what is left."""
+    """Of the power held within `LARGEST_EXPONENT`: 2 ** n by its bits, times a series in what is left.
+
+    It also takes a plain number, and is then quicker than a call to the C library.
+    """
+    reals, integers = (_VECTOR, _INTEGERS) if power == _LANES else (_VECTOR.element, _INTEGERS.element)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def number(value: float) -> Any:
-            return _VECTOR([value] * N_LANES)
+        def number(value: float, kind: Any = reals) -> Any:
+            return kind([value] * N_LANES if power == _LANES else value)
 
         def times_plus(a: Any, b: Any, c: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
@@ -128,16 +132,16 @@ def exp(typing: Any, power: Any) -> Any:
         series = number(1 / math.factorial(12))
         for degree in range(11, -1, -1):
             series = times_plus(series, rest, number(1 / math.factorial(degree)))
-        two_to_n = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([52] * N_LANES))
-        return builder.fmul(series, builder.bitcast(two_to_n, _VECTOR))
+        two_to_n = builder.shl(builder.bitcast(rounded, integers), number(52, integers))
+        return builder.fmul(series, builder.bitcast(two_to_n, reals))
 
-    return _LANES(_LANES), generate
+    return power(power), generate
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
-        return getattr(builder, instruction)(*vectors)
+        return getattr(builder, instruction)(*vectors, flags=["contract"])  # a product and a sum may be one step
 
     for each in operators:
         type_callable(each)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)

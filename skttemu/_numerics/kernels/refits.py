@@ -12,7 +12,7 @@ from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
 from .glm import Dense, Sparse
-from .lanes import LARGEST_EXPONENT, add_to, exp, in_all, load, store
+from .lanes import add_to, exp, in_all, load, store
 
 
 class Layout(NamedTuple):
@@ -104,7 +104,7 @@ def _exp_of_row(dense: Dense, row: int, coef: Array) -> float:
     linear = 0.0
     for a in range(len(dense.columns)):
         linear += dense.values[row, a] * coef[dense.columns[a]]
-    return np.exp(min(max(linear, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+    return exp(linear)
 
 
 @sweep
@@ -120,7 +120,7 @@ def gradient(
         linear = 0.0
         for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
             linear += patterns.values[k] * against[patterns.columns[k]]
-        table[pattern, 0] = np.exp(min(max(linear, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+        table[pattern, 0] = exp(linear)
     for person in range(len(counts)):
         if not counts[person] > 0:
             continue

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_choice
+from skttemu._common.coding import ranked
 from skttemu._common.exceptions import SparseDataWarning, warn
 from skttemu._common.runs import lies_within
 from skttemu._common.types import Array, Columns, Times
@@ -365,8 +366,10 @@ class StratifiedCox(RegressionModel):
         example[problem.stratum] = np.arange(len(table), dtype=np.int32)
         self._strata = take_rows(table.frame[as_list(self.strata)], example)
         labels = take_rows(self._strata, self._baseline.stratum)
-        self.baseline_hazard_ = pd.concat([labels, pd.DataFrame(self._baseline.at_zero(), copy=False)], axis=1)
-        self.unique_times_ = np.sort(pd.unique(problem.intervals.stop))
+        names, columns = zip(*labels.items(), *self._baseline.at_zero().items(), strict=True)
+        self.baseline_hazard_ = pd.DataFrame(dict(enumerate(columns)), copy=False)
+        self.baseline_hazard_.columns = list(names)  # a stratum may have the name of another column
+        self.unique_times_ = ranked(problem.intervals.stop)[1]
 
     def _strata_lie_within_drawn(self, table: Table) -> bool:
         """Whether each stratum belongs to one person, or one cluster if those are drawn."""

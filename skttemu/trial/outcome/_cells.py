@@ -16,7 +16,7 @@ from skttemu._table.periods import Periods
 
 from ._design import ArmTimeColumns
 from ._fits import HazardFit, OutcomeFit, Totals
-from ._kernels import sum_into_cells
+from ._kernels import add_by_code, sum_into_cells, weigh_cells
 
 _MANY_CELLS = 5000
 # A weight that grows can make an event outweigh its cell's trials, which must not hide another event.
@@ -75,7 +75,6 @@ class HazardCells:
         width[np.abs(width - length) <= periods.grid.slack] = length
         period = self.arm_period % self.columns.n_periods
         self.period_share = np.minimum(width / length, 1.0)
-        self.cell_share = self.period_share[period]
         self.cell_width = width[period]
         self.row_time = periods.exposure
         self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
@@ -129,12 +128,14 @@ class HazardCells:
         at_risk = np.zeros(size)
         sum_into_cells(by_period, self.period_bounds, counts, self.first_cell, at_risk)
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
-        at_risk = at_risk / self.cell_width + np.bincount(self.event_cell, event_weight * self.event_rest, size)
+        at_risk /= self.cell_width
+        add_by_code(self.event_cell, event_weight * self.event_rest, at_risk)
         return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
 
     def by_arm(self, per_cell: Array) -> Array:
-        shape = (len(self.columns.arms), self.columns.n_periods)
-        return np.bincount(self.arm_period, per_cell, shape[0] * shape[1]).reshape(shape)
+        totals = np.zeros((len(self.columns.arms), self.columns.n_periods))
+        add_by_code(self.arm_period.view(np.uint32), per_cell, totals.ravel())
+        return totals
 
     def check_arms(self, totals: Totals) -> None:
         at_risk = self.by_arm(totals.at_risk)
@@ -167,7 +168,8 @@ class HazardCells:
             spared = np.maximum(spared, _LEAST_SPARED * others)
             competing = self._fit(True, others, spared, typical_weight, near.competing if near else None)
             at_risk = at_risk + self._fine_gray_weights(totals, others)
-        ratio = self._fit(False, events, at_risk, typical_weight, near.ratio if near else None)
+        start = None if near else self._start_of_ratio(curve)
+        ratio = self._fit(False, events, at_risk, typical_weight, near.ratio if near else None, start)
         return OutcomeFit(ratio, curve, competing)
 
     def _fine_gray_weights(self, totals: Totals, others: Array) -> Array:
@@ -193,56 +195,60 @@ class HazardCells:
         alive = np.cumprod(np.hstack([np.ones((len(hazard), 1)), 1 - hazard[:, :-1]]), axis=1)
         return np.divide(at_risk, alive, out=np.zeros_like(alive), where=alive > 0)
 
+    def _start_of_ratio(self, curve: HazardFit) -> Array | None:
+        """The curve model's coefficients, less its interactions. Where there are many cells, that saves time."""
+        known = dict(zip(self.designs[True].names, curve.solution.coef, strict=True))
+        names = self.designs[False].names
+        is_sound = curve.solution.converged and curve.solution.kept.all() and not curve.solution.infinite.any()
+        if len(self.arm_period) <= _MANY_CELLS or not is_sound or not set(names) <= set(known):
+            return None
+        return np.array([known[name] for name in names])
+
     def _fit(
-        self, interact: bool, events: Array, at_risk: Array, typical_weight: float, near: HazardFit | None
-    ) -> HazardFit:
-        fixed = self._fixed_hazards(interact, events, at_risk)
-        # A short period has shorter odds. Counting its non-events for less fits those of a whole period.
-        trials = at_risk - (at_risk - events) * (1 - self.cell_share)
-        weights = trials * np.isnan(fixed).ravel()[self.arm_period]
-        share = np.divide(events, weights, out=np.zeros(len(events)), where=weights > 0)
-        # Only rounding is undone. With exact times a share may truly pass 1, in a cell of few people.
-        share[(share > 1) & (share < 1 + 1e-9)] = 1.0
-        solution = self._solve(interact, share, weights, typical_weight, near, self._is_regular(events, at_risk))
+        self, interact: bool, events: Array, at_risk: Array, typical_weight: float, near: HazardFit | None,
+        start: Array | None = None,
+    ) -> HazardFit:  # fmt: skip
+        by_arm = np.stack([self.by_arm(events), self.by_arm(at_risk)])
+        fixed = self._fixed_hazards(interact, by_arm)
+        length = np.where(np.isnan(fixed), self.period_share, np.nan).ravel()
+
+        def weighed(order: Array) -> Array:
+            share, weights = result = np.empty((2, len(order)))
+            weigh_cells(order, events, at_risk, self.arm_period.view(np.uint32), length, share, weights)
+            return result
+
+        known = None if near is None or near.solution.infinite.any() else near.solution
+        if known is not None and self._is_regular(*by_arm):
+            refitter = self.refitters[interact]
+            share, weights = weighed(refitter.rows)
+            is_drawn = np.add.reduceat(weights, refitter.layout.bounds[:-1]) > 0
+            solution = replace(known, coef=refitter.refit(share, weights, 1.0 * is_drawn, known, typical_weight))
+        else:
+            share, weights = weighed(np.arange(len(events), dtype=np.uint32))
+            solution = self._solve(interact, share, weights, typical_weight, known, start)
         return HazardFit(solution, fixed, np.log(self.period_share))
 
     def _is_regular(self, events: Array, at_risk: Array) -> bool:
-        """With events in most cells of each arm, no coefficient of arm or time can be infinite or aliased."""
-        return bool(self.refitters and self.by_arm(at_risk).all() and ((self.by_arm(events) > 0).mean(1) > 0.6).all())
+        """With events in most periods of each arm, no coefficient of arm or time can be infinite or aliased."""
+        return bool(self.refitters and at_risk.all() and ((events > 0).mean(1) > 0.6).all())
 
     def _solve(
-        self,
-        interact: bool,
-        share: Array,
-        weights: Array,
-        typical_weight: float,
-        near: HazardFit | None,
-        is_regular: bool,
-    ) -> Solution:
-        design = self.designs[interact]
-        if near is None or near.solution.infinite.any():
-            return fit_logistic(design, share, weights, typical_weight=typical_weight)
-        if is_regular:
-            refitter = self.refitters[interact]
-            coef = refitter.refit(
-                share[refitter.rows],
-                weights[refitter.rows],
-                np.ones(len(refitter.people)),
-                near.solution,
-                typical_weight,
-            )
-            return replace(near.solution, coef=coef)
-        if not self.covariates.size and near.solution.kept.all():
+        self, interact: bool, share: Array, weights: Array, typical_weight: float, known: Solution | None,
+        start: Array | None,
+    ) -> Solution:  # fmt: skip
+        if known is not None and not self.covariates.size and known.kept.all():
             matrix = self.matrices[interact][self.arm_period]
-            settled = small_logistic(matrix, share, weights, near.solution.coef, TOLERANCE * typical_weight)
+            settled = small_logistic(matrix, share, weights, known.coef, TOLERANCE * typical_weight)
             if settled is not None:
-                return replace(near.solution, coef=settled)
-        return fit_logistic(design, share, weights, start=near.solution.coef, typical_weight=typical_weight)
+                return replace(known, coef=settled)
+        start = start if known is None else known.coef
+        return fit_logistic(self.designs[interact], share, weights, start=start, typical_weight=typical_weight)
 
-    def _fixed_hazards(self, interact: bool, events: Array, at_risk: Array) -> Array:
-        """Where a level of the model has no events, or nothing but, its hazard needs no fitting."""
-        # The axes are the two totals, the arm and the period.
-        by_arm = np.stack([self.by_arm(events), self.by_arm(at_risk)])
+    def _fixed_hazards(self, interact: bool, by_arm: Array) -> Array:
+        """Where a level of the model has no events, or nothing but, its hazard needs no fitting.
+
+        `by_arm` holds the events and the trials, each by arm and period.
+        """
         over_arms = () if interact else (1,)
         over_periods = () if self.columns.is_categorical else (2,)
         died, total = np.broadcast_to(by_arm.sum(axis=over_arms + over_periods, keepdims=True), by_arm.shape)

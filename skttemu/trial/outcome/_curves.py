@@ -14,7 +14,7 @@ from skttemu._numerics.kernels import lanes
 from ._fits import HazardFit, OutcomeFit, log_odds, predict_hazards
 from ._kernels import add_risks
 
-_BLOCK = 4096
+_BLOCK = 1024
 
 
 def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> tuple[Array, Array, Array, Array]:
@@ -70,12 +70,17 @@ def risk_covariance(
     second_moment = np.zeros((size, size))
     mean = np.zeros(size)
     for block, part in _blocks(covariates, share):
-        risk, hazard, other, alive = risks(matrix, fit, block)
-        flat = risk.reshape(len(block), size)
-        mean += part @ flat
-        second_moment += (flat * part[:, None]).T @ flat
-        slopes = _slopes(hazard * ((1 - hazard) * alive + risk), hazard, risk, by_arm, block, part)
-        if fit.competing is not None:
+        hazard = _hazards(matrix, fit.curve, block)
+        other = None if fit.competing is None else _hazards(matrix, fit.competing, block)
+        spared = 1 - hazard
+        alive = _over_periods(np.multiply, spared if other is None else spared * (1 - other))
+        alive = np.concatenate([np.ones_like(alive[:, :1]), alive[:, :-1]], axis=1)  # as each period starts
+        risk = _over_periods(np.add, hazard * alive)
+        flat = risk.reshape(size, len(block))
+        mean += flat @ part
+        second_moment += (flat * part) @ flat.T
+        slopes = _slopes(hazard * (spared * alive + risk), hazard, risk, by_arm, block, part)
+        if other is not None:
             slopes += _slopes(other * risk, other, risk, by_arm, block, part)
         jacobian += np.hstack([slope.reshape(size, -1) for slope in slopes])
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
@@ -87,12 +92,28 @@ def _slopes(own: Array, hazard: Array, risk: Array, by_arm: Array, covariates: A
 
     The slope of a pattern's risk(t) in the log odds of period j <= t is own[j] - hazard[j] * risk(t).
     """
-    weighted_risk = risk * share[:, None, None]
-    by_period = np.tensordot(share, own, 1)[:, None, :] - weighted_risk.transpose(1, 2, 0) @ hazard.transpose(1, 0, 2)
+    by_period = (own @ share)[:, None, :] - (risk * share) @ hazard.transpose(0, 2, 1)
     # A covariate moves the log odds of all periods alike.
-    over_periods = np.cumsum(own, axis=-1) - np.cumsum(hazard, axis=-1) * risk
+    over_periods = _over_periods(np.add, own) - _over_periods(np.add, hazard) * risk
     weighted_covariates = (covariates * share[:, None, None]).transpose(1, 0, 2)
-    return [np.tril(by_period) @ by_arm, over_periods.transpose(1, 2, 0) @ weighted_covariates]
+    return [np.tril(by_period) @ by_arm, over_periods @ weighted_covariates]
+
+
+def _hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
+    """By arm, period and pattern. The patterns come last, so that each step of arithmetic takes many at once."""
+    by_cell, by_pattern = log_odds(matrix, fit, covariates)
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-by_cell)[:, :, None] * np.exp(-np.clip(by_pattern.T, -300, 300))[:, None, :])
+
+
+def _over_periods(operation: np.ufunc, values: Array) -> Array:
+    """Running sums or products. NumPy's own would go through the patterns one at a time."""
+    if values.shape[2] == 1:
+        return operation.accumulate(values, axis=1)
+    result = values.copy()
+    for period in range(1, values.shape[1]):
+        operation(result[:, period - 1], values[:, period], out=result[:, period])
+    return result
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,9 @@ class Sandwich:
         fixed = fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), expit(design.dot(fit.solution.coef)), fixed)
         if (cells.period_share < 1).any():
-            trials = trials - (trials - events) * (1 - cells.cell_share[cell])
+            trials = trials - (trials - events) * (
+                1 - cells.period_share[cells.arm_period[cell] % cells.columns.n_periods]
+            )
         by_row = design.regrouped(bounds, cells.covariate_row[clones], cells.arm_period[cell])
         cluster = problem.cluster[problem.clone_timeline[clones]]
         scores = by_row.sums_by(events - trials * hazard[cell], cluster, problem.cluster.max() + 1)

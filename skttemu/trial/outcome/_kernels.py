@@ -33,3 +33,29 @@ def add_risks(
             alive *= 1.0 - hazard
             if len(other_by_period):
                 alive *= 1.0 - 1.0 / (1.0 + load(other_by_pattern, batch) * other_by_period[period])
+
+
+@sweep
+def weigh_cells(
+    order: Array, events: Array, at_risk: Array, arm_period: Array, length: Array, share: Array, weights: Array
+) -> None:
+    """For the cells in this order: their trials, and the `share` of those that are events.
+
+    `length` is each arm and period's, as a part of a whole period; NaN if its hazard needs no fitting.
+    """
+    for k in range(len(order)):
+        cell = order[k]
+        own_length = length[arm_period[cell]]
+        # A short period has shorter odds. Counting its non-events for less fits those of a whole period.
+        trials = at_risk[cell] - (at_risk[cell] - events[cell]) * (1 - own_length)
+        weights[k] = 0.0 if np.isnan(own_length) else trials
+        own = events[cell] / trials if trials > 0 else 0.0
+        # Only rounding is undone. With exact times a share may truly pass 1, in a cell of few people.
+        share[k] = 1.0 if 1 < own < 1 + 1e-9 else own
+
+
+@sweep
+def add_by_code(codes: Array, values: Array, out: Array) -> None:
+    """As `numpy.bincount`, which would first copy the codes and search them for their range."""
+    for i in range(len(codes)):
+        out[codes[i]] += values[i]
