@@ -21,6 +21,8 @@ from .newton import TOLERANCE, Solution, quasi_newton, quasi_newton_together
 _PATTERNS = 2048
 _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
+_MOST_UNROLLED = 16
+_WORTH_COMPILING = 500_000  # rows
 # Each factor's exponent is held within `lanes.LARGEST_EXPONENT`. That is harmless if all together add less than this.
 _LARGEST_SAFE_EXPONENT = 70.0
 
@@ -67,6 +69,14 @@ class Refitter:
             by_person=kernels.Dense(np.array(continuous, np.int64), block[:, continuous].toarray(order="C")),
             by_row=kernels.Dense(design.dense_columns, design.dense_block[self.rows]),
         )
+
+    @property
+    def unrolled(self) -> kernels.Layout:
+        """The layout for sweeps over rows. Given a tuple, a loop over continuous columns is compiled for its length."""
+        columns, values = self.layout.by_row
+        if not 0 < len(columns) <= _MOST_UNROLLED or len(values) < _WORTH_COMPILING:
+            return self.layout
+        return self.layout._replace(by_row=kernels.Dense(tuple(columns.tolist()), values))  # type: ignore[arg-type]
 
     def design(self) -> BlockDesign:
         """Built again, in the order of the layout, for the rare replicate that needs full Newton steps."""
@@ -173,7 +183,7 @@ class EventRefitter(Refitter):
             coef, totals = lanes.zeros(coefs.shape[1]), lanes.zeros(coefs.shape[1])
             coef[:, used] = self.sign * coefs.T
             kernels.fill_table(self.layout.patterns, coef, table)
-            kernels.expected_totals(self.layout, self.is_rate, self.size, counts, coef, table, totals)
+            kernels.expected_totals(self.unrolled, self.is_rate, self.size, counts, coef, table, totals)
             expected = totals.T[used]
             # For a flag, the logarithm has the same root and slope as the difference, and is nearly linear.
             with np.errstate(all="ignore"):

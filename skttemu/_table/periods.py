@@ -210,4 +210,5 @@ def _read_dated(
     apart[differing + 1] = np.abs(start[differing + 1] - stop[differing]) > grid.slack
     table.reject(apart, start_col, "a gap before it, or overlaps the row before", remedy, rows)
     check_terminal(table, event_col, event, runs, rows)
+    rows = rows.astype(np.int32) if len(rows) < 2**30 else rows
     return Periods(grid, rows, runs, timeline, period, event, start, stop)

@@ -26,6 +26,8 @@ def test_lanes_compute_what_numpy_does():
     expected = np.exp(values.clip(-100, 100))
     np.testing.assert_allclose(powers, expected, rtol=1e-14)
     close(ratios, (2 - values) * values / (expected + 0.5), 1e-13)
+    one_by_one = numba.njit(lambda values: [exp(each) for each in values])
+    np.testing.assert_allclose(one_by_one(values.ravel()), expected.ravel(), rtol=1e-14)
 
 
 @pytest.mark.slow

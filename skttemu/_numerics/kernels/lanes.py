@@ -129,11 +129,14 @@ def exp(typing: Any, power: Any) -> Any:
         rounder = number(1.5 * 2**52 + 1023)
         rounded = times_plus(x, number(1 / math.log(2)), rounder)
         rest = times_plus(builder.fsub(rounded, rounder), number(-math.log(2)), x)
-        series = number(1 / math.factorial(12))
-        for degree in range(11, -1, -1):
-            series = times_plus(series, rest, number(1 / math.factorial(degree)))
+        # Estrin's scheme joins the terms in pairs, so that few steps wait for each other.
+        terms = [number(1 / math.factorial(degree)) for degree in range(13)]
+        while len(terms) > 1:
+            pairs = [times_plus(high, rest, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+            terms = pairs + terms[2 * len(pairs) :]
+            rest = builder.fmul(rest, rest)
         two_to_n = builder.shl(builder.bitcast(rounded, integers), number(52, integers))
-        return builder.fmul(series, builder.bitcast(two_to_n, reals))
+        return builder.fmul(terms[0], builder.bitcast(two_to_n, reals))
 
     return power(power), generate
 

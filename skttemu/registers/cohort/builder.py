@@ -58,7 +58,8 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
     The registers are ``people`` (``id``, ``birth``), ``deaths`` (``id``, ``date``, ``code``), optionally
     ``migrations`` (``id``, ``date``, and ``direction``: "in" or "out") or ``enrolment`` (``id``, ``start``, ``end``),
     and any others with ``id``, ``date`` and perhaps ``code``. Columns ``death``, ``cause``, ``immigration`` and
-    ``emigration`` of ``people`` may replace the two tables.
+    ``emigration`` of ``people`` may replace the two tables. A register is a DataFrame, or a path that
+    :func:`read_register` can read with its defaults; its records then take no memory once the table is built.
 
     With index date :math:`d_0`, a calendar day :math:`d` is the interval
 
@@ -179,7 +180,7 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : dict of DataFrame
+        X : dict of DataFrame or path
             The registers, by name.
         y : None
             Ignored.
@@ -197,7 +198,7 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : dict of DataFrame
+        X : dict of DataFrame or path
             The registers, by name.
         y : None
             Ignored.
@@ -220,7 +221,7 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : dict of DataFrame
+        X : dict of DataFrame or path
             The registers, by name.
 
         Returns
@@ -321,7 +322,9 @@ class CohortBuilder(OrderedOutputMixin, BaseEstimator):
         rows = self._rows(cohort, endings, exposure, varying)
 
         compact = per_member.is_allowed() and self.eligibility.entry != "every"
-        start, stop = (times.astype(np.int32) if compact else times for times in (rows.start, rows.stop))
+        # A user's strategy sees the times of a period table, so those keep their type.
+        is_narrow = compact and self.period_length is None
+        start, stop = (times.astype(np.int32) if is_narrow else times for times in (rows.start, rows.stop))
         columns = {"id": rows.spread(baseline.pop("id"), compact), "start": start, "stop": stop}
         columns |= self._event_columns(cohort, endings, rows, list(outcomes))
         if self.treatment is not None and exposure is not None:

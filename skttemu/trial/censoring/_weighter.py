@@ -285,6 +285,7 @@ class IPCWeighter(TableTransformer):
         self.warnings_ = [str(message) for _, message in raised]
         weights = self._row_weights(clones, factors, self._main)
         self._publish(clones, weights)
+        weights.at_start = weights.at_stop = np.zeros(0)  # to make room for the table's new columns
         return self._weighted(clones, factors, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:
