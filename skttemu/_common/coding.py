@@ -56,6 +56,18 @@ def are_whole(values: Array) -> bool:
     return n_broken == 0
 
 
+def are_written_dates(times: Array) -> bool:
+    """Whether all look like yyyymmdd, or all like yyyymm."""
+    if not (times[:1000] > 180_000).any() and not np.isnan(times[:1000]).all():  # most tables need no more
+        return False
+    distinct = np.unique(times[~np.isnan(times)])
+    has_days = bool((distinct > 10**7).all())
+    months, days = np.divmod(distinct, 100) if has_days else (distinct, 1)
+    years, months = np.divmod(months, 100)
+    is_date = (years >= 1800) & (years <= 2200) & np.isin(months, range(1, 13)) & np.isin(days, range(1, 32))
+    return len(distinct) > (0 if has_days else 2) and bool(is_date.all())
+
+
 def merge_close(values: Array, precision: float = 0.0) -> Array:
     """Times that differ only by rounding, replaced by the smallest of them. `precision` is `Table.precision`."""
     if are_whole(values):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import are_whole, encode, is_all_finite, merge_close, without_unused
+from skttemu._common.coding import are_whole, are_written_dates, encode, is_all_finite, merge_close, without_unused
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
@@ -28,17 +28,6 @@ class Intervals:
     start: Array
     stop: Array
     event: Array
-
-
-def _are_written_dates(times: Array) -> bool:
-    if not (times[:1000] > 180_000).any() and not np.isnan(times[:1000]).all():  # most tables need no more
-        return False
-    distinct = np.unique(times[~np.isnan(times)])
-    has_days = bool((distinct > 10**7).all())
-    months, days = np.divmod(distinct, 100) if has_days else (distinct, 1)
-    years, months = np.divmod(months, 100)
-    is_date = (years >= 1800) & (years <= 2200) & np.isin(months, range(1, 13)) & np.isin(days, range(1, 32))
-    return len(distinct) > (0 if has_days else 2) and bool(is_date.all())
 
 
 class Table:
@@ -87,6 +76,9 @@ class Table:
     def column(self, name: Any) -> pd.Series:
         values = self._stored(name)
         return values.array.spread().rename(name) if is_per_member(values) else values
+
+    def holds_per_member(self, name: Any) -> bool:
+        return is_per_member(self._stored(name))
 
     def holder_of(self, name: Any, rows: Array) -> tuple["Table", Array]:
         """The shortest table that holds this column, and the places of these rows in it."""
@@ -159,7 +151,7 @@ class Table:
     def times(self, name: Any, *, missing: bool = False) -> Array:
         """Numbers whose differences are lengths of time, as those of 20211231 and 20220101 are not."""
         times = self.numbers(name, missing=missing)
-        if _are_written_dates(times):
+        if are_written_dates(times):
             self.reject(
                 ~np.isnan(times), name, "a number that looks like a date written as yyyymmdd or yyyymm",
                 "Convert it, as with pandas.to_datetime(column, format='%Y%m%d'), and count the days.",

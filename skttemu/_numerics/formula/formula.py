@@ -13,6 +13,7 @@ import formulaic
 import numpy as np
 
 from skttemu._common.limits import MOST_COLUMNS, check_matrix
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns
 from skttemu._table.table import Table
 
@@ -130,29 +131,28 @@ class Formula:
                 factor.evaluate(table, rows, self.state)
 
     def terms(
-        self, table: Table, rows: Array, *, intercept: bool = True, alike: tuple[list[str], Array] | None = None
-    ) -> list[Term]:
+        self, table: Table, rows: Array, *, intercept: bool = True, alike: tuple[list[str], Array] | None = None,
+        timelines: Runs | None = None,
+    ) -> list[Term]:  # fmt: skip
         """The terms on the chosen rows. Without `intercept`, one is implied but not returned.
 
         `alike` names columns whose factors are learnt already, and gives equal codes to rows that agree in them.
+        With the rows' `timelines`, a term that is a column held per member is read once for each.
         """
         self._check_names(table)
         present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}
         evaluated: dict[Factor, Coded | Categorical] = {}
         terms = []
+        timeline = None
         for term in self.structure:
-            factors = []
-            for factor in term:
-                if factor not in evaluated:
-                    evaluated[factor] = self._evaluate(factor, table, rows, alike)
-                value = evaluated[factor]
-                if isinstance(value, Categorical):
-                    # R's rule: contrasts if the rest of the term is in the model, else indicators.
-                    rest = frozenset(term) - {factor}
-                    value = factor.code(table, rows, value, self.state, full=rest not in present)
-                    if not rest:
-                        present.add(rest)
-                factors.append(value)
+            if timelines and len(term) == 1 and term[0].is_column and table.holds_per_member(term[0].text):
+                first = rows[timelines.first]
+                once = self._coded(term, term[0], term[0].evaluate(table, first, self.state), table, first, present)
+                timeline = timelines.spread(np.arange(len(first), dtype=np.int32)) if timeline is None else timeline
+                factors = [Coded(once.names, once.at(np.arange(len(first))), timeline)]
+            else:
+                evaluated |= {f: self._evaluate(f, table, rows, alike) for f in term if f not in evaluated}
+                factors = [self._coded(term, f, evaluated[f], table, rows, present) for f in term]
             if factors or intercept:
                 terms.append(Term(":".join(str(f.text) for f in term) or INTERCEPT, factors))
         width = sum(term.width for term in terms)
@@ -164,6 +164,19 @@ class Formula:
             )
         self.term_of = [term.label for term in terms for _ in term.names]
         return terms
+
+    def _coded(
+        self, term: tuple[Factor, ...], factor: Factor, value: Coded | Categorical, table: Table, rows: Array,
+        present: set[frozenset[Factor]],
+    ) -> Coded:  # fmt: skip
+        """R's rule for categories: contrasts if the rest of the term is `present` in the model, else indicators."""
+        if not isinstance(value, Categorical):
+            return value
+        rest = frozenset(term) - {factor}
+        coded = factor.code(table, rows, value, self.state, full=rest not in present)
+        if not rest:
+            present.add(rest)
+        return coded
 
     def _evaluate(
         self, factor: Factor, table: Table, rows: Array, alike: tuple[list[str], Array] | None

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from skttemu._common.memory import release_freed_memory
 from skttemu._common.types import Array, Times
 from skttemu._estimator.composition.steps import is_own, is_own_class, pipelines_in, steps_of
 from skttemu._estimator.refitting import Weights, row_weights
@@ -44,6 +45,7 @@ def fit_keeping_inputs(estimator: Any, X: Any) -> list[Any]:
     for number, step in enumerate(steps[:-1], start=1):
         with read_by(steps[number:]):
             inputs.append(step.fit_transform(inputs[-1]))
+        release_freed_memory(getattr(inputs[-1], "shape", [0])[0])
     steps[-1].fit(inputs[-1])
     return inputs
 

@@ -59,7 +59,7 @@ class Regression:
             frame[PERIOD_TERM] = pd.Categorical(risk.period)
             risk = replace(risk, table=Table(frame, None), rows=np.arange(len(frame)))
         by_period = None if risk.exposure is None else (["start", "stop"], risk.period)
-        terms = self.formula.terms(risk.table, risk.rows, alike=by_period)
+        terms = self.formula.terms(risk.table, risk.rows, alike=by_period, timelines=risk.runs)
         if risk.stratum is not None:
             terms.insert(1, Term("stratum", [Coded(risk.stratum_names, risk.stratum_columns, risk.stratum)]))
         return BlockDesign.from_terms(terms, risk.runs, risk.period)
