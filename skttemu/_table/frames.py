@@ -11,7 +11,7 @@ import pandas as pd
 from skttemu._common.threads import MANY_ROWS, side_by_side
 from skttemu._common.types import Array
 
-from .columns import ARM_ORDER_COL
+from .columns import ARM_ORDER_COL, STANDARD
 from .per_member import PerMember, PerMemberDtype, is_per_member, take_values
 
 # The relative error of a number that was stored in single precision.
@@ -141,7 +141,10 @@ def as_double(values: Array) -> Array:
 
 
 def take_rows(frame: pd.DataFrame, rows: Array, *, spread: bool = True) -> pd.DataFrame:
-    """Chosen rows under a fresh index. Without `spread`, columns that are held per member stay so."""
+    """Chosen rows under a fresh index.
+
+    Without `spread`, columns that are held per member stay so, and the flags beside them are not copied either.
+    """
     compact = [values.array for _, values in frame.items() if is_per_member(values)] if has_per_member(frame) else []
     if not compact and (len(rows) < MANY_ROWS or not 0 < frame.shape[1] <= _MOST_BLOCKS):
         taken = frame.take(rows)
@@ -150,10 +153,14 @@ def take_rows(frame: pd.DataFrame, rows: Array, *, spread: bool = True) -> pd.Da
     shared = {id(each.member): each.member for each in compact}
     members = {key: member.take(rows) for key, member in shared.items()}
 
+    narrow_rows = rows.astype(np.int32) if compact and not spread else None
+
     def take(values: pd.Series) -> pd.Series:
+        if narrow_rows is not None and values.dtype == np.int8 and values.name not in STANDARD.values():
+            return pd.Series(PerMember(values, narrow_rows, is_baseline=False), copy=False)
         if not is_per_member(values):
             return take_values(values, rows)
-        own = PerMember(values.array.by_member, members[id(values.array.member)])
+        own = values.array.at(members[id(values.array.member)])
         return own.spread() if spread else pd.Series(own, copy=False)
 
     columns = side_by_side(take, [values for _, values in frame.items()], len(rows))

@@ -50,11 +50,18 @@ class PerMemberDtype(ExtensionDtype):
 
 
 class PerMember(ExtensionArray):
-    """Row i holds `by_member[member[i]]`. No value is missing, and a table's columns share one `member`."""
+    """Row i holds `by_member[member[i]]`. No value is missing, and many columns share one `member`.
 
-    def __init__(self, by_member: pd.Series, member: Array) -> None:
+    Unless the column `is_baseline`, its members are the rows of the table that this one was cloned from.
+    """
+
+    def __init__(self, by_member: pd.Series, member: Array, is_baseline: bool = True) -> None:
         self.by_member = by_member
         self.member = member
+        self.is_baseline = is_baseline
+
+    def at(self, member: Array) -> "PerMember":
+        return PerMember(self.by_member, member, self.is_baseline)
 
     @property
     def dtype(self) -> PerMemberDtype:
@@ -71,14 +78,19 @@ class PerMember(ExtensionArray):
         if isinstance(rows, slice) and rows == slice(None):
             return self.copy()
         member = self.member[rows]
-        return PerMember(self.by_member, member) if np.ndim(member) else self.by_member.iloc[member]
+        return self.at(member) if np.ndim(member) else self.by_member.iloc[member]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.spread(), dtype)
 
+    def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> "PerMember":
+        if allow_fill and (np.asarray(indices) < 0).any():
+            raise ValueError("A column that is held per member has no missing values.")
+        return self.at(self.member.take(indices))
+
     def copy(self) -> "PerMember":
         """Nothing writes to it, so a copy can share everything."""
-        return PerMember(self.by_member, self.member)
+        return self.at(self.member)
 
     def spread(self) -> pd.Series:
         return take_values(self.by_member, self.member)

@@ -46,7 +46,7 @@ class Table:
             raise ValueError(f"Column {listing(repeated.unique())} appears more than once. Rename or drop one.")
         self.id_col = self.optional(id_col, "id")
         self._picked: tuple[Any, Array | slice] = None, slice(None)
-        self._members_picked: tuple[Any, Any, Array] = None, None, np.zeros(0)
+        self._members_picked: dict[bool, tuple[Any, Any, Array]] = {}
         self._complete: set[Any] = set()  # the columns found to have no missing value
 
     def __len__(self) -> int:
@@ -78,17 +78,19 @@ class Table:
         return values.array.spread().rename(name) if is_per_member(values) else values
 
     def holds_per_member(self, name: Any) -> bool:
-        return is_per_member(self._stored(name))
+        values = self._stored(name)
+        return is_per_member(values) and values.array.is_baseline
 
     def holder_of(self, name: Any, rows: Array) -> tuple["Table", Array]:
         """The shortest table that holds this column, and the places of these rows in it."""
         values = self._stored(name)
         if not is_per_member(values):
             return self, rows
-        member = values.array.member
-        if self._members_picked[0] is not member or self._members_picked[1] is not rows:
-            self._members_picked = member, rows, member[self.picker(rows)].astype(np.intp)
-        return Table(values.array.by_member.to_frame(name), None), self._members_picked[2]
+        member, kind = values.array.member, values.array.is_baseline
+        last = self._members_picked.get(kind)
+        if last is None or last[0] is not member or last[1] is not rows:
+            last = self._members_picked[kind] = member, rows, member[self.picker(rows)].astype(np.intp)
+        return Table(values.array.by_member.to_frame(name), None), last[2]
 
     def _stored(self, name: Any) -> pd.Series:
         if name not in self.frame.columns:

@@ -35,18 +35,18 @@ class Refit:
         usual_events = model.events_by_column if is_rare else None
         self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, usual_events)
         first_rows = risk.runs.first[self.refitter.people]
-        self.person = risk.person[first_rows]
+        self.person = risk.person[first_rows].astype(np.intp)
         self.clone = product.clone_of(risk.at[first_rows])
 
     def fit(self, counts: Array, earlier: Callable[[int], Array], n_replicates: int) -> list[Refitted]:
         """`counts` has everyone's, in lanes. `earlier` gives a replicate's `WeightProduct.weights_before`."""
         own = counts.take(self.person, axis=0)
-        is_used = np.ones(len(own)) @ own > 0
+        is_used = None if self.mechanism.is_rate else np.ones(len(own)) @ own > 0
         if self.mechanism.stage is Stage.AFTER_STARTING:
             # A weight that is the same in all of a clone's rows acts as its count does.
             for k in range(n_replicates):
-                own[:, k] *= earlier(k)[self.clone]
-        if self.mechanism.is_rate:
+                own[:, k] *= earlier(k).take(self.clone)
+        if is_used is None:  # a rate needs an event
             is_used = np.ones(len(self.refitter.event_person)) @ own.take(self.refitter.event_person, axis=0) > 0
         used = np.flatnonzero(is_used[:n_replicates]).tolist()
         results: list[Refitted] = [None] * n_replicates
@@ -73,7 +73,7 @@ class Refit:
         return [solver(coef, own[:, k]) for coef, k in zip(settled, used, strict=True)]
 
     def _drawn(self, counts: Array) -> Array:
-        return np.flatnonzero(counts[self.person] > 0)
+        return np.flatnonzero(counts.take(self.person) > 0)
 
     def _of_drawn(self, fitted: Unfactored, counts: Array) -> Array:
         """Zero in the rows of those who were not drawn."""
@@ -172,4 +172,4 @@ class RateRefit(Refit):
             add_cumulative_rates(self.refitter.unrolled, fitted, self._drawn(counts), self.time, self.rows, growth)
         else:
             factors.cell_rate[self.cells] = fitted.by_cell
-            factors.clone_rate[self.clone, self.column] = fitted.by_person
+            factors.clone_rate[:, self.column][self.clone] = fitted.by_person

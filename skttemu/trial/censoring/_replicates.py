@@ -29,7 +29,7 @@ class WeightReplicator:
         self.product = product
         self.truncate = truncate
         self.people = clones.table.people
-        self.person = clones.table.person_of(clones.periods.timeline[clones.runs.first])
+        self.person = clones.table.person_of(clones.periods.timeline[clones.runs.first]).astype(np.intp)
         self.refits: list[Refit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
         # Memory for each thread: fresh pages for each replicate would have the threads queue in the kernel.
@@ -83,7 +83,7 @@ class WeightReplicator:
             for refit in refits:
                 for own, refitted in zip(models, refit.fit(in_lanes, earlier, len(counts)), strict=True):
                     own[refit] = refitted
-        return [partial(self._weights, own) for own in models]
+        return [partial(self._weights, own, drawn) for own, drawn in zip(models, counts, strict=True)]
 
     def _weights_before(self, stage: Stage, models: list[dict[Refit, Refitted]], counts: list[Array], k: int) -> Array:
         """Those of replicate `k`. A model that failed is passed over here, and fails the replicate later."""
@@ -95,11 +95,11 @@ class WeightReplicator:
         }
         common, room = self._blank_buffers()
         self._factors(common, needed, counts[k])
-        return self.product.weights_before(stage, common, counts[k][self.person], room)
+        return self.product.weights_before(stage, common, counts[k].take(self.person), room)
 
-    def _weights(self, models: dict[Refit, Refitted], counts: Array, weights: Weights) -> Any:
-        counts = counts[self.position]
-        per_clone = counts[self.person]
+    def _weights(self, models: dict[Refit, Refitted], counts: Array, *_: Any) -> Any:
+        """`counts` are in this table's order. The caller's own say the same."""
+        per_clone = counts.take(self.person)
         common, room = self._blank_buffers()
         parts = self._factors(common, models, counts)
 

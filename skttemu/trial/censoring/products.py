@@ -75,7 +75,7 @@ class WeightProduct:
         # Each row's cell in the models whose rates are factored. Cell 0 stands for no model.
         self.cells = np.zeros((0, len(self.time)), np.uint16)
         self.cell_model = np.zeros(1, np.uint16)
-        self.cell_layer = np.zeros(1, np.intp)
+        self.layer_of_model: list[tuple[slice, int]] = []  # each with the place of its cells
 
     def add_factored_model(self, rows: Array, cell: Array, n_cells: int) -> tuple[slice, int]:
         """Returns the model's place in `WeightFactors.cell_rate`, and its column of `WeightFactors.clone_rate`."""
@@ -89,7 +89,7 @@ class WeightProduct:
             self.cells = np.vstack([self.cells, np.zeros(len(self.time), self.cells.dtype)])
         self.cells[layer, rows] = cell + place.start
         self.cell_model = np.append(self.cell_model, np.full(n_cells, model, np.uint16))
-        self.cell_layer = np.append(self.cell_layer, np.full(n_cells, layer))
+        self.layer_of_model.append((place, layer))
         return place, model
 
     def slots(self, rows: Array) -> Array:
@@ -137,7 +137,11 @@ class WeightProduct:
         """Those under which a stage's models are fitted: after starting by clone, and for exits by row."""
         if stage is not Stage.AFTER_STARTING:
             return self.inverse(factors)
-        clones = self.started_clones if counts is None else self.started_clones[counts[self.started_clones] > 0]
+        clones = (
+            self.started_clones
+            if counts is None
+            else self.started_clones.compress(counts.take(self.started_clones) > 0)
+        )
         room = np.empty(self.period_bounds[-1]) if room is None else room
         return self._follow(factors, clones, room, self.started_ends).at_exit
 
@@ -238,7 +242,9 @@ class WeightProduct:
             kernels.multiply_along(self.rows, factors.jump, clones, ends, path)
             return path
         path = kernels.Path(*by_clone, period_time, mean, np.empty(n_rows))
-        layers = np.flatnonzero(np.bincount(self.cell_layer[np.flatnonzero(factors.cell_rate)]))
+        layers = np.array(
+            sorted({layer for place, layer in self.layer_of_model if factors.cell_rate[place].any()}), np.intp
+        )
         rates = kernels.Rates(
             factors.growth, self.cells, layers, factors.cell_rate, self.cell_model, factors.clone_rate
         )
