@@ -45,7 +45,7 @@ def totals(clones: Clones, weight: Array, time_factor: Array | None) -> pd.DataF
     periods = clones.periods
     columns = {}
     time = periods.stop - periods.start
-    edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1))
+    edges = np.searchsorted(clones.arm, np.arange(len(clones.arms) + 1, dtype=clones.arm.dtype))
     arms = [slice(*pair) for pair in pairwise(edges)]
     for kind, values in {"": weight > 0, "weighted_": weight}.items():
         if kind and time_factor is not None:

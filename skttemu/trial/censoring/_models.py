@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
+from skttemu._common.memory import release_freed_memory
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
 from skttemu.trial._learners.mechanisms import CensoringModel, Mechanism, RiskRows, Stage
@@ -62,6 +63,7 @@ class CensoringModels:
                     del places
                 self._fit_one(mechanism, model_for(mechanism, risk), risk, given, factors, replicator)
                 del given, risk  # before the next model's are made
+                release_freed_memory(len(clones.arm))
         return factors, replicator
 
     def _fit_one(

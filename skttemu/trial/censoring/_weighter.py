@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.exceptions import collect_warnings
-from skttemu._common.memory import release_freed_memory
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.competing import Causes, describe_weight_sets, numbered
@@ -282,7 +281,6 @@ class IPCWeighter(TableTransformer):
         with collect_warnings(reissue=True) as raised:
             self._check_once(check_gives_probabilities, self.model)
             factors = self._fit_models(clones)
-            release_freed_memory(len(table))
             self._check_weights(clones, factors)
         self.warnings_ = [str(message) for _, message in raised]
         weights = self._row_weights(clones, factors, self._main)

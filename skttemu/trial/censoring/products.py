@@ -45,7 +45,7 @@ class WeightProduct:
         self.time = periods.exposure
         # One byte a row where the weights only mark who is at risk: these sweeps are bound by memory.
         marks = ((clones.weight == 0) | (clones.weight == 1)).all()
-        self.given = clones.weight.astype(np.uint8) if marks else clones.weight
+        self.given = clones.weight.astype(np.uint8) if marks else clones.weight.copy()
 
         jumps = _rows_with_checks(clones, mechanisms)
         self.n_jumps = int(np.count_nonzero(jumps))
