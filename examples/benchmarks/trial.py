@@ -118,7 +118,7 @@ def dated(folder, args):
             show(f"{label}: fit and {args.resamples} replicates, {n_jobs} core(s)", figures.format(**result))
         show("exact times against periods", f"{fine['total'] / coarse['total']:.2f}x")
     if "dated-tenfold" in args.only:
-        # From a tenth up to the full size, since ten times that would need some 27 GB.
+        # From a tenth up to the full size, since a plain table of ten times that would not fit in 24 GB.
         alone(write_dated, rows, args.people // 10)
         small = alone(ours, rows, args.resamples, 1, 0, None, exact)
         show("exact times, ten times the people", f"{fine['total'] / small['total']:.1f}x")
