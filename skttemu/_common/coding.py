@@ -86,9 +86,13 @@ def ranked(times: Array) -> tuple[Array, Array]:
         return pd.factorize(times, sort=True)
     earliest = times.min()
     day = (times - earliest).astype(np.intp)
-    occurs = np.zeros(day.max() + 1, bool)
-    occurs[day] = True
-    return (np.cumsum(occurs) - 1).take(day), np.flatnonzero(occurs) + earliest
+    rank, distinct = without_unused(day, pd.RangeIndex(day.max() + 1))
+    return rank, distinct.to_numpy() + earliest
+
+
+def array_of(values: pd.Series) -> Any:
+    """A column's own array: NumPy's where that has its type, since pandas' wrapper around one is slow."""
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
 def is_all_finite(values: Any) -> bool:

@@ -1,7 +1,7 @@
 """Baseline columns that travel once for each member of a cohort, and not once for each row.
 
 They exist only between steps whose tables the user never sees. `Table.column` and `take_rows` spread them out, and
-any other use that is not provided for here raises an error.
+a step reads them through those.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
+from skttemu._common.coding import array_of
 from skttemu._common.types import Array
 
 _allowed: ContextVar[bool] = ContextVar("skttemu_per_member", default=False)
@@ -102,5 +103,4 @@ def is_per_member(values: pd.Series) -> bool:
 
 def take_values(values: pd.Series, rows: Array) -> pd.Series:
     """Of an ordinary column, with no index to take."""
-    array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    return pd.Series(array.take(rows), dtype=values.dtype, copy=False)
+    return pd.Series(array_of(values).take(rows), dtype=values.dtype, copy=False)

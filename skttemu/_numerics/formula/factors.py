@@ -13,7 +13,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import encode, is_all_finite
+from skttemu._common.coding import array_of, encode, is_all_finite
 from skttemu._common.limits import MOST_COLUMNS, MOST_PEOPLE_AS_LEVELS
 from skttemu._common.types import Array
 from skttemu._table.table import Table
@@ -231,8 +231,7 @@ def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Ser
         values = pd.Series(table.numbers(name), copy=False)
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):
         values = values.astype(values.dtype.numpy_dtype)
-    array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    values = pd.Series(array[table.picker(rows)], dtype=values.dtype, copy=False)
+    values = pd.Series(array_of(values)[table.picker(rows)], dtype=values.dtype, copy=False)
     if ("reference", name) in state:
         codes, seen = encode(values)
         order = sorted(seen, key=lambda level: level != state["reference", name])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skttemu._common.coding import is_all_finite
+from skttemu._common.coding import array_of, is_all_finite
 from skttemu._common.runs import Runs, expand
 from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
@@ -61,8 +61,7 @@ class Rows:
         is_plain = by_member.name == "id" or by_member.name not in STANDARD.values()
         if compact and is_plain and _is_sound(by_member):
             return pd.Series(PerMember(ordinary_frame(by_member.to_frame(), []).iloc[:, 0], self._narrow), copy=False)
-        array = by_member.to_numpy() if isinstance(by_member.dtype, np.dtype) else by_member.array
-        return pd.Series(array.repeat(self.sizes), dtype=by_member.dtype, copy=False)
+        return pd.Series(array_of(by_member).repeat(self.sizes), dtype=by_member.dtype, copy=False)
 
     @cached_property
     def _narrow(self) -> Array:

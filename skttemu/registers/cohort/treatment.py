@@ -186,7 +186,7 @@ class Treatment(BaseEstimator):
     ) -> tuple[Array, Array, Array, Array]:
         """The person, day, drug and supply of each day on which someone gets any."""
         dates = Runs(records.keys())
-        other = drug != np.repeat(drug[dates.first], np.diff(dates.bounds))
+        other = drug != dates.spread(drug[dates.first])
         count = int(np.logical_or.reduceat(other, dates.first).sum())
         if count:
             warn(f"On {count} days a person gets different drugs; the one named first in drugs counts.", DataWarning)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list, as_numbers, check_positive
-from skttemu._common.coding import are_whole
+from skttemu._common.coding import are_whole, array_of
 from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.limits import check_rows
 from skttemu._common.messages import Notice, PeopleCount
@@ -254,7 +254,7 @@ class SequentialTrials(TableTransformer):
         kind = np.int32 if is_whole else float
         frame = frame.assign(start=lines.start.astype(kind), stop=lines.stop.astype(kind))
         trial = np.repeat(starts.time.astype(kind), sizes)
-        columns = {name: _repeated(frame[name], line) for name in frame.columns}
+        columns = {name: array_of(frame[name]).take(line) for name in frame.columns}
         for name in ("start", "stop"):
             columns[name] -= trial
             if not is_whole:
@@ -318,10 +318,6 @@ def _without_rounding_errors(times: Array, grid: Grid) -> Array:
     """After a subtraction, 0.3 - 0.1 must be the same time as 0.2."""
     nearest = np.round(times / grid.length) * grid.length
     return np.where(np.abs(times - nearest) <= grid.slack, nearest, times.round(9))
-
-
-def _repeated(values: pd.Series, rows: Array) -> Any:
-    return values.to_numpy().take(rows) if isinstance(values.dtype, np.dtype) else values.array.take(rows)
 
 
 def _narrowed(frame: pd.DataFrame) -> pd.DataFrame:

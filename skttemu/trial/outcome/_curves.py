@@ -17,13 +17,13 @@ from ._kernels import add_risks
 _BLOCK = 1024
 
 
-def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> tuple[Array, Array, Array, Array]:
-    """By pattern, arm and period: the risk, the hazard, the competing hazard, and survival to the start."""
+def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> Array:
+    """By pattern, arm and period."""
     hazard = predict_hazards(matrix, fit.curve, covariates)
     other = np.zeros(1) if fit.competing is None else predict_hazards(matrix, fit.competing, covariates)
     alive = np.ones_like(hazard)
     np.cumprod(((1 - hazard) * (1 - other))[..., :-1], axis=-1, out=alive[..., 1:])
-    return np.cumsum(hazard * alive, axis=-1), hazard, other, alive
+    return np.cumsum(hazard * alive, axis=-1)
 
 
 def _blocks(covariates: Array, share: Array) -> Iterator[tuple[Array, Array]]:

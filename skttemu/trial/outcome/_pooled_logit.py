@@ -265,7 +265,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         """
         table = self._new_rows(X)
         patterns, pattern = self._patterns(table, np.arange(len(table)))
-        risk = risks(self._columns.matrix(True)[0], self._result(outcome).fit, patterns)[0]
+        risk = risks(self._columns.matrix(True)[0], self._result(outcome).fit, patterns)
         return pd.DataFrame(risk[pattern, self._arms(table)], table.frame.index, pd.Index(self._ends, name="time"))
 
     def predict(self, X: Any) -> Array:
