@@ -12,7 +12,7 @@ from skttemu._common.coding import encode, is_all_finite
 from skttemu._common.compiling import kernel
 from skttemu._common.exceptions import BiasWarning, DataWarning, warn
 from skttemu._common.messages import Notice, PeopleCount
-from skttemu._common.runs import Runs, lies_within
+from skttemu._common.runs import lies_within
 from skttemu._common.types import Array
 from skttemu._table.clones import is_cloned, read_arms
 from skttemu._table.columns import ARM_COL, STABILISED_COL
@@ -32,7 +32,8 @@ _ID_NAME = re.compile(
     re.IGNORECASE,
 )
 _ENOUGH_ROWS = 20
-_LONG_RUN = 2000
+_HASH_BITS = 13
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _SAMPLE = 4096
 # Below this risk, competing events move the outcome's by under a twentieth, unless both vary greatly between people.
 _COMMON_COMPETING_RISK = 0.1
@@ -104,10 +105,11 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     for k, name in enumerate([name for name, kind in kinds.items() if kind in (np.float64, np.int64)][:2]):
         if is_all_finite(table.frame[name]):
             key += table.frame[name].to_numpy() * np.sqrt(2 + k)
+    key += 0.0  # minus zero has other bits than zero
     person = table.person
     rows = np.argsort(person, kind="stable") if (person[1:] < person[:-1]).any() else slice(None)
     is_shared = np.empty(len(table), bool)
-    is_shared[rows] = _shared_within_runs(key[rows], Runs(person[rows]).bounds)
+    is_shared[rows] = _may_share_key(key[rows].view(np.uint64), person[rows])
     alike = take_rows(table.frame, np.flatnonzero(is_shared))
     comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
     repeated = alike[comparable].duplicated()
@@ -121,19 +123,17 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
 
 
 @kernel
-def _shared_within_runs(key: Array, bounds: Array) -> Array:
-    """The rows whose key another of their run has. A long run is not searched: all its rows are returned."""
+def _may_share_key(key: Array, person: Array) -> Array:
+    """The rows whose key another of their person's has, and a few whose keys merely hash alike. They are by person."""
     shared = np.zeros(len(key), np.bool_)
-    for run in range(len(bounds) - 1):
-        first = bounds[run]
-        end = bounds[run + 1]
-        if end - first > _LONG_RUN:
-            shared[first:end] = True
-            continue
-        for i in range(first, end):
-            for j in range(first, i):
-                if key[i] == key[j]:
-                    shared[i] = shared[j] = True
+    latest = np.full(2**_HASH_BITS, -1)  # row with each hash
+    own_first = 0
+    for i in range(len(key)):
+        own_first = own_first if person[i] == person[own_first] else i
+        place = (key[i] ^ key[i] >> np.uint64(32)) * _SCRAMBLER >> np.uint64(64 - _HASH_BITS)
+        if latest[place] >= own_first:
+            shared[i] = shared[latest[place]] = True
+        latest[place] = i
     return shared
 
 

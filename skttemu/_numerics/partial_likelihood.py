@@ -8,6 +8,7 @@ from skttemu._common.types import Array
 
 from .glm import mean_positive_weight
 from .kernels import cox as kernels
+from .kernels import lanes
 from .newton import Solution, independent_columns, maximise
 from .risk_sets import RiskSets
 
@@ -16,12 +17,18 @@ _BLOCK = 2**13
 _SHORT_SPAN = 8  # slots, on average: adding a row to each is then quicker than running sums
 
 
-def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    """left' diag(weights) right."""
-    result = np.zeros((left.shape[1], right.shape[1]))
-    for i in range(0, len(weights), _BLOCK):
-        result += kernels.scaled_rows(left[i : i + _BLOCK], weights[i : i + _BLOCK]).T @ right[i : i + _BLOCK]
-    return result
+def _in_lanes(n_rows: int, width: int) -> Array:
+    """Zeros, with spare columns that complete each row's last group of lanes."""
+    n_groups = -(-width // lanes.N_LANES)
+    return lanes.zeros(n_rows * n_groups).reshape(n_rows, n_groups * lanes.N_LANES)
+
+
+def _products(width: int, *factors: tuple[Array, Array, Array]) -> Array:
+    """The lower triangle of the sum of left' diag(weights) right. What stands above it means nothing."""
+    result = _in_lanes(width, width)
+    for left, weights, right in factors:
+        kernels.add_products(left, weights, right, width, result)
+    return result[:, :width]
 
 
 @dataclass
@@ -34,95 +41,91 @@ class _Strata:
     n_levels: int
     weights: Array
     offset: Array | float
-    spans: tuple[Array, Array, Array, Array]
+    spans: kernels.Spans
     event_weight: Array
     copies: Array
 
     def __post_init__(self) -> None:
+        lo, hi, event, _ = self.spans
         self.levelled = np.flatnonzero(self.level >= 0)
-        self.event_rows = np.flatnonzero(self.spans[2])
-        self.event_slot = self.spans[1][self.event_rows] - 1
-        self.event_weights = self.weights[self.event_rows]
-        lo, hi = self.spans[:2]
-        n_members = int((hi - lo).sum(dtype=np.int64))
-        self.members = None
-        if not self.n_levels and n_members <= _SHORT_SPAN * len(lo):
-            self.members = kernels.list_members(lo, hi, n_members)
-            # The sums over events matter only where Efron's rule has a tie to break.
-            is_tied = self.copies[self.event_slot] > 1
-            self.tied_members = np.column_stack([self.event_rows[is_tied], self.event_slot[is_tied]]).astype(np.uint32)
+        n_members = int(hi.sum(dtype=np.int64) - lo.sum(dtype=np.int64))
+        self.members = kernels.list_members(lo, hi, n_members) if n_members <= _SHORT_SPAN * len(lo) else None
+        # The sums over events matter only where Efron's rule has a tie to break.
+        self.ties = np.flatnonzero(self.copies > 1)
+        self.tied_members = kernels.list_tied(hi, event, self.copies > 1)
 
     def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """By row, the linear predictor and weighted risk; by slot, the two risk-set sums and the tie terms."""
+        """By row, the linear predictor and weighted risk; the sums by slot and by tie; and the tie terms."""
         p = self.X.shape[1]
-        eta = self.X @ coef[:p]
+        eta = self.X @ coef[:p] if coef.any() else np.zeros(len(self.X))
         if isinstance(self.offset, np.ndarray):
             eta += self.offset
-        eta[self.levelled] += coef[p:][self.level[self.levelled]]
-        risk = np.exp(eta) if coef.any() or isinstance(self.offset, np.ndarray) else np.ones(len(eta))
+        if self.n_levels:
+            eta[self.levelled] += coef[p:][self.level[self.levelled]]
+        risk = np.exp(eta)
         risk *= self.weights
-        if self.members is not None:
-            at_risk, tied = (np.zeros((len(self.copies), p + 1)) for _ in range(2))
-            kernels.add_listed(self.X, risk, self.members, at_risk)
-            kernels.add_listed(self.X, risk, self.tied_members, tied)
+        at_risk, tied = _in_lanes(len(self.copies), 1 + len(coef)), _in_lanes(len(self.ties), 1 + len(coef))
+        if self.members is None:
+            kernels.risk_set_sums(self.X, self.level, risk, self.spans, lanes.zeros(2 * len(self.copies)), at_risk)
         else:
-            at_risk, tied = kernels.risk_set_sums(self.X, self.level, len(coef), risk, *self.spans)
-        return eta, risk, at_risk, tied, kernels.tie_terms(at_risk[:, 0], tied[:, 0], self.event_weight, self.copies)
+            kernels.add_listed(self.X, self.level, risk, self.members, at_risk)
+        kernels.add_listed(self.X, self.level, risk, self.tied_members, tied)
+        return eta, risk, at_risk, tied, kernels.tie_terms(at_risk, tied, self.event_weight, self.copies)
 
     def evaluate(self, coef: Array, slot_weight: Array | None) -> tuple[float, Array, Array, Array, Array]:
-        """The log likelihood, gradient, information, the columns' sums of squares, and the hazard jumps."""
+        """The log likelihood, gradient, information's lower triangle, columns' sums of squares, and hazard jumps."""
         eta, risk, at_risk, tied, terms = self.sums(coef)
-        observed = self.event_weights
+        observed = self.weights * self.spans.event
+        terms[0] += self.event_weight * np.log(np.where(self.event_weight > 0, at_risk[:, 0], 1.0))
         if slot_weight is not None:
-            terms = terms * slot_weight[self.slots]
-            observed = observed * slot_weight[self.slots][self.event_slot]
+            terms *= slot_weight[self.slots]
+            observed *= slot_weight[self.slots][self.spans.hi - 1]
         log_total, jump, spared, square, mixed, spared_square = terms
-        value = observed @ eta[self.event_rows] - log_total.sum()
+        value = observed @ eta - log_total.sum()
 
         # The information is the covariance of the columns in each risk set: their mean squares less their squared
-        # means.
-        expected = kernels.while_at_risk(jump, spared, *self.spans)
+        # means. Efron's rule takes a part of the tied events out of each mean.
+        expected = kernels.while_at_risk(jump, spared, self.spans)
         expected *= risk
         squares = self._gram(expected)
-        squared_means = _weighted_product(at_risk, square, at_risk)
-        ties = np.flatnonzero(spared_square)
-        if len(ties):  # Efron's rule takes a part of the tied events out of each mean
-            cross = _weighted_product(at_risk[ties], mixed[ties], tied[ties])
-            squared_means += _weighted_product(tied[ties], spared_square[ties], tied[ties]) - cross - cross.T
+        of_ties, less = at_risk[self.ties], -mixed[self.ties]
+        efron = (tied, spared_square[self.ties], tied), (of_ties, less, tied), (tied, less, of_ties)
+        squared_means = _products(1 + len(coef), (at_risk, square, at_risk), *efron)
 
-        surplus = expected
-        surplus[self.event_rows] -= observed
-        by_level = np.bincount(self.level[self.levelled], surplus[self.levelled], self.n_levels)
-        gradient = -np.append(surplus @ self.X, by_level)
-        return value, gradient, squares - squared_means[1:, 1:], np.diag(squares), jump
+        residual = np.subtract(observed, expected, out=observed)
+        by_level = np.bincount(self.level[self.levelled], residual[self.levelled], self.n_levels)
+        gradient = np.append(residual @ self.X, by_level)
+        return value, gradient, squares - squared_means[1:, 1:], np.diag(squares), jump.copy()
 
     def _gram(self, weights: Array) -> Array:
         p = self.X.shape[1]
         rows = self.levelled
         gram = np.zeros((p + self.n_levels,) * 2)
-        gram[:p, :p] = _weighted_product(self.X, weights, self.X)
+        gram[:p, :p] = _products(p, (self.X, weights, self.X))
         if self.n_levels:
             level = self.level[rows]
             weights = weights[rows]
             gram[p:, p:] = np.diag(np.bincount(level, weights, self.n_levels))
             for j in range(p):
-                gram[p:, j] = gram[j, p:] = np.bincount(level, weights * self.X[rows, j], self.n_levels)
+                gram[p:, j] = np.bincount(level, weights * self.X[rows, j], self.n_levels)
         return gram
 
     def residuals(self, coef: Array, kind: str) -> Array:
         eta, _, at_risk, tied, (_, jump, spared, square, mixed, spared_square) = self.sums(coef)
-        expected = kernels.while_at_risk(jump, spared, *self.spans) * np.exp(eta)
+        expected = kernels.while_at_risk(jump, spared, self.spans) * np.exp(eta)
         if kind == "martingale":
-            return self.spans[2] - expected
+            return self.spans.event - expected
 
         def blend(of_all: Array, of_tied: Array) -> Array:
-            return of_all[:, None] * at_risk[:, 1:] - of_tied[:, None] * tied[:, 1:]
+            result = of_all[:, None] * at_risk[:, 1 : 1 + len(coef)]
+            result[self.ties] -= of_tied[self.ties, None] * tied[:, 1 : 1 + len(coef)]
+            return result
 
         mean = blend(jump, spared) / self.event_weight[:, None]
         if kind == "schoenfeld":
-            return (self.X - mean[self.spans[1] - 1]) * self.spans[2][:, None]
+            return (self.X - mean[self.spans.hi - 1]) * self.spans.event[:, None]
         drift = blend(square, mixed), blend(mixed, spared_square)
-        return kernels.score_residuals(self.X, np.exp(eta), expected, *drift, mean, *self.spans)
+        return kernels.score_residuals(self.X, np.exp(eta), expected, *drift, mean, self.spans)
 
 
 class PartialLikelihood:
@@ -136,7 +139,7 @@ class PartialLikelihood:
         self, sets: RiskSets, X: Array, weights: Array, *, efron: bool, offset: Array | float = 0.0,
         copies: Array | None = None, level: Array | None = None, n_levels: int = 0,
     ) -> None:  # fmt: skip
-        self.X = X
+        self.X = X = np.ascontiguousarray(X, float)
         self.weights = weights
         self.width = X.shape[1] + n_levels
         self.event = sets.event & (weights > 0)
@@ -150,7 +153,7 @@ class PartialLikelihood:
         self.parts = []
         for slots, rows in sets.blocks(_BLOCK):
             shift = np.int32(slots.start)
-            spans = (sets.lo[rows] - shift, sets.hi[rows] - shift, self.event[rows], sets.first[slots])
+            spans = kernels.Spans(sets.lo[rows] - shift, sets.hi[rows] - shift, self.event[rows], sets.first[slots])
             levels = np.zeros(0, np.int32) if level is None else level[rows]
             shifted = offset[rows] if isinstance(offset, np.ndarray) else offset
             by_slot = self.event_weight[slots], tied[slots]
@@ -163,9 +166,9 @@ class PartialLikelihood:
         """
         with np.errstate(all="ignore"):
             *summed, jumps = zip(*(part.evaluate(coef, slot_weight) for part in self.parts), strict=True)
-            value, gradient, information, self.sum_of_squares = (np.sum(values, axis=0) for values in summed)
+            value, gradient, lower, self.sum_of_squares = (np.sum(values, axis=0) for values in summed)
         self.hazard = np.concatenate(jumps)
-        return value if np.isfinite(value) else -np.inf, gradient, information
+        return value if np.isfinite(value) else -np.inf, gradient, np.tril(lower) + np.tril(lower, -1).T
 
     def solve(self, start: Array | None = None) -> Solution:
         """Leaves the likelihood at `start`, zero by default, in `at_start`."""

@@ -30,6 +30,23 @@ def test_lanes_compute_what_numpy_does():
     np.testing.assert_allclose(one_by_one(values.ravel()), expected.ravel(), rtol=1e-14)
 
 
+def test_columns_beyond_a_row_are_neither_read_nor_written():
+    @numba.njit
+    def mark(matrix, first, seen):
+        store(seen, 0, lanes.load_columns(matrix, 1, first))
+        lanes.store_columns(matrix, 1, first, lanes.one_in(2) - 2.0)
+
+    for first in (-3, 0, 4):
+        matrix, seen = np.arange(1.0, 16).reshape(3, 5), lanes.zeros(1)
+        expected = matrix.copy()
+        mark(matrix, first, seen)
+        columns = first + np.arange(lanes.N_LANES)
+        exists = (columns >= 0) & (columns < 5)
+        assert seen[0].tolist() == np.where(exists, 6 + columns, 0).tolist()
+        expected[1, columns[exists]] = np.where(columns == first + 2, -1, -2)[exists]
+        assert matrix.tolist() == expected.tolist()
+
+
 @pytest.mark.slow
 def test_compiling_is_announced_once_where_only_the_temporary_folder_can_be_written(tmp_path):
     code = """

@@ -4,73 +4,126 @@ Rows both enter and leave the running sums, so each sum carries its rounding err
 risk must leave no trace in the risk sets that it has left.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skttemu._common.compiling import inlined, kernel, sweep
 from skttemu._common.types import Array
 
+from .lanes import N_LANES, add_to, in_all, load, load_columns, one_in, store
+
 _FEW_SLOTS = 8
+_CACHED_ROWS = 256
+_SMALLEST_PRODUCT = 1e-200
+
+
+class Spans(NamedTuple):
+    lo: Array
+    hi: Array
+    event: Array
+    first: Array  # by slot: whether it begins a stratum
 
 
 @inlined
-def _two_sum(total: float, error: float, value: float) -> tuple[float, float]:
+def _two_sum(total: Array, error: Array, value: Array) -> tuple[Array, Array]:
     result = total + value
     part = result - total
     return result, error + ((total - (result - part)) + (value - part))
 
 
-@kernel
-def risk_set_sums(
-    X: Array, level: Array, width: int, risk: Array, lo: Array, hi: Array, event: Array, first: Array
-) -> tuple[Array, Array]:
-    """By slot, the sums of risk x (1, covariates, level indicators) over those at risk and over the events."""
-    n_slots = len(first)
-    p = X.shape[1]
-    change = np.zeros((n_slots, width + 1))
-    lost = np.zeros((n_slots, width + 1))
-    tied = np.zeros((n_slots, width + 1))
-    for i in range(len(risk)):
-        if risk[i] == 0:
-            continue
-        own = p + 1 + level[i] if len(level) and level[i] >= 0 else 0
-        for side in range(1 if first[lo[i]] else 2):
-            j, r = (np.uint32(lo[i] - 1), -risk[i]) if side else (np.uint32(hi[i] - 1), risk[i])
-            change[j, 0], lost[j, 0] = _two_sum(change[j, 0], lost[j, 0], r)
-            for a in range(p):
-                change[j, a + 1], lost[j, a + 1] = _two_sum(change[j, a + 1], lost[j, a + 1], r * X[i, a])
-            if own:
-                change[j, own], lost[j, own] = _two_sum(change[j, own], lost[j, own], r)
-        if event[i]:
-            j = np.uint32(hi[i] - 1)
-            r = risk[i]
-            tied[j, 0] += r
-            for a in range(p):
-                tied[j, a + 1] += r * X[i, a]
-            if own:
-                tied[j, own] += r
-    total = np.zeros(width + 1)
-    error = np.zeros(width + 1)
-    for slot in range(n_slots - 1, -1, -1):
-        carry = 0.0 if slot == n_slots - 1 or first[slot + 1] else 1.0
-        for a in range(width + 1):
-            total[a], error[a] = _two_sum(carry * total[a], carry * error[a] + lost[slot, a], change[slot, a])
-            change[slot, a] = total[a] + error[a]
-    return change, tied
+@inlined
+def _columns(X: Array, level: Array, row: int, first: int) -> Array:
+    """From `first` on, the row's columns: 1, its covariates, and an indicator for each level."""
+    own_level = X.shape[1] + 1 + level[row] if len(level) and level[row] >= 0 else -1
+    return load_columns(X, row, first - 1) + one_in(-first) + one_in(own_level - first)
 
 
 @sweep
-def add_listed(X: Array, risk: Array, members: Array, out: Array) -> None:
+def risk_set_sums(X: Array, level: Array, risk: Array, spans: Spans, room: Array, out: Array) -> None:
+    """By slot, the sums of risk x `_columns` over those at risk. `room` has two rows of lanes for each slot."""
+    lo, hi, _, first = spans
+    n_groups = out.shape[1] // N_LANES
+    for group in range(n_groups):
+        column = group * N_LANES
+        for slot in range(len(room)):
+            store(room, slot, in_all(0.0))
+        # Going back in time, a row joins in its last slot and leaves before its first.
+        for i in range(len(risk)):
+            if risk[i] == 0 or (column > X.shape[1] and level[i] < 0):
+                continue
+            value = risk[i] * _columns(X, level, i, column)
+            _add_with_error(room, hi[i] - 1, value)
+            if not first[np.uint32(lo[i])]:
+                _add_with_error(room, lo[i] - 1, -1.0 * value)
+        total = error = in_all(0.0)
+        for slot in range(len(first) - 1, -1, -1):
+            total, error = _two_sum(total, error + load(room, 2 * slot + 1), load(room, 2 * slot))
+            store(out, slot * n_groups + group, total + error)
+            if first[slot]:
+                total = error = in_all(0.0)
+
+
+@inlined
+def _add_with_error(room: Array, slot: int, value: Array) -> None:
+    total, error = _two_sum(load(room, 2 * slot), load(room, 2 * slot + 1), value)
+    store(room, 2 * slot, total)
+    store(room, 2 * slot + 1, error)
+
+
+@sweep
+def add_listed(X: Array, level: Array, risk: Array, members: Array, out: Array) -> None:
     """The same sums for a list of pairs of a row and a slot. Nothing is subtracted, so nothing cancels.
 
     It is the quicker way where rows are at risk in few slots, as they are within people.
     """
-    for k in range(len(members)):
+    n_groups = out.shape[1] // N_LANES
+    for group in range(n_groups):
         # One flat loop, since the processor cannot foresee where a short risk set ends.
-        row, slot = members[k, 0], members[k, 1]
-        own = risk[row]
-        out[slot, 0] += own
-        for a in range(np.uint64(X.shape[1])):
-            out[slot, a + np.uint64(1)] += own * X[row, a]
+        for k in range(len(members)):
+            row, slot = members[k, 0], members[k, 1]
+            if group * N_LANES <= X.shape[1] or level[row] >= 0:
+                add_to(out, slot * n_groups + group, risk[row] * _columns(X, level, row, group * N_LANES))
+
+
+@sweep
+def add_products(left: Array, weights: Array, right: Array, width: int, out: Array) -> None:
+    """Add at least the lower triangle of left' diag(weights) right, for `width` columns, to `out`."""
+    n_groups = out.shape[1] // N_LANES
+    last = len(weights) - 1
+    for block in range(0, len(weights), _CACHED_ROWS):
+        for group in range(n_groups):
+            column = group * N_LANES
+            # Four rows at a time, as each addition to a total must wait for the one before.
+            for i in range(block, min(block + _CACHED_ROWS, len(weights)), 4):
+                j, k, m = np.uint64(min(i + 1, last)), np.uint64(min(i + 2, last)), np.uint64(min(i + 3, last))
+                of_i = weights[i] * load_columns(right, i, column)
+                of_j = weights[j] * (i + 1 <= last) * load_columns(right, j, column)
+                of_k = weights[k] * (i + 2 <= last) * load_columns(right, k, column)
+                of_m = weights[m] * (i + 3 <= last) * load_columns(right, m, column)
+                for a in range(np.uint64(column), np.uint64(width)):
+                    products = left[np.uint64(i), a] * of_i + left[j, a] * of_j + left[k, a] * of_k + left[m, a] * of_m
+                    add_to(out, np.int64(a) * n_groups + group, products)
+
+
+@kernel
+def weight_at_risk(weights: Array, spans: Spans) -> Array:
+    """By slot, the first of `risk_set_sums` alone."""
+    lo, hi, _, first = spans
+    change = np.zeros(len(first))
+    lost = np.zeros(len(first))
+    for i in range(len(weights)):
+        last, before = np.uint32(hi[i] - 1), np.uint32(lo[i] - 1)
+        change[last], lost[last] = _two_sum(change[last], lost[last], weights[i])
+        if not first[np.uint32(lo[i])]:
+            change[before], lost[before] = _two_sum(change[before], lost[before], -weights[i])
+    total = error = 0.0
+    for slot in range(len(first) - 1, -1, -1):
+        total, error = _two_sum(total, error + lost[slot], change[slot])
+        change[slot] = total + error
+        if first[slot]:
+            total = error = 0.0
+    return change
 
 
 @kernel
@@ -87,34 +140,59 @@ def list_members(lo: Array, hi: Array, size: int) -> Array:
 
 
 @kernel
+def list_tied(hi: Array, event: Array, is_tie: Array) -> Array:
+    """The pairs of a row with an event and its tie. The slots marked `is_tie` are numbered among themselves."""
+    number = np.cumsum(is_tie) - 1
+    members = np.empty((np.count_nonzero(event) + 1, 2), np.uint32)
+    k = 0
+    for i in range(len(hi)):
+        slot = np.uint32(hi[i] - 1)
+        members[k, 0] = i
+        members[k, 1] = number[slot]
+        k += event[i] & is_tie[slot]  # a pair that is not wanted is written over
+    return members[:k].copy()
+
+
+@kernel
 def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> Array:
     """By slot, with d = at_risk - f x tied for each Efron fraction f: mean weight x the sums over f of
-    log d, 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2. One copy per slot gives Breslow's terms.
+    log(d / at_risk), 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2. One copy per slot gives Breslow's terms.
+
+    The totals are in the first columns of `at_risk`, by slot, and of `tied`, by slot with several copies.
     """
     terms = np.zeros((6, len(weight)))
+    tie = -1
     for j in range(len(weight)):
-        if weight[j] > 0 and copies[j] == 1:
-            terms[0, j] = weight[j] * np.log(at_risk[j])
-            terms[1, j] = weight[j] / at_risk[j]
-            terms[3, j] = terms[1, j] / at_risk[j]
+        inverse = 1 / at_risk[j, 0]
+        tie += copies[j] > 1
+        if weight[j] > 0 and copies[j] <= 1:
+            terms[1, j] = weight[j] * inverse
+            terms[3, j] = weight[j] * inverse * inverse
         elif weight[j] > 0:
-            mean = weight[j] / copies[j]
+            step = 1 / copies[j]
+            product = 1.0  # one logarithm then serves many terms
+            logs = jump = spared = square = mixed = spared_square = 0.0
             for k in range(int(copies[j])):
-                f = k / copies[j]
-                d = at_risk[j] - f * tied[j]
-                share = mean / d
-                terms[0, j] += mean * np.log(d)
-                terms[1, j] += share
-                terms[2, j] += share * f
-                terms[3, j] += share / d
-                terms[4, j] += share / d * f
-                terms[5, j] += share / d * f * f
+                f = k * step
+                d = at_risk[j, 0] - f * tied[tie, 0]
+                product *= d * inverse
+                if product < _SMALLEST_PRODUCT:
+                    logs, product = logs + np.log(product), 1.0
+                over_d = 1 / d
+                jump += over_d
+                spared += f * over_d
+                square += over_d * over_d
+                mixed += f * over_d * over_d
+                spared_square += f * over_d * f * over_d
+            for number, total in enumerate((logs + np.log(product), jump, spared, square, mixed, spared_square)):
+                terms[number, j] = weight[j] * step * total
     return terms
 
 
 @kernel
-def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Array, first: Array) -> Array:
+def while_at_risk(values: Array, spared: Array, spans: Spans) -> Array:
     """For each row, the sum of `values` over its slots, less `spared` in the slot of its own event."""
+    lo, hi, event, first = spans
     running = np.empty((len(values), 2))
     total = error = 0.0
     for j in range(len(values)):
@@ -135,10 +213,10 @@ def while_at_risk(values: Array, spared: Array, lo: Array, hi: Array, event: Arr
 
 @kernel
 def score_residuals(
-    X: Array, relative_risk: Array, expected: Array, drift: Array, spared: Array, mean: Array,
-    lo: Array, hi: Array, event: Array, first: Array,
-) -> Array:  # fmt: skip
+    X: Array, relative_risk: Array, expected: Array, drift: Array, spared: Array, mean: Array, spans: Spans
+) -> Array:
     """`drift` is each slot's hazard jump times its mean covariates. It is summed up in place."""
+    lo, hi, event, first = spans
     for j in range(len(first)):
         for a in range(0 if first[j] else X.shape[1]):
             drift[j, a] += drift[j - 1, a]
@@ -176,17 +254,10 @@ def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -
 @kernel
 def column_extent(X: Array) -> Array:
     result = np.zeros(X.shape[1])
-    for i in range(len(X)):
+    for block in range(0, len(X), _CACHED_ROWS):
         for a in range(X.shape[1]):
-            result[a] = max(result[a], abs(X[i, a]))
-    return result
-
-
-@kernel
-def scaled_rows(X: Array, weights: Array) -> Array:
-    """NumPy's broadcasting is slow along rows as short as these."""
-    result = np.empty(X.shape)
-    for i in range(len(X)):
-        for a in range(X.shape[1]):
-            result[i, a] = weights[i] * X[i, a]
+            largest = result[a]
+            for i in range(np.uint64(block), np.uint64(min(block + _CACHED_ROWS, len(X)))):
+                largest = max(largest, abs(X[i, a]))
+            result[a] = largest
     return result

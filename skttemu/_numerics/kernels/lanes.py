@@ -1,8 +1,8 @@
-"""Arithmetic on several replicates at once, for use inside kernels.
+"""Arithmetic on several replicates, or several columns, at once, for use inside kernels.
 
-A value of the type `Lanes` holds one number for each replicate, and takes +, -, * and / with another or with a plain
+A value of the type `Lanes` holds one number for each of them, and takes +, -, * and / with another or with a plain
 number. It is an LLVM vector, so an operation is one instruction, or a few on a processor with narrower registers. Plain
-loops over the replicates would say the same, but the compiler does not vectorise loops so short.
+loops would say the same, but the compiler does not vectorise loops so short.
 
 Each lane is worked out alone, so a replicate's result does not depend on which others share its batch.
 """
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from skttemu._common.types import Array
@@ -23,6 +24,7 @@ N_LANES = 8
 _CACHE_LINE = 64
 _VECTOR = ir.VectorType(ir.DoubleType(), N_LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), N_LANES)
+_LANE_NUMBERS = _INTEGERS(list(range(N_LANES)))
 # The bound keeps a product of several factors finite, and lies far beyond any fitted probability or rate.
 LARGEST_EXPONENT = 100.0
 
@@ -73,8 +75,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return _repeated(builder, context.cast(builder, value, kind, types.float64))
+
+
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, N_LANES)(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), N_LANES)([0] * N_LANES))
 
 
@@ -82,6 +87,54 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 def load(typing: Any, array: Any, row: Any) -> Any:
     """A row of an array from `zeros`."""
     return _LANES(array, row), lambda *call: call[1].load(_address(*call), align=8)
+
+
+def _columns_from(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """For a matrix, a row and a first column: the address, its alignment, and which of the columns exist."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    width = builder.extract_value(array.shape, 1)
+    place = builder.add(builder.mul(arguments[1], width), arguments[2])
+    address = builder.bitcast(builder.gep(array.data, [place]), _VECTOR.as_pointer())
+    columns = builder.add(_repeated(builder, arguments[2]), _LANE_NUMBERS)
+    return [address, ir.IntType(32)(8), builder.icmp_unsigned("<", columns, _repeated(builder, width))]
+
+
+def _masked(builder: Any, action: str, result: Any, given: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in given])
+    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.masked.{action}.v{N_LANES}f64.p0"), given)
+
+
+def _is_plain_matrix(kind: Any) -> bool:
+    return (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
+
+
+@intrinsic
+def load_columns(typing: Any, matrix: Any, row: Any, first: Any) -> Any:
+    """From a row of a matrix of any width, the columns from `first` on. Those that it lacks are zero."""
+
+    def generate(*call: Any) -> Any:
+        return _masked(call[1], "load", _VECTOR, [*_columns_from(*call), _VECTOR([0.0] * N_LANES)])
+
+    return (_LANES(matrix, types.int64, types.int64), generate) if _is_plain_matrix(matrix) else None
+
+
+@intrinsic
+def store_columns(typing: Any, matrix: Any, row: Any, first: Any, value: Any) -> Any:
+    def generate(*call: Any) -> None:
+        _masked(call[1], "store", ir.VoidType(), [call[3][3], *_columns_from(*call)])
+
+    return (types.void(matrix, types.int64, types.int64, _LANES), generate) if _is_plain_matrix(matrix) else None
+
+
+@intrinsic
+def one_in(typing: Any, lane: Any) -> Any:
+    """1 in this lane, if there is such a lane, and 0 in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        is_it = builder.icmp_signed("==", _repeated(builder, arguments[0]), _LANE_NUMBERS)
+        return builder.uitofp(is_it, _VECTOR)
+
+    return _LANES(types.int64), generate
 
 
 @intrinsic

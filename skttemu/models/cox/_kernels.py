@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from skttemu._common.compiling import kernel
+from skttemu._common.compiling import inlined, kernel
 from skttemu._common.types import Array
+from skttemu._numerics.kernels.lanes import N_LANES, in_all, load_columns, store_columns
 
 
 @kernel
@@ -11,18 +12,16 @@ def centre_runs(X: Array, bounds: Array) -> Array:
     """Subtract the mean of each run of rows in place, exactly for a constant column. Returns the means."""
     centre = np.zeros((len(bounds) - 1, X.shape[1]))
     for run in range(len(centre)):
-        first = bounds[run]
-        end = bounds[run + 1]
-        if first == end:
-            continue
-        for i in range(first, end):
-            for a in range(X.shape[1]):
-                centre[run, a] += X[i, a] - X[first, a]
-        for a in range(X.shape[1]):
-            centre[run, a] = X[first, a] + centre[run, a] / (end - first)
-        for i in range(first, end):
-            for a in range(X.shape[1]):
-                X[i, a] -= centre[run, a]
+        first, end = np.uint64(bounds[run]), np.uint64(bounds[run + 1])
+        for column in range(0, X.shape[1] if end > first else 0, N_LANES):
+            origin = load_columns(X, first, column)
+            beyond = in_all(0.0)
+            for i in range(first, end):
+                beyond += load_columns(X, i, column) - origin
+            mean = origin + beyond / (end - first)
+            store_columns(centre, run, column, mean)
+            for i in range(first, end):
+                store_columns(X, i, column, load_columns(X, i, column) - mean)
     return centre
 
 
@@ -44,13 +43,13 @@ def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: A
     return int(np.sum(found))
 
 
-@kernel
+@inlined
 def _differ(X: Array, columns: Array, one: int, other: int) -> bool:
     # The last first, as the exposure usually leads the formula and varies least.
-    for k in range(len(columns) - 1, -1, -1):  # noqa: SIM110
-        if X[one, columns[k]] != X[other, columns[k]]:
-            return True
-    return False
+    k = len(columns) - 1 if one != other else -1
+    while k >= 0 and X[one, columns[k]] == X[other, columns[k]]:
+        k -= 1
+    return k >= 0
 
 
 @kernel

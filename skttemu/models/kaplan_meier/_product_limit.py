@@ -6,7 +6,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.results.summary import steps_taken
-from skttemu._numerics.kernels.cox import risk_set_sums
+from skttemu._numerics.kernels.cox import Spans, weight_at_risk
 from skttemu._numerics.risk_sets import RiskSets
 
 from ._kernels import influence_moments
@@ -41,10 +41,8 @@ class ProductLimit:
 
     def curve(self, weights: Array) -> Curve:
         sets = self.sets
-        none = np.zeros((len(weights), 0)), np.zeros(0, np.int32), 0
-        at_risk, events = (
-            sums[:, 0] for sums in risk_set_sums(*none, weights, sets.lo, sets.hi, sets.event, sets.first)
-        )
+        at_risk = weight_at_risk(weights, Spans(sets.lo, sets.hi, sets.event, sets.first))
+        events = sets.events(weights)
         # Counting rows tells exactly when everyone at risk has the event, which sums of weights cannot.
         everyone = (sets.at_risk(weights > 0) == sets.events(weights > 0)) & (events > 0)
         at_risk = np.where(everyone, events, at_risk)
