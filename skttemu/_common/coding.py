@@ -8,11 +8,13 @@ import pandas as pd
 from .compiling import sweep
 from .types import Array
 
+_SAMPLE = 4096
+
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """Codes (-1 for missing) and the levels in use: in category order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return without_unused(values.cat.codes.to_numpy(), values.cat.categories)
+        return without_unused(values.cat.codes.to_numpy().astype(np.int32), values.cat.categories)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
         array = values.to_numpy()
         # Ids come in runs, so only the first of each run needs looking up.
@@ -20,7 +22,7 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         if len(first) * 4 < len(array):
             codes, levels = encode(pd.Series(array[first]))
             return np.repeat(codes, np.diff(first, append=len(array))), levels
-    codes, levels = factorise_runs(values)
+    codes, levels = factorise(values)
     if levels.dtype == object and levels.is_monotonic_increasing:
         return codes.astype(np.int32), levels
     try:
@@ -31,15 +33,15 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     return rank[codes], levels[order]
 
 
-def without_unused(codes: Array, categories: pd.Index) -> tuple[Array, pd.Index]:
+def without_unused(codes: Array, categories: pd.Index | Array) -> tuple[Array, Any]:
     """The codes and categories that are left when those that no row has are taken out."""
     used = np.zeros(len(categories) + 1, bool)  # the last place takes the missing values
-    used[codes[:: max(len(codes) // 4096, 1)]] = True  # a sample usually shows that all are in use
+    used[codes[:: max(len(codes) // _SAMPLE, 1)]] = True  # a sample usually shows that all are in use
     if not used[:-1].all():
         used[codes] = True
     used = used[:-1]
     if used.all():
-        return codes.astype(np.int32), categories
+        return codes.astype(np.int32, copy=False), categories
     renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
     return renumber[codes], categories[used]
 
@@ -105,15 +107,24 @@ def is_all_finite(values: Any) -> bool:
         return bool(np.isfinite(np.asarray(values).sum()))
 
 
-def factorise_runs(values: pd.Series) -> tuple[Array, pd.Index]:
-    """As `pandas.factorize`, but quick for text in which equal values follow each other, as ids do."""
-    if values.dtype != object or len(values) < 1000:
-        return pd.factorize(values)
-    array = values.to_numpy()
+def factorise(values: pd.Series, **options: Any) -> tuple[Array, pd.Index]:
+    """As `pandas.factorize`, but quick for text whose rows share their objects, which their addresses tell."""
+    if values.dtype != object or len(values) < _SAMPLE:
+        return pd.factorize(values, **options)
+    array = np.ascontiguousarray(values.to_numpy())
+    addresses = np.frombuffer(array, np.intp)
+    sample = addresses[:_SAMPLE]
+    n_runs = np.count_nonzero(np.diff(sample)) + 1
+    if 2 * len(np.unique(sample)) < n_runs:  # a few objects recur, as codes do; ids come in runs instead
+        objects, seen = pd.factorize(addresses, size_hint=_SAMPLE)
+        example = np.empty(len(seen), np.intp)
+        example[objects] = np.arange(len(array))
+        codes, distinct = pd.factorize(values.iloc[example], **options)
+        return objects if np.array_equal(codes, np.arange(len(seen))) else codes.take(objects), distinct
+    compared = addresses if n_runs < _SAMPLE else array
     try:
-        is_new = np.append(True, array[1:] != array[:-1])
+        first = np.flatnonzero(np.append(True, compared[1:] != compared[:-1]))
     except (TypeError, ValueError):  # pandas' NA cannot be compared
-        return pd.factorize(values)
-    first = np.flatnonzero(is_new)
-    codes, distinct = pd.factorize(values.iloc[first])
+        return pd.factorize(values, **options)
+    codes, distinct = pd.factorize(values.iloc[first], **options)
     return np.repeat(codes, np.diff(first, append=len(array))), distinct

@@ -20,6 +20,7 @@ from skttemu._numerics.formula.factors import Coded
 from skttemu._numerics.formula.formula import INTERCEPT, Term
 
 from .kernels import glm as kernels
+from .kernels import lanes
 
 _FEW_VALUES = 64
 _MANY_PEOPLE = 50_000
@@ -111,9 +112,9 @@ class BlockDesign:
         edges = np.linspace(0, n_people, 5 if n_people > _MANY_PEOPLE else 2).astype(int)
 
         def part(people: tuple[int, int]) -> Array:
-            half = np.zeros((width, width))
-            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), np.zeros(width))
-            return half + half.T
+            half, summed = lanes.padded(width, width), lanes.padded(1, width)[0]
+            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), summed)
+            return half[:, :width] + half[:, :width].T
 
         return np.sum(list(side_by_side(part, pairwise(edges.tolist()), 4 * n_people)), axis=0)
 

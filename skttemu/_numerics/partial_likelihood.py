@@ -17,15 +17,9 @@ _BLOCK = 2**13
 _SHORT_SPAN = 8  # slots, on average: adding a row to each is then quicker than running sums
 
 
-def _in_lanes(n_rows: int, width: int) -> Array:
-    """Zeros, with spare columns that complete each row's last group of lanes."""
-    n_groups = -(-width // lanes.N_LANES)
-    return lanes.zeros(n_rows * n_groups).reshape(n_rows, n_groups * lanes.N_LANES)
-
-
 def _products(width: int, *factors: tuple[Array, Array, Array]) -> Array:
     """The lower triangle of the sum of left' diag(weights) right. What stands above it means nothing."""
-    result = _in_lanes(width, width)
+    result = lanes.padded(width, width)
     for left, weights, right in factors:
         kernels.add_products(left, weights, right, width, result)
     return result[:, :width]
@@ -64,7 +58,7 @@ class _Strata:
             eta[self.levelled] += coef[p:][self.level[self.levelled]]
         risk = np.exp(eta)
         risk *= self.weights
-        at_risk, tied = _in_lanes(len(self.copies), 1 + len(coef)), _in_lanes(len(self.ties), 1 + len(coef))
+        at_risk, tied = lanes.padded(len(self.copies), 1 + len(coef)), lanes.padded(len(self.ties), 1 + len(coef))
         if self.members is None:
             kernels.risk_set_sums(self.X, self.level, risk, self.spans, lanes.zeros(2 * len(self.copies)), at_risk)
         else:

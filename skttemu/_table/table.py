@@ -128,6 +128,10 @@ class Table:
             self._complete.add(name)
         return values
 
+    def check_complete(self, name: Any) -> None:
+        if not is_per_member(self._stored(name)):  # those have no missing value
+            self.complete(name)
+
     def numbers(self, name: Any, *, missing: bool = False) -> Array:
         values = self.column(name) if missing else self.complete(name)
         if values.dtype.kind in "mM":

@@ -7,6 +7,8 @@ import numpy as np
 from skttemu._common.compiling import sweep
 from skttemu._common.types import Array
 
+from .lanes import N_LANES, add_to, in_all, load, store
+
 
 class Sparse(NamedTuple):
     """A matrix in compressed rows."""
@@ -77,8 +79,10 @@ def half_gram(
     """X' diag(weights) X over a range of people is `half` plus its transpose. The last two arguments are zeroed room.
 
     A person's own columns meet the others once, through `summed`: their weighted rows, with half of their own columns.
+    It and `half` are `lanes.padded`.
     """
     bounds, cell, by_person, by_cell, by_row = blocks
+    n_groups = len(summed) // N_LANES
     for person in range(people[0], people[1]):
         total = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
@@ -102,10 +106,10 @@ def half_gram(
             summed[by_person.columns[k]] += total * by_person.values[k] / 2
         for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
             own_column, own_value = by_person.columns[k], by_person.values[k]
-            for b in range(len(summed)):
-                half[own_column, b] += own_value * summed[b]
-        for b in range(len(summed)):
-            summed[b] = 0.0
+            for group in range(n_groups):
+                add_to(half, own_column * n_groups + group, own_value * load(summed, group))
+        for group in range(n_groups):
+            store(summed, group, in_all(0.0))
     # The cells' columns meet each other once for each cell.
     for c in range(len(cell_weight)):
         for k in range(by_cell.bounds[c], by_cell.bounds[c + 1]):

@@ -36,6 +36,12 @@ def zeros(n_rows: int) -> Array:
     return room[first : first + n_rows * N_LANES].reshape(n_rows, N_LANES)
 
 
+def padded(n_rows: int, width: int) -> Array:
+    """A matrix of zeros, with spare columns that complete each row's last `Lanes` value."""
+    n_groups = -(-width // N_LANES)
+    return zeros(n_rows * n_groups).reshape(n_rows, n_groups * N_LANES)
+
+
 def packed(columns: Any) -> Array:
     """From an array for each of up to `N_LANES` replicates. Spare lanes hold zeros."""
     result = zeros(len(columns[0]))

@@ -81,15 +81,23 @@ def expected_totals(
         count = load(counts, person)
         own = _person_factor(codes, by_person, person, coef, table)
         of_person = in_all(0.0)
-        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            ratio = own * load(table, 2 * cell[i])
-            if len(by_row.columns):
-                ratio *= exp(_linear(by_row, i, coef))
-            expected = count * size[i] * (ratio if is_rate else ratio / (1.0 + ratio))
-            add_to(table, 2 * cell[i] + 1, expected)
-            of_person += expected
-            if len(by_row.columns):
-                _spread(by_row, i, expected, totals)
+        rows = range(np.uint64(bounds[person]), np.uint64(bounds[person + 1]))
+        if is_rate and not len(by_row.columns):  # the usual case, in its quickest form
+            own *= count
+            for i in rows:
+                expected = own * (size[i] * load(table, 2 * cell[i]))
+                add_to(table, 2 * cell[i] + 1, expected)
+                of_person += expected
+        else:
+            for i in rows:
+                ratio = own * load(table, 2 * cell[i])
+                if len(by_row.columns):
+                    ratio *= exp(_linear(by_row, i, coef))
+                expected = count * size[i] * (ratio if is_rate else ratio / (1.0 + ratio))
+                add_to(table, 2 * cell[i] + 1, expected)
+                of_person += expected
+                if len(by_row.columns):
+                    _spread(by_row, i, expected, totals)
         for group in range(codes.shape[1]):
             add_to(table, 2 * codes[person, group] + 1, of_person)
         _spread(by_person, person, of_person, totals)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list
+from skttemu._common.coding import factorise
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
@@ -68,7 +69,7 @@ class CodeCells:
         self.hierarchy = hierarchy
         if not isinstance(values, (pd.Series, pd.Categorical)):
             values = pd.Series(as_list(values), dtype=object)
-        position, distinct = pd.factorize(values)
+        position, distinct = factorise(pd.Series(values, copy=False))
         self.cells = [*distinct.tolist(), ""]
         self.position = np.where(position < 0, len(distinct), position).astype(np.int32)
         self._spelt: dict[Spelling, SpeltCodes] = {}

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skttemu._common.arguments import as_list
+from skttemu._common.coding import factorise
 from skttemu._common.types import Array
 from skttemu._table.table import Table
 from skttemu.registers.codes import CodeList
@@ -39,7 +40,7 @@ class Records(BaseEstimator):
 
 
 def has_type(table: Table, name: str, types: Any) -> Array:
-    position, distinct = pd.factorize(table.column(name))
+    position, distinct = factorise(table.column(name))
     wanted = {str(each).strip().upper() for each in as_list(types)}
     return np.array([*(str(each).strip().upper() in wanted for each in distinct), False])[position]
 

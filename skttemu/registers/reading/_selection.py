@@ -79,7 +79,7 @@ class Selection:
         if not isinstance(source, Source):
             yield _not_a_file(source)
         elif (kind := source.format()) == "text":
-            yield TextFile(source, self.expected, self.encoding, self.sep)
+            yield TextFile(source, self.expected, self.encoding, self.sep, self.ids is None and self.codes is None)
         else:
             with source.on_disk() as path:
                 if kind == "parquet":

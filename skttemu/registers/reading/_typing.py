@@ -161,7 +161,7 @@ class TypedRows:
         is_total = np.zeros(self.size, bool)
         has_no_keys = np.logical_and.reduce([self._is_blank(key) for key in keys]) if keys else is_total.copy()
         for name, column in self.columns.items():
-            if column.are_integers or (name not in keys and not has_no_keys.any()):
+            if column.are_integers or column.are_digits or (name not in keys and not has_no_keys.any()):
                 continue
             words = [value for value in column.values if type(value) is str and not value[-1].isdigit()]
             totals = set(filter(TOTAL.fullmatch, words))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from skttemu._common.arguments import plain
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.types import Array
 
+from ._blocks import coded, is_coded_text
 from ._formats.decoding import END_OF_FILE
 
 NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "nat", "null", "none", ".", "-"}
@@ -28,7 +29,6 @@ _QUALIFIED = re.compile(
 )
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?([eE])\+\d+")
 _WITH_ZERO_DECIMALS = re.compile(r"(-?\d+)[.,]0+")
-_NOT_PLAIN = re.compile(r"[^0-9A-Za-z\n]")
 
 
 def _trimmed(value: Any) -> Any:
@@ -49,12 +49,13 @@ class Column:
         self.given = given
         self.missing = missing
         self.where = where  # the file, if there are several
-        position, distinct = pd.factorize(given)
-        self.position = position.astype(np.int32) if len(position) < 2**31 else position
-        self.values = distinct.to_numpy(dtype=object).tolist()
+        self.position, distinct = coded(given)
+        self.values = distinct.tolist()
         # Most ids and codes need no tidying, and one search through all of them tells that.
-        self.is_plain = _are_plain(self.values)
-        self.are_integers = distinct.dtype.kind in "iu" and not len(missing)
+        characters = _joined(self.values)
+        self.is_plain = characters.isalnum()
+        self.are_digits = characters.isdigit()
+        self.are_integers = given.dtype.kind in "iu" and not len(missing)
         if not self.is_plain and not self.are_integers:
             self.values = list(map(_trimmed, self.values))
         absent = {*missing, *map(str, missing)}
@@ -74,7 +75,7 @@ class Column:
 
     def known(self) -> list[Any]:
         """The values, less the words for a missing one."""
-        if self.is_plain and _SPELLINGS_OF_MISSING.isdisjoint(self.values):
+        if self.are_digits or (self.is_plain and _SPELLINGS_OF_MISSING.isdisjoint(self.values)):
             return self.values
         return [None if isinstance(v, str) and v.lower() in NOT_AVAILABLE else v for v in self.values]
 
@@ -99,22 +100,23 @@ class Column:
 
     def text(self, values: list[Any] | None = None) -> Any:
         if not self.values:
-            return self.given.astype(object).array if self.given.dtype == "string" else self.given.array
-        distinct = pd.Series(self.values if values is None else values)
-        if distinct.dtype == object:
-            return np.append(distinct.to_numpy(), np.array([np.nan], object))[self.position]
-        spread = distinct.array.take(self.position, allow_fill=True)
+            is_text = self.given.dtype == "string" or is_coded_text(self.given)
+            return self.given.astype(object).array if is_text else self.given.array
+        values = self.values if values is None else values
+        is_all_text = self.is_plain and not len(self.missing) and values is self.values
+        if pd.Series(values[:1] if is_all_text else values).dtype == object:
+            return np.fromiter(chain(values, [np.nan]), object, len(values) + 1)[self.position]
+        spread = pd.Series(values).array.take(self.position, allow_fill=True)
         # Pandas would search a wrapped array for missing values each time it unwraps it.
         return np.asarray(spread) if isinstance(spread, pd.arrays.NumpyExtensionArray) else spread
 
 
-def _are_plain(values: list[Any]) -> bool:
-    """Whether all are text of letters and digits alone."""
+def _joined(values: list[Any]) -> bytes:
+    """Empty unless all are text, and none is empty."""
     try:
-        joined = "\n".join(values)
-    except TypeError:
-        return False
-    return not _NOT_PLAIN.search(joined) and joined.count("\n") == len(values) - 1 and "" not in values
+        return "".join(values).encode(errors="replace") if all(values) else b""
+    except (TypeError, ValueError):
+        return b""
 
 
 def label_values(column: Column, is_id: bool) -> list[str | None]:
@@ -176,9 +178,10 @@ def read_numbers(column: Column, decimal: str | None, *, required: bool, points_
     texts = [None if v is None else _GROUPING.sub("", str(v).replace("\N{MINUS SIGN}", "-")) for v in known]
     wrong = [text is not None and not _NUMBER.fullmatch(text) for text in texts]
     if not required and (any(wrong) or not any(texts) or any(re.match(r"0\d", text or "") for text in texts)):
-        rows = np.append(np.array(wrong, float) - [text is None for text in texts], -1)[column.position]
-        is_mostly = 0 < (rows > 0).sum() < (rows == 0).sum()
-        if is_mostly or ((rows == 0).any() and any(_QUALIFIED.fullmatch(text or "") for text in texts)):
+        is_number = [text is not None and not is_wrong for text, is_wrong in zip(texts, wrong, strict=True)]
+        n_numbers = column.rows_with(is_number).sum() if any(is_number) else 0
+        is_mostly = n_numbers and 0 < column.rows_with(wrong).sum() < n_numbers
+        if is_mostly or (n_numbers and any(_QUALIFIED.fullmatch(text or "") for text in texts)):
             warn(
                 f"Column {column.name!r}{column.where} is {'mostly' if is_mostly else 'partly'} numbers, but is kept "
                 f"as text because of {known[wrong.index(True)]!r}. Name it in text= to confirm that.",

@@ -60,7 +60,7 @@ class WeightFormulas:
     def check(self, clones: Clones, loss_col: Columns | None) -> None:
         table = clones.table
         for name in self.covariates(table):
-            table.complete(name)
+            table.check_complete(name)
             # With exact times, a row's treatment is known before a loss at its end.
             for_loss_alone = clones.has_spans and name not in Formula(self.adherence).columns(table)
             is_outcome = name in (DEVIATED_COL, "event", STATUS_COL, *as_list(loss_col))

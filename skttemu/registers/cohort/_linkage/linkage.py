@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
-from skttemu._common.coding import factorise_runs
+from skttemu._common.coding import factorise
 from skttemu._common.exceptions import DataWarning, warn
 from skttemu._common.threads import n_threads
 from skttemu._common.types import Array
@@ -105,7 +105,7 @@ class Linkage:
 
     def _whose(self, name: str, table: Table) -> Array:
         """Each row's person, or -1."""
-        position, ids = factorise_runs(table.column("id"))
+        position, ids = factorise(table.column("id"))
         table.reject(position < 0, "id", "a missing value", "Fill it in or drop those records.")
         ids = pd.Index(np.asarray(ids)) if isinstance(ids, pd.CategoricalIndex) else ids
         person = self.ids.get_indexer(ids).astype(np.int32)
@@ -208,8 +208,8 @@ class Linkage:
             chosen = codes._in_cells(cells)[cells.position]
         for column, values in (wanted.where or {}).items():
             if (name, column) not in self._factorised:
-                position, distinct = pd.factorize(Table(self.frames[name]).column(column), use_na_sentinel=False)
-                self._factorised[name, column] = position.astype(np.int32), distinct
+                position, distinct = factorise(Table(self.frames[name]).column(column), use_na_sentinel=False)
+                self._factorised[name, column] = position.astype(np.min_scalar_type(len(distinct))), distinct
             position, distinct = self._factorised[name, column]
             # Ids and concepts are read as text, and are often written as numbers.
             as_text = [str(value) for value in as_list(values) if type(value) is int]

@@ -27,7 +27,14 @@ _MOST_LINES_IN_A_CELL = 200
 class TextFile:
     is_text = True
 
-    def __init__(self, source: Source, wanted: set[str], encoding: str | None, sep: str | None) -> None:
+    def __init__(
+        self, source: Source, wanted: set[str], encoding: str | None, sep: str | None, is_kept_whole: bool
+    ) -> None:
+        """If it `is_kept_whole`, each block lists its distinct values. Even a few rows would keep that whole list."""
+        import pyarrow as pa
+
+        self.cell_type = pa.dictionary(pa.int32(), pa.string()) if is_kept_whole else pa.string()
+        self.dtype = pd.ArrowDtype(self.cell_type) if is_kept_whole else pd.StringDtype("pyarrow")
         self.source = source
         self.encoding = encoding
         self.labels: dict[Any, dict[Any, str]] = {}
@@ -44,12 +51,10 @@ class TextFile:
         self.stated_count: int | None = None
 
     def chunks(self, positions: list[int]) -> Iterator[pd.DataFrame]:
-        import pyarrow as pa
-
         n_rows = 0
         for table in self._tables(positions):
             n_rows += len(table)
-            yield table.to_pandas(types_mapper={pa.string(): pd.StringDtype("pyarrow")}.get)
+            yield table.to_pandas(types_mapper={self.cell_type: self.dtype}.get)
         self._report(n_rows)
 
     def _tables(self, positions: list[int]) -> Iterator[Any]:
@@ -57,9 +62,9 @@ class TextFile:
         for block, table in side_by_side(lambda block: (block, self._parse_at_once(block, positions)), self._blocks()):
             if table is None or undecided:
                 rows, undecided = self._parse_by_line(undecided + block.decode().split("\n")[:-1], is_last=False)
-                table = _as_table(rows, positions)
+                table = self._as_table(rows, positions)
             yield table
-        yield _as_table(self._parse_by_line(undecided, is_last=True)[0], positions)
+        yield self._as_table(self._parse_by_line(undecided, is_last=True)[0], positions)
 
     def _blocks(self) -> Iterator[bytes]:
         """Those of the lines under the header."""
@@ -91,7 +96,7 @@ class TextFile:
                 csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
                 csv.ParseOptions(delimiter=layout.sep, quote_char='"' if has_quotes else False),
                 csv.ConvertOptions(
-                    include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string()), check_utf8=False
+                    include_columns=chosen, column_types=dict.fromkeys(chosen, self.cell_type), check_utf8=False
                 ),
             )
         except pa.ArrowInvalid:
@@ -168,8 +173,7 @@ class TextFile:
                 DataWarning,
             )
 
+    def _as_table(self, rows: list[list[str]], positions: list[int]) -> Any:
+        import pyarrow as pa
 
-def _as_table(rows: list[list[str]], positions: list[int]) -> Any:
-    import pyarrow as pa
-
-    return pa.table({str(j): pa.array([row[j] for row in rows], pa.string()) for j in positions})
+        return pa.table({str(j): pa.array([row[j] for row in rows], self.cell_type) for j in positions})
