@@ -9,6 +9,8 @@ from typing import Any
 
 from joblib import cpu_count
 
+from .exceptions import Raised, collect_warnings, warn
+
 # Below this many rows, starting threads costs more than it saves.
 MANY_ROWS = 200_000
 _n_threads: ContextVar[int] = ContextVar("skttemu_threads", default=1)
@@ -30,15 +32,26 @@ def n_threads() -> int:
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], n_rows: int = MANY_ROWS) -> Iterator[Any]:
-    """As `map`. It looks only a few items ahead, and `function` must not warn."""
+    """As `map`, in its results, warnings and first error. It looks only a few items ahead."""
     if n_threads() == 1 or n_rows < MANY_ROWS:
         yield from map(function, items)
         return
+
+    def call(item: Any) -> tuple[Any, list[Raised]]:
+        with collect_warnings() as raised:
+            return function(item), raised
+
+    def finish(future: Future[Any]) -> Any:
+        result, raised = future.result()
+        for category, message in raised:
+            warn(message, category)
+        return result
+
     with ThreadPoolExecutor(n_threads()) as pool:
         running: deque[Future[Any]] = deque()
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(call, item))
             if len(running) > n_threads():
-                yield running.popleft().result()
+                yield finish(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield finish(running.popleft())

@@ -161,11 +161,15 @@ class EventRefitter(Refitter):
         self.event_places = (
             self.layout.bounds[self.event_person] + events - design.bounds[self.people[self.event_person]]
         )
-        # By column and person, the weighted events.
-        whose = sparse.csr_array(
-            (self.event_weights, (self.event_person, np.arange(len(events)))), (len(self.people), len(events))
+        # The rows with an event, in the same layout.
+        order = np.argsort(self.event_places)
+        places = self.event_places[order]
+        self.events = self.layout._replace(
+            bounds=np.searchsorted(places, self.layout.bounds).astype(np.uint32),
+            cell=self.layout.cell[places],
+            by_row=kernels.Dense(design.dense_columns, self.layout.by_row.values[places]),
         )
-        self.observed = (whose @ design.rows(events)).T
+        self.event_size = as_bytes_if_exact(self.event_weights[order])
         self.usual_events = usual_events
         self.flags = self.is_flag & (usual_events is not None)
         # The tolerance is in squared standard errors. This keeps the coefficients as exact as those of a small study.
@@ -175,16 +179,20 @@ class EventRefitter(Refitter):
         self, counts: Array, used: list[int], near: Solution, typical_weight: float
     ) -> list[Array | None]:
         """`counts` is in lanes. Gives the coefficients of those that are `used`; None where a search did not settle."""
-        observed = (self.observed @ counts).T[used]
-        flags = self.flags & (observed > 0)
         table = self._table()
 
+        def column_totals(layout: kernels.Layout, is_rate: bool, size: Array, coefs: Array | float) -> Array:
+            coef, totals = lanes.zeros(len(self.names)), lanes.zeros(len(self.names))
+            coef.T[used] = coefs
+            kernels.fill_table(layout.patterns, coef, table)
+            kernels.expected_totals(layout, is_rate, size, counts, coef, table, totals)
+            return totals.T[used]
+
+        observed = column_totals(self.events, True, self.event_size, 0.0)  # at a rate of 1, each counts once
+        flags = self.flags & (observed > 0)
+
         def gradients(coefs: Array) -> Array:
-            coef, totals = lanes.zeros(coefs.shape[1]), lanes.zeros(coefs.shape[1])
-            coef[:, used] = self.sign * coefs.T
-            kernels.fill_table(self.layout.patterns, coef, table)
-            kernels.expected_totals(self.unrolled, self.is_rate, self.size, counts, coef, table, totals)
-            expected = totals.T[used]
+            expected = column_totals(self.unrolled, self.is_rate, self.size, self.sign * coefs)
             # For a flag, the logarithm has the same root and slope as the difference, and is nearly linear.
             with np.errstate(all="ignore"):
                 return self.sign * np.where(flags, observed * np.log(observed / expected), observed - expected)

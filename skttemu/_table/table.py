@@ -132,7 +132,7 @@ class Table:
         if not is_per_member(self._stored(name)):  # those have no missing value
             self.complete(name)
 
-    def numbers(self, name: Any, *, missing: bool = False) -> Array:
+    def numbers(self, name: Any, *, missing: bool = False, copy: bool = True) -> Array:
         values = self.column(name) if missing else self.complete(name)
         if values.dtype.kind in "mM":
             self.reject(
@@ -149,7 +149,7 @@ class Table:
         if values.dtype == np.float32:
             numbers = as_double(values.to_numpy())
         else:
-            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
+            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan), copy=copy or None)
         if not is_all_finite(numbers):
             self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
@@ -266,12 +266,12 @@ class Table:
         owner[self.timeline] = self.person
         return owner
 
-    def weights(self, name: str | None, sample_weight: Any = None) -> Array:
+    def weights(self, name: str | None, sample_weight: Any = None, *, copy: bool = True) -> Array:
         """The weight column times a `sample_weight` argument; ones if there is neither."""
         name = self.optional(name, "sample_weight")
         if name is None and sample_weight is None:
             return np.ones(len(self))
-        weights = np.ones(len(self)) if name is None else self.numbers(name)
+        weights = np.ones(len(self)) if name is None else self.numbers(name, copy=copy)
         if sample_weight is not None:
             extra = np.asarray(sample_weight, dtype=float)
             if extra.shape not in ((), (len(self),)):

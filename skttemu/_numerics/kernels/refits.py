@@ -78,6 +78,8 @@ def expected_totals(
     """
     bounds, cell, codes, patterns, by_person, by_row = layout
     for person in range(len(bounds) - 1):
+        if bounds[person] == bounds[person + 1]:
+            continue
         count = load(counts, person)
         own = _person_factor(codes, by_person, person, coef, table)
         of_person = in_all(0.0)

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import check_choice, check_positive
 from skttemu._common.exceptions import Raised, VarianceWarning, collect_warnings, warn
+from skttemu._common.memory import release_freed_memory
 from skttemu._common.threads import using_cores
 from skttemu._common.types import Array, Times
 from skttemu._estimator.base import TableTransformer
@@ -307,6 +308,7 @@ class Bootstrap(Wrapper):
                 inputs.insert(0, draws.X)
             stages = found or self._count_path(fitted, inputs, prepared, row_path, draws)
             inputs.clear()
+            release_freed_memory(len(draws.member))
             self.path_reason_ = stages if isinstance(stages, str) else None
             self.path_ = "fast" if self.path_reason_ is None else "general"
             return [row_path()] if isinstance(stages, str) else stages

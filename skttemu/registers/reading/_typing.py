@@ -210,7 +210,8 @@ def typed_frame(files: list[StoredRows], options: ColumnOptions) -> pd.DataFrame
     parts = [TypedRows(file, options, f" of {file.name}" if len(files) > 1 else "") for file in files]
     parts = [part for part in parts if part.size] or parts[:1]
     orders = {order for part in parts for order in part.orders}
-    return pd.DataFrame({name: _joined(name, parts, orders) for name in names}, copy=False)
+    columns = side_by_side(lambda name: _joined(name, parts, orders), names, sum(part.size for part in parts))
+    return pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
 
 
 def _as_series(values: Any) -> pd.Series:

@@ -78,9 +78,9 @@ class Regression:
         covariance = self.solution.covariance
         # Weights of adherence are not frequencies, and a person's trials are not independent.
         if self.mechanism.reweighted or (risk.table.has_trials and not self.mechanism.numerator):
-            person = risk.person[risk.runs.first]
+            person, people = pd.factorize(risk.person[risk.runs.first])
             residual = risk.stay - fitted if risk.exposure is None else ~risk.stay - fitted * risk.exposure
-            scores = design.sums_by(risk.weight * residual, person, person.max() + 1)
+            scores = design.sums_by(risk.weight * residual, person, len(people))
             covariance = covariance @ (scores.T @ scores) @ covariance
         uncentre = design.uncentring()
         self.coef = uncentre @ self.solution.coef

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from skttemu._common.memory import blocks
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Factor
 from skttemu._table.columns import DEADLINE, TIME_ZERO
@@ -20,19 +21,22 @@ from .clones.arrays import Clones
 def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
     """`weight` is that of each row as it ends."""
     n_periods = int(clones.period.max()) + 1
-    rows = clones.closes_period
-    cell = clones.arm[rows] * n_periods + clones.period[rows]
     size = len(clones.arms) * n_periods
-    weight = weight[rows]
-    largest = np.zeros(size)
-    np.maximum.at(largest, cell, weight)
-    total = np.bincount(cell, weight, size)
-    squares = np.bincount(cell, weight**2, size)
+    n_at_risk = np.zeros(size, np.int64)
+    total, squares, largest = np.zeros((3, size))
+    for block in blocks(len(weight)):
+        rows = clones.closes_period[block]
+        cell = clones.arm[block][rows] * n_periods + clones.period[block][rows]
+        own = weight[block][rows]
+        n_at_risk += np.bincount(cell[own > 0], minlength=size)
+        total += np.bincount(cell, own, size)
+        squares += np.bincount(cell, own**2, size)
+        np.maximum.at(largest, cell, own)
     return pd.DataFrame(
         {
             "arm": np.repeat(clones.arms.to_numpy(), n_periods),
             "time": np.tile(clones.periods.grid.ends(n_periods), len(clones.arms)),
-            "n_at_risk": np.bincount(cell[weight > 0], minlength=size),
+            "n_at_risk": n_at_risk,
             "sum": total,
             "largest": largest,
             "effective_size": total**2 / np.where(squares > 0, squares, 1),

@@ -285,7 +285,6 @@ class IPCWeighter(TableTransformer):
         self.warnings_ = [str(message) for _, message in raised]
         weights = self._row_weights(clones, factors, self._main)
         self._publish(clones, weights)
-        weights.at_start = weights.at_stop = np.zeros(0)  # to make room for the table's new columns
         return self._weighted(clones, factors, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:
@@ -393,6 +392,7 @@ class IPCWeighter(TableTransformer):
         self.censoring_ = diagnostics.censoring(clones, self._models.counts)
         self.weight_summary_ = diagnostics.weight_summary(clones, weights.at_stop)
         by_arm, time = diagnostics.by_arm(clones, weights.at_start, names, diagnostics.end_of_grace(clones))
+        weights.at_start = weights.at_stop = np.zeros(0)  # to make room for what follows
         self.balance_ = balance_table(by_arm, time, 0.1)
         self.baseline_ = diagnostics.baseline(clones, names)
         self._totals = diagnostics.totals(clones, weights.row, weights.time_factor)

@@ -116,10 +116,13 @@ class HazardCells:
     def totals(self, weights: Array, time_factor: Array, counts: Array) -> Totals:
         """`weights` has a value for each sorted row, `time_factor` for each event row, and `counts` for each clone."""
         with np.errstate(all="ignore"):  # in the rows of those who were not drawn
-            time = weights * self.row_time
-            time[self.event_row] *= time_factor
-            by_period = time if len(time) == len(self.period_rows) else np.add.reduceat(time, self.period_rows)
-            return self.totals_of_periods(by_period, weights[self.event_row], counts)
+            return self.totals_of_periods(self.time_by_period(weights, time_factor), weights[self.event_row], counts)
+
+    def time_by_period(self, weights: Array, time_factor: Array) -> Array:
+        """The weighted time of each clone and period."""
+        time = weights * self.row_time
+        time[self.event_row] *= time_factor
+        return time if len(time) == len(self.period_rows) else np.add.reduceat(time, self.period_rows)
 
     def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
         """`by_period` holds the weighted time of each clone and period."""

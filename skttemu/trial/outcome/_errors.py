@@ -1,6 +1,6 @@
 """The outcome model's own standard errors: a sandwich clustered by person, and the delta method for risks."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -14,6 +14,17 @@ from ._fits import HazardFit, OutcomeFit
 from ._problem import HazardProblem, Outcome, OutcomeErrors
 
 
+class _Rows(NamedTuple):
+    """Some clones' periods, with their weighted trials and events."""
+
+    bounds: Array  # of the rows of each of `clones`
+    clones: Array
+    cell: Array
+    trials: Array
+    with_event: Array  # the rows that `events` are in
+    events: Array
+
+
 class Sandwich:
     """Each person's influence on the coefficients is their score times the inverse information."""
 
@@ -22,8 +33,10 @@ class Sandwich:
         self.outcome = outcome
         self.periods = periods
         self.everyone = np.ones(len(problem.person))
-        self.totals = problem.totals(outcome, self.everyone)
-        self.cell = periods.runs.spread(problem.cells.first_cell) + periods.period  # of each sorted row
+        cells = problem.cells
+        self.period_time = cells.time_by_period(outcome.weights, outcome.time_factor)
+        at_event = outcome.weights[cells.event_row]
+        self.totals = cells.totals_of_periods(self.period_time, at_event, np.ones(len(cells.pattern)))
 
     def errors(self, fit: OutcomeFit) -> OutcomeErrors:
         problem = self.problem
@@ -45,31 +58,23 @@ class Sandwich:
 
     def _influence(self, fit: OutcomeFit, chosen: Array) -> tuple[Array, Array]:
         cells = self.problem.cells
-        events = self._weights_at(cells.event_row[chosen])
-        trials = self._trials(chosen)
-        rows = cells.bounds, np.arange(len(cells.pattern)), self.cell
-        of_ratio = self._sums(False, fit.ratio, *rows, trials, events)
-        of_curves = [self._sums(True, fit.curve, *rows, trials, events)]
+        at_event = self.outcome.weights[cells.event_row]
+        # A score depends on a clone's events and trials in each period alone.
+        n_periods = np.diff(cells.period_bounds)
+        cell = np.repeat((cells.first_cell - cells.period_bounds[:-1]).astype(np.int32), n_periods)
+        cell += np.arange(len(cell), dtype=np.int32)
+        last_period = cells.period_bounds[cells.event_clone + 1] - 1
+        trials = self.period_time / cells.cell_width[cell]
+        trials[last_period] += at_event * cells.event_rest * (chosen | cells.total)
+
+        rows = _Rows(cells.period_bounds, np.arange(len(cells.pattern)), cell, trials, last_period, at_event * chosen)
+        of_ratio = self._sums(False, fit.ratio, rows)
+        of_curves = [self._sums(True, fit.curve, rows)]
         if fit.competing is not None:
-            others = self._weights_at(cells.event_row[~chosen])
-            of_curves.append(self._sums(True, fit.competing, *rows, trials - events, others))
+            trials[last_period] -= rows.events
+            of_curves.append(self._sums(True, fit.competing, rows._replace(events=at_event * ~chosen)))
             of_ratio += self._after_competing_event(fit, chosen)
         return of_ratio, np.hstack(of_curves)
-
-    def _weights_at(self, rows: Array) -> Array:
-        """The weights, with zero on all other rows."""
-        result = np.zeros(len(self.cell))
-        result[rows] = self.outcome.weights[rows]
-        return result
-
-    def _trials(self, chosen: Array) -> Array:
-        """Each row's part of its cell's weighted trials."""
-        cells = self.problem.cells
-        weights = self.outcome.weights
-        trials = weights * cells.row_time / cells.cell_width[self.cell]
-        trials[cells.event_row] *= self.outcome.time_factor
-        trials[cells.event_row] += weights[cells.event_row] * cells.event_rest * (chosen | cells.total)
-        return trials
 
     def _after_competing_event(self, fit: OutcomeFit, chosen: Array) -> Array | float:
         """The influence of the periods that people stay in the subdistribution risk set after another cause."""
@@ -84,22 +89,21 @@ class Sandwich:
         retained = cells.retention(self.totals).ravel()[cells.arm_period]
         weights = self.totals.event_weight[died][source] * retained[later] / retained[at_death]
         bounds = np.append(0, np.cumsum(remaining[died]))
-        return self._sums(False, fit.ratio, bounds, cells.event_clone[died], later, weights, 0.0)
+        no_events = np.zeros(0, np.intp), np.zeros(0)
+        return self._sums(False, fit.ratio, _Rows(bounds, cells.event_clone[died], later, weights, *no_events))
 
-    def _sums(
-        self, interact: bool, fit: HazardFit, bounds: Array, clones: Array, cell: Array, trials: Array, events: Any
-    ) -> Array:
-        """By person or matched set, the influence of some rows. `bounds` marks off those of each of `clones`."""
+    def _sums(self, interact: bool, fit: HazardFit, rows: _Rows) -> Array:
+        """By person or matched set, the influence of some rows."""
         problem = self.problem
         cells = problem.cells
         design = cells.designs[interact]
         fixed = fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), expit(design.dot(fit.solution.coef)), fixed)
-        if (cells.period_share < 1).any():
-            trials = trials - (trials - events) * (
-                1 - cells.period_share[cells.arm_period[cell] % cells.columns.n_periods]
-            )
-        by_row = design.regrouped(bounds, cells.covariate_row[clones], cells.arm_period[cell])
-        cluster = problem.cluster[problem.clone_timeline[clones]]
-        scores = by_row.sums_by(events - trials * hazard[cell], cluster, problem.cluster.max() + 1)
-        return scores @ fit.solution.covariance
+        # In a short period, a trial without an event counts for that share of one.
+        share = cells.period_share[cells.arm_period % cells.columns.n_periods]
+        residual = (-hazard * share)[rows.cell]
+        residual *= rows.trials
+        residual[rows.with_event] += rows.events * (1 - hazard * (1 - share))[rows.cell[rows.with_event]]
+        by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], cells.arm_period[rows.cell])
+        cluster = problem.cluster[problem.clone_timeline[rows.clones]]
+        return by_row.sums_by(residual, cluster, problem.cluster.max() + 1) @ fit.solution.covariance

@@ -414,7 +414,7 @@ class PooledLogitHazard(AtRiskMixin, CountWeightedModel):
         return grid
 
     def _read(self, table: Table, sample_weight: Any) -> OutcomeRows:
-        weights = table.weights(self.weight_col, sample_weight)
+        weights = table.weights(self.weight_col, sample_weight, copy=False)
         start_col = self.start_col
         source = None
         if self.stop_col is not None and self._is_unsplit(table):

@@ -18,7 +18,7 @@ from .layout import find_layout
 from .lines import TOTAL, Delimited, is_decoration, stated_count
 from .sources import Source
 
-_BLOCK = 2**23
+_BLOCK = 2**22
 _SAMPLE_BYTES = 2**20
 _SAMPLE_LINES = 500
 _MOST_LINES_IN_A_CELL = 200

@@ -33,10 +33,7 @@ def read_clones(table: Table, grid: Grid, exits: Exits, learn: Learn) -> Clones:
     """`table` has the standard names."""
     arm, arms = read_arms(table, "arm")
     periods = read_periods(table, "start", "stop", "event", grid, arm)
-    weight = table.weights("sample_weight")
-    if "sample_weight" in table.frame.columns and table.frame["sample_weight"].dtype == float:
-        weight = table.frame["sample_weight"].to_numpy()  # checked above; a copy need not be kept
-    weight = periods.sort(weight)
+    weight = periods.sort(table.weights("sample_weight", copy=False))
     none = np.zeros(len(table), np.int8)
     clones = Clones(
         table=table, model_table=table, periods=periods, arms=arms, arm=periods.sort(arm), weight=weight,
