@@ -26,15 +26,16 @@ class CompactWeights(Protocol):
 
 
 @dataclass
-class ClonePeriodWeights:
+class CloneWeights:
     """The compact weights of clones.
 
     Clones are in order of arm and timeline. The values of those who were not drawn mean nothing.
     """
 
     first_rows: Array  # each clone's first row in the table
-    period_time: Array  # the weighted time at risk of each clone and period
-    at_event: Array  # the weight of each event
+    # Takes the first of each clone's consecutive cells, one a period; the number of cells; and each clone's count.
+    # Gives the cells' weighted time at risk, and the weight of each event. Neither may be changed.
+    in_cells: Callable[[Array, int, Array], tuple[Array, Array]]
     write_out: Callable[[], Array]
 
     def by_row(self) -> Array:

@@ -112,8 +112,8 @@ class BlockDesign:
         edges = np.linspace(0, n_people, 5 if n_people > _MANY_PEOPLE else 2).astype(int)
 
         def part(people: tuple[int, int]) -> Array:
-            half, summed = lanes.padded(width, width), lanes.padded(1, width)[0]
-            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), summed)
+            half, room = lanes.padded(width, width), lanes.folded(np.zeros(width))
+            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), (room.ravel(), room))
             return half[:, :width] + half[:, :width].T
 
         return np.sum(list(side_by_side(part, pairwise(edges.tolist()), 4 * n_people)), axis=0)

@@ -13,8 +13,9 @@ import skttemu as st
 from skttemu._numerics import refits
 from skttemu._table.frames import has_per_member, spread_out
 from skttemu._table.per_member import read_by
-from skttemu.datasets import make_registers
+from skttemu.datasets import make_dated_cohort, make_registers
 from skttemu.registers import Flag, Recent, adhd, read_register
+from skttemu.trial.censoring import _models, _replicates
 from tests.helpers import FORMULA, both_paths, close, cohort, quiet, trial
 
 TERMS = "age + sex + education + depression + recent"
@@ -133,3 +134,31 @@ def test_sweeps_that_are_compiled_for_the_number_of_continuous_columns(monkeypat
     rows = cohort(1000)
     rows = rows.assign(**dict(zip("ab", np.random.default_rng(0).normal(size=(2, len(rows))), strict=True)))
     both_paths(trial(weights={"formula": f"{FORMULA} + a + b"}), rows)
+
+
+SHARING = {
+    "plain": ({}, {}, {}),
+    "truncated": ({}, {"truncate": 0.98, "loss_col": "lost", "stabilize": True}, {}),
+    "cap below its floor": ({}, {"truncate": 0.9}, {}),
+    "causes": ({}, {"competing_causes": "natural"}, {"cause": {"one": "external", "any": None}}),
+    "few patterns": ({}, {}, {"covariates": "frail", "cause": "external"}),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name if name == "truncated" else pytest.param(name, marks=pytest.mark.slow) for name in SHARING]
+)
+def test_replicates_that_share_a_sweep_over_the_clones(name, monkeypatch):
+    monkeypatch.setattr(_replicates, "_WORTH_SHARING", 0)
+    if name == "cap below its floor":
+        monkeypatch.setattr(_models, "_CAP_SEARCH", 0.5)
+    cloning, weights, outcome = SHARING[name]
+    steps = trial({"period_length": 30} | cloning, {"formula": "frail * sick"} | weights, {"df": 1} | outcome)
+    rows = make_dated_cohort(1500, loss=0.0005, random_state=0).data
+    few = both_paths(steps, rows, 2)
+    with quiet():
+        many = st.Bootstrap(steps, n_resamples=11, random_state=0).fit(rows)
+        nine = st.Bootstrap(steps, n_resamples=9, random_state=0).fit(rows)
+    # The company that a replicate keeps in its batch changes no digit.
+    for part in (few, nine):
+        pd.testing.assert_frame_equal(part.replicates_, many.replicates_[: part.n_resamples], check_exact=True)

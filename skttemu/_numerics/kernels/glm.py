@@ -7,7 +7,7 @@ import numpy as np
 from skttemu._common.compiling import sweep
 from skttemu._common.types import Array
 
-from .lanes import N_LANES, add_to, in_all, load, store
+from .lanes import add_to, in_all, load, store
 
 
 class Sparse(NamedTuple):
@@ -74,15 +74,16 @@ def sums_by_person_and_cell(bounds: Array, cell: Array, values: Array, by_person
 
 @sweep
 def half_gram(
-    blocks: Blocks, weights: Array, people: tuple[int, int], half: Array, cell_weight: Array, summed: Array
+    blocks: Blocks, weights: Array, people: tuple[int, int], half: Array, cell_weight: Array, room: tuple[Array, Array]
 ) -> None:
     """X' diag(weights) X over a range of people is `half` plus its transpose. The last two arguments are zeroed room.
 
     A person's own columns meet the others once, through `summed`: their weighted rows, with half of their own columns.
-    It and `half` are `lanes.padded`.
+    `room` is that array, flat and in lanes, and `half` is `lanes.padded`.
     """
     bounds, cell, by_person, by_cell, by_row = blocks
-    n_groups = len(summed) // N_LANES
+    summed, in_lanes = room
+    n_groups = len(in_lanes)
     for person in range(people[0], people[1]):
         total = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
@@ -107,9 +108,9 @@ def half_gram(
         for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
             own_column, own_value = by_person.columns[k], by_person.values[k]
             for group in range(n_groups):
-                add_to(half, own_column * n_groups + group, own_value * load(summed, group))
+                add_to(half, own_column * n_groups + group, own_value * load(in_lanes, group))
         for group in range(n_groups):
-            store(summed, group, in_all(0.0))
+            store(in_lanes, group, in_all(0.0))
     # The cells' columns meet each other once for each cell.
     for c in range(len(cell_weight)):
         for k in range(by_cell.bounds[c], by_cell.bounds[c + 1]):

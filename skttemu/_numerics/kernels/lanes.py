@@ -71,17 +71,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the row `arguments[1]` of the array `arguments[0]`."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(N_LANES))]), _VECTOR.as_pointer())
-
-
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
     return _repeated(builder, context.cast(builder, value, kind, types.float64))
+
+
+def _joined(builder: Any, numbers: list[Any]) -> Any:
+    vector = _VECTOR(ir.Undefined)
+    for lane, number in enumerate(numbers):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
 
 
 def _repeated(builder: Any, number: Any) -> Any:
@@ -89,10 +89,78 @@ def _repeated(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), N_LANES)([0] * N_LANES))
 
 
+def _kind_in(array: Any) -> Any:
+    return types.float64 if array.ndim == 1 else _LANES
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Of the row `arguments[1]` of the array `arguments[0]`: one, or in Fortran's order one for each lane."""
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if kind.ndim == 1:
+        return [builder.gep(array.data, [row])]
+    if kind.layout == "C":
+        return [builder.bitcast(builder.gep(array.data, [builder.mul(row, row.type(N_LANES))]), _VECTOR.as_pointer())]
+    n_rows = builder.extract_value(array.shape, 0)
+    return [builder.gep(array.data, [builder.add(row, builder.mul(n_rows, row.type(k)))]) for k in range(N_LANES)]
+
+
+def _is_in_one_piece(array: Any) -> bool:
+    return array.dtype == types.float64 and array.layout in "CF"
+
+
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
-    """A row of an array from `zeros`."""
-    return _LANES(array, row), lambda *call: call[1].load(_address(*call), align=8)
+    """A row of an array with a column for each lane. A flat array gives a plain number, so one kernel serves both."""
+
+    def generate(context: Any, builder: Any, *call: Any) -> Any:
+        values = [builder.load(address, align=8) for address in _addresses(context, builder, *call)]
+        return values[0] if len(values) == 1 else _joined(builder, values)
+
+    return (_kind_in(array)(array, row), generate) if _is_in_one_piece(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        addresses = _addresses(context, builder, signature, arguments)
+        for lane, address in enumerate(addresses):
+            own = arguments[2] if len(addresses) == 1 else builder.extract_element(arguments[2], ir.IntType(32)(lane))
+            builder.store(own, address, align=8)
+
+    return (types.void(array, row, _kind_in(array)), generate) if _is_in_one_piece(array) else None
+
+
+@intrinsic
+def add_to(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        (address,) = _addresses(context, builder, signature, arguments)
+        builder.store(builder.fadd(builder.load(address, align=8), arguments[2], flags=["contract"]), address, align=8)
+
+    return (types.void(array, row, _kind_in(array)), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def like(typing: Any, array: Any, number: Any) -> Any:
+    """The number, as the kind of value that `load` gives of this array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return arguments[1] if array.ndim == 1 else _repeated(builder, arguments[1])
+
+    return _kind_in(array)(array, types.float64), generate
+
+
+@intrinsic
+def if_above(typing: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """`then if value > limit else otherwise`, in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if value == _LANES:
+            arguments = [_as_vector(context, builder, *each) for each in zip(arguments, signature.args, strict=True)]
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return value(value, limit, then, otherwise), generate
 
 
 def _columns_from(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -141,23 +209,6 @@ def one_in(typing: Any, lane: Any) -> Any:
         return builder.uitofp(is_it, _VECTOR)
 
     return _LANES(types.int64), generate
-
-
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-
-    return types.void(array, row, _LANES), generate
-
-
-@intrinsic
-def add_to(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(builder.fadd(builder.load(address, align=8), arguments[2], flags=["contract"]), address, align=8)
-
-    return types.void(array, row, _LANES), generate
 
 
 @intrinsic

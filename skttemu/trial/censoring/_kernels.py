@@ -1,4 +1,7 @@
-"""Sweeps over clones, each a run of rows. `clones` lists the runs to visit."""
+"""Sweeps over clones, each a run of rows. `clones` lists the runs to visit.
+
+What differs between replicates is a flat array for one of them, or has a column for each of a batch.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +9,13 @@ import numpy as np
 
 from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
+from skttemu._numerics.kernels.lanes import N_LANES, add_to, if_above, in_all, like, load, store
 
 # Bits of a row's flags.
 OPENS_PERIOD = 1
 JUMPS = 2
-CLONES_AT_ONCE = 32  # their rows stay in the cache between passes
+CLONES_AT_ONCE = 16  # their rows stay in the cache between passes
+_BEYOND_SERIES = 1.5
 
 
 class Rows(NamedTuple):
@@ -22,7 +27,6 @@ class Rows(NamedTuple):
     given: Array  # the table's own weights
     first_jump: Array  # by clone: the place of its first among the rows that are flagged JUMPS
     fall: Array  # for each of those: the share of its weight that a clone loses in it, while it waits to start
-    first_period: Array  # by clone: the place of its first in `Path.period_time`
 
 
 class Rates(NamedTuple):
@@ -32,74 +36,106 @@ class Rates(NamedTuple):
     cells: Array  # by layer and row
     layers: Array  # those that hold any rate
     cell_rate: Array
-    cell_model: Array
-    clone_rate: Array  # by clone and model: it multiplies the rate of that model's cells
+    cell_model: Array  # its number among the models of its arm
+    clone_rate: Array  # for each clone in turn, by that number: it multiplies the rate of the model's cells
 
 
 class Path(NamedTuple):
-    """What a sweep finds. It fills either `period_time`, or `mean` and `at_stop`; the other is empty."""
+    """What a sweep finds. `mean` and `at_stop` are empty unless they are wanted."""
 
     largest: Array  # by clone
     at_exit: Array  # by clone: its last weight, short of the last row's fall
-    period_time: Array  # the weighted time of each clone and period
     mean: Array  # the mean weight of the visited clones' rows, one after another
     at_stop: Array  # the weight as those end
 
 
+class Tally(NamedTuple):
+    """The weighted time in each cell of an outcome model. `totals` is empty unless it is wanted."""
+
+    first_cell: Array  # by clone: its periods fall in consecutive cells from there
+    counts: Array  # by clone
+    cap: float
+    totals: Array
+
+
+class Room(NamedTuple):
+    """Working arrays. Those by row are long enough for `CLONES_AT_ONCE` clones."""
+
+    own_rate: Array  # one clone's, by model
+    growth: Array
+    mean_exp: Array
+    folded_growth: Array  # the same two in lanes, whether they are for one replicate or for a batch
+    folded_mean_exp: Array
+
+
+@inlined
+def _add_time(totals: Array, cell: int, weight: Array, cap: float, time: Array) -> None:
+    """A row that counts for no time may have any weight, even NaN."""
+    add_to(totals, cell, if_above(time, 0.0, if_above(weight, cap, cap, weight) * time, 0.0))
+
+
 @sweep
-def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Path) -> None:
+def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Path, tally: Tally) -> None:
     """`grow_along` without spans, where each row is a period and a weight is the product of the jumps so far."""
     bounds, time, given = rows.bounds, rows.time, rows.given
-    largest, at_exit, period_time, row_mean, _ = path
-    by_row = len(row_mean) > 0
+    largest, at_exit, row_mean, _ = path
+    first_cell, counts, cap, totals = tally
     written = np.uint64(0)
     for clone in clones:
+        first = np.uint64(bounds[clone])
+        cell, count = (np.uint64(first_cell[clone]), counts[clone]) if len(totals) else (first, 0.0)
         weight = 1.0
         highest = 0.0
-        for i in range(np.uint64(bounds[clone]), np.uint64(ends[clone])):
+        for i in range(first, np.uint64(ends[clone])):
             weight *= jump[i]
             highest = max(highest, weight)
-            if by_row:
+            if len(row_mean):
                 row_mean[written] = weight
                 written += np.uint64(1)
-            else:
-                period_time[i] = weight * (given[i] * time[i])
+            if len(totals):
+                _add_time(totals, cell + i - first, weight, cap, count * (given[i] * time[i]))
         largest[clone] = highest
         at_exit[clone] = weight
 
 
 @inlined
-def _mean_exp_into(growth: Array, size: int, mean: Array) -> None:
-    """The mean of exp(g x) for x from 0 to 1, for the first `size` values g >= 0 of `growth`.
+def _mean_exp_into(growth: Array, n_values: int, mean: Array) -> None:
+    """The mean of exp(g x) for x from 0 to 1, for the first values g >= 0 of `growth`. Both arrays are in lanes.
 
     A series at g / 8, doubled three times, is exact to rounding. Unlike expm1, it runs on several values at once.
     """
-    n_large = 0
-    for k in range(size):
-        g = growth[k] * 0.125
+    n_rows = -(-n_values // N_LANES)
+    highest = in_all(0.0)
+    for k in range(n_rows):
+        highest = _larger(highest, load(growth, k))
+        g = load(growth, k) * 0.125
         g2 = g * g
         low = (1 + g * 0.5) + g2 * (1 / 6 + g * (1 / 24))
         high = (1 / 120 + g * (1 / 720)) + g2 * (1 / 5040 + g * (1 / 40320) + g2 * (1 / 362880 + g * (1 / 3628800)))
         value = low + g2 * g2 * high
         value *= 1 + g * 0.5 * value
         value *= 1 + g * value
-        mean[k] = value * (1 + g * 2 * value)
-        n_large += growth[k] > 1.5
-    for k in range(size if n_large else 0):
-        if growth[k] > 1.5:
-            mean[k] = np.expm1(growth[k]) / growth[k]
+        store(mean, k, value * (1 + g * 2 * value))
+    store(mean, n_rows, highest)
+    for lane in range(N_LANES):
+        for k in range(n_rows if mean[n_rows, lane] > _BEYOND_SERIES else 0):
+            if growth[k, lane] > _BEYOND_SERIES:
+                mean[k, lane] = np.expm1(growth[k, lane]) / growth[k, lane]
 
 
 @inlined
-def _mean_x_exp(g: float, mean_exp: float) -> float:
+def _mean_x_exp(g: Array, mean_exp: Array) -> Array:
     """The mean of x exp(g x) for x from 0 to 1."""
-    if g > 1e-3:
-        return mean_exp - (mean_exp - 1) / g
-    return 1 / 2 + g * (1 / 3 + g * (1 / 8 + g * (1 / 30)))
+    return if_above(g, 1e-3, mean_exp - (mean_exp - 1) / g, 1 / 2 + g * (1 / 3 + g * (1 / 8 + g * (1 / 30))))
 
 
 @inlined
-def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, out: Array) -> int:
+def _larger(one: Array, other: Array) -> Array:
+    return if_above(other, one, other, one)
+
+
+@inlined
+def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, own_rate: Array, out: Array) -> int:
     """The cumulative rates of these clones' rows, one after another. Returns their number."""
     bounds, time = rows.bounds, rows.time
     growth, cells, layers, cell_rate, cell_model, clone_rate = rates
@@ -110,68 +146,67 @@ def _growth_into(rows: Rows, rates: Rates, clones: Array, ends: Array, out: Arra
         for clone in clones:
             first = np.uint64(bounds[clone])
             end = np.uint64(ends[clone])
-            own_rate = clone_rate[clone]
-            if len(layers) == 1 and not len(growth):  # the usual case, in its quickest form
-                for i in range(first, end):
-                    cell = cells[layer, i]
-                    out[size + i - first] = cell_rate[cell] * own_rate[cell_model[cell]] * time[i]
-            else:
-                for i in range(first, end):
-                    so_far = out[size + i - first] if number else growth[i] if len(growth) else 0.0
-                    cell = cells[layer, i] if len(layers) else 0
-                    out[size + i - first] = so_far + cell_rate[cell] * own_rate[cell_model[cell]] * time[i]
+            for model in range(len(own_rate)):
+                store(own_rate, model, load(clone_rate, clone * len(own_rate) + model))
+            for i in range(first, end):
+                cell = cells[layer, i] if len(layers) else 0
+                own = load(cell_rate, cell) * load(own_rate, cell_model[cell]) * time[i]
+                if number:
+                    own += load(out, size + i - first)
+                elif len(growth):
+                    own += growth[i]
+                store(out, size + i - first, own)
             size += end - first
     return int(size)
 
 
 @sweep
-def grow_along(rows: Rows, rates: Rates, jump: Array, clones: Array, ends: Array, path: Path, room: Array) -> None:
+def grow_along(
+    rows: Rows, rates: Rates, jump: Array, clones: Array, ends: Array, path: Path, tally: Tally, room: Room
+) -> None:
     """Follow each clone's weight through its rows, up to its place in `ends`. `jump` is for the flagged rows alone.
 
     With x running from 0 to 1 in a row, and g its cumulative rate, the weight is its starting value times
-    exp(g x) (1 - fall x). `room` has two rows, each long enough for the rows of `CLONES_AT_ONCE` clones.
+    exp(g x) (1 - fall x).
     """
-    bounds, flags, time, given, first_jump, fall, first_period = rows
-    largest, at_exit, period_time, row_mean, at_stop = path
-    g, mean_exp = room[0], room[1]
-    by_row = len(row_mean) > 0
+    bounds, flags, time, given, first_jump, fall = rows
+    largest, at_exit, row_mean, at_stop = path
+    first_cell, counts, cap, totals = tally
+    own_rate, growth, mean_exps, folded_growth, folded_mean_exp = room
     written = np.uint64(0)
     for block in range(0, len(clones), CLONES_AT_ONCE):
         some = clones[block : block + CLONES_AT_ONCE]
-        size = _growth_into(rows, rates, some, ends, g)
-        _mean_exp_into(g, size, mean_exp)
+        size = _growth_into(rows, rates, some, ends, own_rate, growth)
+        _mean_exp_into(folded_growth, size * (growth.size // len(growth)), folded_mean_exp)
         k = np.uint64(0)
         for clone in some:
             slot = np.uint64(first_jump[clone])
-            period = np.uint64(first_period[clone]) - np.uint64(1)
-            weight = 1.0
-            unfallen = 1.0
-            highest = 0.0
-            in_period = 0.0
+            cell = first_cell[clone] - 1 if len(totals) else 0
+            count = load(counts, clone) if len(totals) else like(jump, 0.0)
+            weight = unfallen = like(jump, 1.0)
+            highest = like(jump, 0.0)
             for i in range(np.uint64(bounds[clone]), np.uint64(ends[clone])):
+                g, mean_exp = load(growth, k), load(mean_exps, k)
                 if flags[i] & JUMPS:  # between such rows a weight only grows
-                    before = weight
-                    weight *= jump[slot]
-                    unfallen = weight * (1 + g[k] * mean_exp[k])
-                    mean = weight * (mean_exp[k] - fall[slot] * _mean_x_exp(g[k], mean_exp[k]))
+                    highest = _larger(highest, weight)
+                    weight *= load(jump, slot)
+                    unfallen = weight * (1 + g * mean_exp)
+                    mean = weight * (mean_exp - fall[slot] * _mean_x_exp(g, mean_exp))
                     weight = unfallen * (1 - fall[slot])
-                    highest = max(highest, before, unfallen)
+                    highest = _larger(highest, unfallen)
                     slot += np.uint64(1)
                 else:
-                    mean = weight * mean_exp[k]
-                    weight = unfallen = weight * (1 + g[k] * mean_exp[k])
-                if by_row:
-                    row_mean[written + k] = mean
-                    at_stop[written + k] = weight
-                else:
-                    # Without a branch, since the processor cannot foresee which rows open a period.
-                    opens = flags[i] & OPENS_PERIOD
-                    period += np.uint64(opens)
-                    in_period = in_period * (1 - opens) + mean * (given[i] * time[i])
-                    period_time[period] = in_period
+                    mean = weight * mean_exp
+                    weight = unfallen = weight * (1 + g * mean_exp)
+                if len(row_mean):
+                    store(row_mean, written + k, mean)
+                    store(at_stop, written + k, weight)
+                if len(totals):
+                    cell += flags[i] & OPENS_PERIOD
+                    _add_time(totals, cell, mean, cap, count * (given[i] * time[i]))
                 k += np.uint64(1)
-            largest[clone] = max(highest, weight)
-            at_exit[clone] = unfallen
+            store(largest, clone, _larger(highest, weight))
+            store(at_exit, clone, unfallen)
         written += k
 
 

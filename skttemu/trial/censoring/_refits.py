@@ -63,6 +63,10 @@ class Refit:
     def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
         raise NotImplementedError
 
+    def needs_growth(self, fitted: Refitted) -> bool:
+        """Whether `add_to` writes a cumulative rate for each row."""
+        return False
+
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         """For each replicate that is `used`, a way to its coefficients, which may fail."""
         settled = self.refitter.refit_together(own, used, self.near, self.typical_weight)
@@ -155,7 +159,9 @@ class RateRefit(Refit):
         if self.mechanism.grows_weight and not self.has_own_rows:
             lived = risk.exposure > 0
             n_cells = design.cell_block.shape[0]
-            self.cells, self.column = product.add_factored_model(risk.at[lived], design.cell[lived], n_cells)
+            self.cells, self.column = product.add_factored_model(
+                self.mechanism.arm, risk.at[lived], design.cell[lived], n_cells
+            )
 
     def add_to(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
         if self.mechanism.grows_weight:
@@ -163,6 +169,9 @@ class RateRefit(Refit):
         if self.time_left is not None:
             rate = self.refitter.at_events(fitted)
             factors.jump[self.start_slots] *= start_rate_factor(self.natural, self.time_left, rate)
+
+    def needs_growth(self, fitted: Refitted) -> bool:
+        return self.mechanism.grows_weight and (self.has_own_rows or isinstance(fitted, Unfactored))
 
     def _grow(self, factors: WeightFactors, fitted: Fitted, counts: Array) -> None:
         if isinstance(fitted, Unfactored):
@@ -172,4 +181,4 @@ class RateRefit(Refit):
             add_cumulative_rates(self.refitter.unrolled, fitted, self._drawn(counts), self.time, self.rows, growth)
         else:
             factors.cell_rate[self.cells] = fitted.by_cell
-            factors.clone_rate[:, self.column][self.clone] = fitted.by_person
+            factors.clone_rate[self.column :: self.product.rates_per_clone][self.clone] = fitted.by_person

@@ -1,8 +1,9 @@
 """Censoring weights for a bootstrap replicate, from person counts."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import groupby
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
-from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, RowFactorWeights, Weights, WeightsByCauses
+from skttemu._estimator.refitting import BaselineWeights, RowFactorWeights, Weights, WeightsByCauses
 from skttemu._estimator.resampling import Replicator, Resampling
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.kernels import lanes
@@ -18,10 +19,14 @@ from skttemu.trial._learners.mechanisms import CensoringModel, Mechanism, RiskRo
 from skttemu.trial._learners.regression import Regression
 from skttemu.trial._learners.shared_rows import SharedRows
 
+from ._batches import Batch
 from ._refits import ProbabilityRefit, RateRefit, Refit, Refitted, SharedRefit
 from .clones.arrays import Clones
 from .factors import WeightFactors
 from .products import WeightProduct
+
+Models = dict[Refit, Refitted]  # those of one replicate
+_WORTH_SHARING = 100_000  # rows; a batch's sweep is compiled apart from a single one
 
 
 class WeightReplicator:
@@ -33,7 +38,7 @@ class WeightReplicator:
         self.refits: list[Refit] = []
         self.constants: list[tuple[Mechanism, RiskRows, Array]] = []
         # Memory for each thread: fresh pages for each replicate would have the threads queue in the kernel.
-        self.buffers: dict[int, tuple[WeightFactors, Array]] = {}
+        self.buffers: dict[tuple[int, str], WeightFactors] = {}
 
     def finish(self, resampling: Resampling, main: Causes, cap_floors: dict[Causes, float]) -> "WeightReplicator":
         """`main` holds the competing causes of `sample_weight`. A replicate's cap is nearly always above its floor."""
@@ -73,70 +78,85 @@ class WeightReplicator:
     def for_batch(self, counts: list[Array]) -> list[Replicator]:
         """Refit the models of these replicates together, stage by stage, and give a way to each one's weights."""
         counts = [each[self.position] for each in counts]
-        models: list[dict[Refit, Refitted]] = [{} for _ in counts]
+        per_clone = [each.take(self.person) for each in counts]
+        models: list[Models] = [{} for _ in counts]
         in_lanes = lanes.packed(counts)
-        for stage, refits in groupby(self.refits, lambda refit: refit.mechanism.stage):
-            before = [dict(each) for each in models]
-            earlier = partial(self._weights_before, stage, before, counts)
+        for stage, found in groupby(self.refits, lambda refit: refit.mechanism.stage):
+            refits = list(found)
+            before = [_needed_by(refits, each) for each in models]
+            earlier = partial(self._batch(before, counts, per_clone, None).weights_before, stage)
             if stage is Stage.AFTER_STARTING:  # these are by clone, and small enough to keep for the next model
                 earlier = cache(earlier)  # type: ignore[assignment]
             for refit in refits:
                 for own, refitted in zip(models, refit.fit(in_lanes, earlier, len(counts)), strict=True):
                     own[refit] = refitted
-        return [partial(self._weights, own, drawn) for own, drawn in zip(models, counts, strict=True)]
+        batch_for = cache(partial(self._batch, models, counts, per_clone))
+        return [partial(self._weights, batch_for, own, k) for k, own in enumerate(models)]
 
-    def _weights_before(self, stage: Stage, models: list[dict[Refit, Refitted]], counts: list[Array], k: int) -> Array:
-        """Those of replicate `k`. A model that failed is passed over here, and fails the replicate later."""
-        arms = {refit.mechanism.arm for refit in self.refits if refit.mechanism.stage is stage}
-        needed: dict[Refit, Refitted] = {
-            refit: fitted
-            for refit, fitted in models[k].items()
-            if refit.mechanism.arm in arms and not isinstance(fitted, ArithmeticError)
-        }
-        common, room = self._blank_buffers()
-        self._factors(common, needed, counts[k])
-        return self.product.weights_before(stage, common, counts[k].take(self.person), room)
-
-    def _weights(self, models: dict[Refit, Refitted], counts: Array, *_: Any) -> Any:
-        """`counts` are in this table's order. The caller's own say the same."""
-        per_clone = counts.take(self.person)
-        common, room = self._blank_buffers()
-        parts = self._factors(common, models, counts)
-
-        @cache
-        def weights_for(causes: Causes) -> ClonePeriodWeights:
-            factors = reduce(WeightFactors.times, [part for own, part in parts.items() if own <= causes])
-            own_room = room if causes == self.main else np.empty(len(room))
-            return self.product.replicate(factors, per_clone, self.truncate, self.cap_floors.get(causes, 0.0), own_room)
-
-        return weights_for(self.main) if len(parts) == 1 else WeightsByCauses(weights_for, self.main)
-
-    def _blank_buffers(self) -> tuple[WeightFactors, Array]:
-        thread = threading.get_ident()
-        if thread not in self.buffers:
-            self.buffers[thread] = self.product.blank_factors(), np.empty(self.product.period_bounds[-1])
-        factors, room = self.buffers[thread]
-        factors.jump[:] = 1.0
-        factors.growth[:] = 0.0
-        factors.cell_rate[:] = 0.0
-        return factors, room
-
-    def _factors(
-        self, common: WeightFactors, models: dict[Refit, Refitted], counts: Array
-    ) -> dict[Causes, WeightFactors]:
-        """By competing causes; `common` takes those that every outcome needs."""
-        parts = {frozenset[str](): common}
-        for constant in self.constants:
-            self.product.enter(common, *constant)
-        for refit, fitted in models.items():
+    def _weights(self, batch_for: Callable[[Causes], Batch], models: Models, k: int, *_: Any) -> Any:
+        """The caller's own counts say the same as the batch's."""
+        for fitted in models.values():
             if isinstance(fitted, ArithmeticError):
                 raise fitted
-            causes = refit.mechanism.causes
-            if causes not in parts:
-                parts[causes] = self.product.blank_factors(common)
-            if fitted is not None:
-                refit.add_to(parts[causes], fitted, counts)
-        return parts
+        if not any(refit.mechanism.causes for refit in models):
+            return batch_for(self.main).weights(k)
+        return WeightsByCauses(lambda causes: batch_for(causes).weights(k), self.main)
+
+    def _batch(self, models: list[Models], counts: list[Array], per_clone: list[Array], causes: Causes | None) -> Batch:
+        """Weighted for these competing causes. None stands for the weights under which a later stage is fitted."""
+        product = self.product
+        can_share = [causes in (None, self.main) and self._can_share(each) for each in models]
+
+        def factors_of(k: int) -> WeightFactors:
+            return self._enter(self._buffer("one", product.blank_factors), models[k], counts[k], causes)
+
+        def stacked() -> WeightFactors:
+            # The earlier stages are over before the main weights are asked for, so one buffer serves both.
+            stack = self._buffer("batch", product.blank_batch)
+            for k in np.flatnonzero(can_share):
+                self._enter(stack.of_replicate(k), models[k], counts[k], causes)
+            return stack
+
+        batch = Batch(product, per_clone, factors_of, can_share, stacked)
+        if self.truncate is None or causes is None:
+            return batch
+        return replace(batch, truncate=self.truncate, floor=self.cap_floors.get(causes, 0.0))
+
+    def _can_share(self, models: Models) -> bool:
+        """Whether a replicate's factors are few enough to keep for a whole batch, and it has all of them."""
+        if not self.product.has_spans or len(self.product.time) < _WORTH_SHARING:
+            return False
+        return not (
+            any(mechanism.grows_weight for mechanism, _, _ in self.constants)
+            or any(
+                isinstance(fitted, ArithmeticError) or refit.needs_growth(fitted) for refit, fitted in models.items()
+            )
+        )
+
+    def _buffer(self, name: str, make: Callable[[], WeightFactors]) -> WeightFactors:
+        key = threading.get_ident(), name
+        if key not in self.buffers:
+            self.buffers[key] = make()
+        return self.buffers[key]
+
+    def _enter(self, factors: WeightFactors, models: Models, counts: Array, causes: Causes | None) -> WeightFactors:
+        factors.clear()
+        for constant in self.constants:
+            self.product.enter(factors, *constant)
+        for refit, fitted in models.items():
+            if refit.mechanism.causes <= (causes or frozenset()) and not isinstance(fitted, ArithmeticError | None):
+                refit.add_to(factors, fitted, counts)
+        return factors
+
+
+def _needed_by(refits: list[Refit], earlier: Models) -> Models:
+    """A model that failed is passed over here, and fails the replicate later."""
+    arms = {refit.mechanism.arm for refit in refits}
+    return {
+        refit: fitted
+        for refit, fitted in earlier.items()
+        if refit.mechanism.arm in arms and not isinstance(fitted, ArithmeticError)
+    }
 
 
 @dataclass

@@ -9,13 +9,25 @@ from skttemu._common.types import Array
 
 @dataclass
 class WeightFactors:
-    """How the rows change a clone's weight, by some of the models."""
+    """How the rows change a clone's weight, by some of the models.
+
+    Those of a batch of replicates have a column for each, in Fortran's order, and no `growth`.
+    """
 
     jump: Array  # the factor as a row starts; a spare last place takes those that act on no row
     growth: Array  # the cumulative rate over each row; empty for none
     # A replicate's rates stay factored, as a rate by cell times a rate by clone and model.
     cell_rate: Array
     clone_rate: Array  # all the factors of one table share this
+
+    def of_replicate(self, k: int) -> "WeightFactors":
+        """A view of one in a batch."""
+        return WeightFactors(self.jump[:, k], self.growth, self.cell_rate[:, k], self.clone_rate[:, k])
+
+    def clear(self) -> None:
+        self.jump[:] = 1.0
+        self.growth[:] = 0.0
+        self.cell_rate[:] = 0.0
 
     def times(self, other: "WeightFactors") -> "WeightFactors":
         growths = [each.growth for each in (self, other) if len(each.growth)]

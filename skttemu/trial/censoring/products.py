@@ -4,13 +4,15 @@ A weight is the product of 1 / p over the checks that a clone has passed, and of
 spans. It also falls while the clone waits to start.
 """
 
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skttemu._common.runs import Runs, expand
 from skttemu._common.types import Array
-from skttemu._estimator.refitting import ClonePeriodWeights
+from skttemu._numerics.kernels import lanes
 from skttemu._table.columns import UNIFORM, WAITING
 from skttemu.trial._learners.mechanisms import POOLED, Kind, Mechanism, RiskRows, Stage
 from skttemu.trial._truncation import Tail
@@ -61,9 +63,8 @@ class WeightProduct:
                 self.counted[waiting[share == 1]] = False
         self.n_counted = np.add.reduceat(self.counted, runs.first, dtype=np.int32)
         first_jump = runs.first if self.jump_rows is None else np.searchsorted(self.jump_rows, runs.first)
-        self.period_bounds = np.append(0, np.cumsum(clones.period[runs.last] + 1))
         self.longest = int(runs.sizes.max())
-        self.rows = kernels.Rows(runs.bounds, flags, self.time, self.given, first_jump, fall, self.period_bounds)
+        self.rows = kernels.Rows(runs.bounds, flags, self.time, self.given, first_jump, fall)
 
         self.event_clones = np.flatnonzero(periods.event[runs.last])
         self.event_rows = runs.last[self.event_clones]
@@ -76,11 +77,13 @@ class WeightProduct:
         self.cells = np.zeros((0, len(self.time)), np.uint16)
         self.cell_model = np.zeros(1, np.uint16)
         self.layer_of_model: list[tuple[slice, int]] = []  # each with the place of its cells
+        self.n_models = Counter[Any]()  # by arm
 
-    def add_factored_model(self, rows: Array, cell: Array, n_cells: int) -> tuple[slice, int]:
-        """Returns the model's place in `WeightFactors.cell_rate`, and its column of `WeightFactors.clone_rate`."""
+    def add_factored_model(self, arm: Any, rows: Array, cell: Array, n_cells: int) -> tuple[slice, int]:
+        """Returns the model's place in `WeightFactors.cell_rate`, and its number among its arm's."""
         place = slice(len(self.cell_model), len(self.cell_model) + n_cells)
-        model = int(self.cell_model[-1]) + 1
+        model = self.n_models[arm]
+        self.n_models[arm] += 1
         if place.stop > np.iinfo(self.cells.dtype).max:
             self.cells = self.cells.astype(np.uint32)
         # Models of different rules share a layer, as no row has two rules. Each kind of exit needs one of its own.
@@ -91,6 +94,10 @@ class WeightProduct:
         self.cell_model = np.append(self.cell_model, np.full(n_cells, model, np.uint16))
         self.layer_of_model.append((place, layer))
         return place, model
+
+    @property
+    def rates_per_clone(self) -> int:
+        return max(self.n_models.values(), default=1)
 
     def slots(self, rows: Array) -> Array:
         """Where in `WeightFactors.jump` these sorted rows have their place."""
@@ -104,8 +111,15 @@ class WeightProduct:
 
     def blank_factors(self, beside: WeightFactors | None = None) -> WeightFactors:
         """Factors that change nothing. Those that are to be multiplied must be made `beside` one another."""
-        clone_rate = np.zeros((len(self.everyone), self.cell_model[-1] + 1)) if beside is None else beside.clone_rate
+        clone_rate = np.zeros(len(self.everyone) * self.rates_per_clone) if beside is None else beside.clone_rate
         return WeightFactors(np.ones(self.n_jumps + 1), np.zeros(0), np.zeros(len(self.cell_model)), clone_rate)
+
+    def blank_batch(self) -> WeightFactors:
+        one = self.blank_factors()
+        jump, cell_rate, clone_rate = (
+            np.tile(values, (lanes.N_LANES, 1)).T for values in (one.jump, one.cell_rate, one.clone_rate)
+        )
+        return WeightFactors(jump, one.growth, cell_rate, clone_rate)
 
     def growth_of(self, factors: WeightFactors) -> Array:
         if not len(factors.growth):
@@ -129,24 +143,18 @@ class WeightProduct:
 
     def inverse(self, factors: WeightFactors) -> Array:
         """The inverse probability as each row ends, with no cap and no given weight."""
-        return self._follow(factors, self.everyone).at_stop
+        return self.follow(factors, self.everyone, by_row=True).at_stop
 
-    def weights_before(
-        self, stage: Stage, factors: WeightFactors, counts: Array | None = None, room: Array | None = None
-    ) -> Array:
+    def weights_before(self, stage: Stage, factors: WeightFactors, counts: Array | None = None) -> Array:
         """Those under which a stage's models are fitted: after starting by clone, and for exits by row."""
         if stage is not Stage.AFTER_STARTING:
             return self.inverse(factors)
-        clones = (
-            self.started_clones
-            if counts is None
-            else self.started_clones.compress(counts.take(self.started_clones) > 0)
-        )
-        room = np.empty(self.period_bounds[-1]) if room is None else room
-        return self._follow(factors, clones, room, self.started_ends).at_exit
+        clones = self.started_clones
+        clones = clones if counts is None else clones.compress(counts.take(clones) > 0)
+        return self.follow(factors, clones, ends=self.started_ends).at_exit
 
     def row_weights(self, factors: WeightFactors, cap: float) -> RowWeights:
-        path = self._follow(factors, self.everyone)
+        path = self.follow(factors, self.everyone, by_row=True)
         if not self.has_spans:  # a weight is the same all through its row
             kernels.cap_and_scale(path.mean, self.given, cap)
             return RowWeights(path.mean, path.mean, path.mean)
@@ -157,7 +165,7 @@ class WeightProduct:
         for values in (path.mean, at_start, path.at_stop):
             kernels.cap_and_scale(values, self.given, cap)
         # The row of an event takes the weight at the event, which is what any survival model needs of it.
-        at_event = self._at_event(path, cap)
+        at_event = self.at_event(path.at_exit, cap)
         time_factor = _ratio(path.mean[self.event_rows], at_event)
         path.mean[self.event_rows] = at_event
         return RowWeights(path.mean, at_start, path.at_stop, time_factor)
@@ -189,67 +197,51 @@ class WeightProduct:
         mean[event_rows] = at_event
         return mean, time_factor
 
-    def replicate(
-        self, factors: WeightFactors, counts: Array, truncate: float | None, floor: float, room: Array
-    ) -> ClonePeriodWeights:
-        """The weights when each clone counts `counts` times. `room` takes the weighted time of its periods.
+    def cap(
+        self, factors: WeightFactors, counts: Array, largest: Array, share: float, floor: float
+    ) -> tuple[float, Array]:
+        """The cap when each clone counts `counts` times, and the clones that reach it or `floor`.
 
-        The cap is first looked for among the weights from `floor` up, which spares sorting the others.
+        It is first looked for among the weights from `floor` up, which spares reading and sorting the others.
         """
-        path = self._follow(factors, np.flatnonzero(counts > 0), room)
-        cap = np.inf if truncate is None else self._truncate(factors, counts, path, truncate, floor)
-
-        def by_row() -> Array:
-            with np.errstate(all="ignore"):  # in the rows of those who were not drawn
-                return self.for_table(self.row_weights(factors, cap))[0]
-
-        return ClonePeriodWeights(self.first_rows, room, self._at_event(path, cap), by_row)
-
-    def _truncate(
-        self, factors: WeightFactors, counts: Array, whole: kernels.Path, share: float, floor: float
-    ) -> float:
-        """Find the cap, and apply it to `whole.period_time`. Few clones come near it, so only those are read again."""
-        clones = np.flatnonzero((whole.largest >= floor) & (counts > 0))
-        path = self._follow(factors, clones)
+        clones = np.flatnonzero((largest >= floor) & (counts > 0))
+        at_stop = self.follow(factors, clones, by_row=True).at_stop
         clone, position = expand(self.bounds[clones + 1] - self.bounds[clones])
-        rows = self.bounds[clones][clone] + position
-        large = self.counted[rows] & (path.at_stop >= floor)
-        cap = Tail(path.at_stop[large], counts[clones][clone[large]], float(counts @ self.n_counted)).quantile(share)
-        if cap is None:
-            return self._truncate(factors, counts, whole, share, 0.0) if floor else np.inf
-        if len(rows):
-            opens = np.flatnonzero(self.rows.flags[rows] & kernels.OPENS_PERIOD)
-            period = self.period_bounds[clones][clone[opens]] + Runs(clone[opens]).position()
-            weight = np.where(self.given[rows] > 0, np.minimum(path.mean, cap), 0.0) * self.given[rows]
-            whole.period_time[period] = np.add.reduceat(weight * self.time[rows], opens)
-        return cap
+        large = self.counted[self.bounds[clones][clone] + position] & (at_stop >= floor)
+        cap = Tail(at_stop[large], counts[clones][clone[large]], float(counts @ self.n_counted)).quantile(share)
+        if cap is None and floor:
+            return self.cap(factors, counts, largest, share, 0.0)
+        return np.inf if cap is None else cap, clones
 
-    def _at_event(self, path: kernels.Path, cap: float) -> Array:
+    def at_event(self, at_exit: Array, cap: float) -> Array:
         given = self.given[self.event_rows]
-        return np.where(given > 0, np.minimum(path.at_exit[self.event_clones] * self.event_share, cap), 0.0) * given
+        return np.where(given > 0, np.minimum(at_exit[self.event_clones] * self.event_share, cap), 0.0) * given
 
-    def _follow(
-        self, factors: WeightFactors, clones: Array, period_time: Array | None = None, ends: Array | None = None
-    ) -> kernels.Path:
-        """Fill in `period_time` if it is given, and else find the weights of the clones' rows."""
+    def follow(
+        self, factors: WeightFactors, clones: Array, tally: kernels.Tally | None = None, *, by_row: bool = False,
+        ends: Array | None = None,
+    ) -> kernels.Path:  # fmt: skip
+        """The weights of these clones, up to their `ends`. Their weighted time is added to any `tally`."""
+        is_batch = factors.jump.ndim == 2
+        zeros = lanes.zeros if is_batch else np.zeros
         ends = self.bounds[1:] if ends is None else ends
-        n_rows = int((self.bounds[clones + 1] - self.bounds[clones]).sum()) if period_time is None else 0
-        mean = np.empty(n_rows)
-        by_clone = np.zeros(len(self.everyone)), np.zeros(len(self.everyone))
-        period_time = np.zeros(0) if period_time is None else period_time
+        tally = tally or kernels.Tally(np.zeros(0, np.int64), zeros(0), np.inf, zeros(0))
+        n_rows = int((self.bounds[clones + 1] - self.bounds[clones]).sum()) if by_row else 0
+        mean = zeros(n_rows)
+        by_clone = [np.zeros((len(self.everyone), *factors.jump.shape[1:]), order="F") for _ in range(2)]
+        path = kernels.Path(*by_clone, mean, zeros(n_rows) if self.has_spans else mean)
         if not self.has_spans:
-            path = kernels.Path(*by_clone, period_time, mean, mean)
-            kernels.multiply_along(self.rows, factors.jump, clones, ends, path)
+            kernels.multiply_along(self.rows, factors.jump, clones, ends, path, tally)
             return path
-        path = kernels.Path(*by_clone, period_time, mean, np.empty(n_rows))
-        layers = np.array(
-            sorted({layer for place, layer in self.layer_of_model if factors.cell_rate[place].any()}), np.intp
-        )
+        layers = sorted({layer for place, layer in self.layer_of_model if factors.cell_rate[place].any()})
+        cell_rate = lanes.packed(factors.cell_rate.T) if is_batch else factors.cell_rate
         rates = kernels.Rates(
-            factors.growth, self.cells, layers, factors.cell_rate, self.cell_model, factors.clone_rate
+            factors.growth, self.cells, np.array(layers, np.intp), cell_rate, self.cell_model, factors.clone_rate
         )
-        room = np.empty((2, kernels.CLONES_AT_ONCE * self.longest))
-        kernels.grow_along(self.rows, rates, factors.jump, clones, ends, path, room)
+        own_rate = zeros(len(factors.clone_rate) // len(self.everyone))  # the fit's are made before any model is added
+        folded = [lanes.zeros(kernels.CLONES_AT_ONCE * self.longest + 1) for _ in range(2)]
+        room = kernels.Room(own_rate, *(each if is_batch else each.ravel() for each in folded), *folded)
+        kernels.grow_along(self.rows, rates, factors.jump, clones, ends, path, tally, room)
         return path
 
 

@@ -126,12 +126,15 @@ class HazardCells:
 
     def totals_of_periods(self, by_period: Array, at_event: Array, counts: Array) -> Totals:
         """`by_period` holds the weighted time of each clone and period."""
-        size = len(self.arm_period)
+        by_cell = np.zeros(len(self.arm_period))
+        sum_into_cells(by_period, self.period_bounds, counts, self.first_cell, by_cell)
+        return self.totals_of_cells(by_cell, at_event, counts)
+
+    def totals_of_cells(self, by_cell: Array, at_event: Array, counts: Array) -> Totals:
+        """`by_cell` holds the weighted time of the clones as they are counted."""
         event_counts = counts[self.event_clone]
-        at_risk = np.zeros(size)
-        sum_into_cells(by_period, self.period_bounds, counts, self.first_cell, at_risk)
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
-        at_risk /= self.cell_width
+        at_risk = by_cell / self.cell_width
         add_by_code(self.event_cell, event_weight * self.event_rest, at_risk)
         return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
 

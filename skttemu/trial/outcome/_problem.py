@@ -7,7 +7,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._estimator.competing import Causes
-from skttemu._estimator.refitting import BaselineWeights, ClonePeriodWeights, Weights, row_weights, weights_for
+from skttemu._estimator.refitting import BaselineWeights, CloneWeights, Weights, row_weights, weights_for
 from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.glm import mean_positive_weight
 from skttemu._table.clones import is_matched
@@ -109,17 +109,18 @@ class HazardProblem:
     def totals(self, outcome: Outcome, counts: Array, weights: Weights = None) -> Totals:
         if isinstance(weights, BaselineWeights):  # a factor for a whole timeline acts as its count does
             return self.totals(outcome, counts * weights.factor, weights.others)
+        cells = self.cells
         per_clone = counts[self.clone_timeline]
         own = weights_for(weights, outcome.causes)
-        if isinstance(own, ClonePeriodWeights) and np.array_equal(own.first_rows, self.first_rows):
-            return self.cells.totals_of_periods(own.period_time, own.at_event, per_clone)
+        if isinstance(own, CloneWeights) and np.array_equal(own.first_rows, self.first_rows):
+            return cells.totals_of_cells(*own.in_cells(cells.first_cell, len(cells.arm_period), per_clone), per_clone)
         given = row_weights(own)
         if given is None:
-            return self.cells.totals(outcome.weights, outcome.time_factor, per_clone)
+            return cells.totals(outcome.weights, outcome.time_factor, per_clone)
         given = given if self.order is None else given[self.order]
         if own is weights and outcome.ratio is not None:  # a step of the user's has refitted the table's own alone
             given = given * outcome.ratio
-        return self.cells.totals(given, outcome.time_factor, per_clone)
+        return cells.totals(given, outcome.time_factor, per_clone)
 
     def shares(self, counts: Array, weights: Weights = None) -> Array:
         """Each covariate pattern's weight in the population."""
