@@ -33,19 +33,29 @@ def write(path, n_people, csv=None):
     rows.to_pickle(path)
 
 
+def three_fits(fit, *args):
+    """The seconds of the median one and of the first, which pays for fresh memory; the first's peak; and a result."""
+    first = timed(fit, *args)[0]
+    peak = peak_gb()
+    second = timed(fit, *args)[0]
+    third, result = timed(fit, *args)
+    return np.array([np.median([first, second, third]), first]), peak, result
+
+
 def ours(path, kind):
     from skttemu import StratifiedCox
 
     rows, model = pd.read_pickle(path), StratifiedCox(COVARIATES, **{kind: "id"})
     model.fit(rows[:2000])  # loads the compiled kernels
-    return timed(model.fit, rows)[0], model.coef_["treatment"], peak_gb(), len(rows)
+    seconds, peak, _ = three_fits(model.fit, rows)
+    return seconds, model.coef_["treatment"], peak, len(rows)
 
 
 def peer(path, kind):
     import survival
 
-    seconds, fit = timed(survival.coxph, MODEL.format(kind), pd.read_pickle(path))
-    return seconds, np.ravel(list(survival.coef(fit)))[0], peak_gb()
+    seconds, peak, fit = three_fits(survival.coxph, MODEL.format(kind), pd.read_pickle(path))
+    return seconds, np.ravel(list(survival.coef(fit)))[0], peak
 
 
 def in_r(path, kind):
@@ -54,9 +64,13 @@ def in_r(path, kind):
         "library(survival); d <- read.csv(commandArgs(TRUE));"
         f"t <- system.time(f <- coxph({MODEL.format(kind)}, d)); cat(t[3], coef(f)[1], sum(gc()[, 6]) / 1000)"
     )
-    return [
-        float(x) for x in subprocess.run(["Rscript", "-e", code, csv], capture_output=True, check=True).stdout.split()
-    ]
+    said = subprocess.run(["Rscript", "-e", code, csv], capture_output=True, check=True).stdout
+    seconds, coef, peak = map(float, said.split())
+    return np.array([seconds, seconds]), coef, peak  # R fits once
+
+
+def both(values, unit):
+    return "{0:.2f}{2} (first fit {1:.2f}{2})".format(*values, unit)
 
 
 def main():
@@ -71,19 +85,16 @@ def main():
         alone(write, path, args.people, args.csv)
         for kind in ("cluster", "strata"):
             base[kind], coef, peak, n_rows = alone(ours, path, kind)
-            show(f"{kind}: ours, {n_rows:,} rows", f"{base[kind]:.2f} s, {peak:.2f} GB, coefficient {coef:.6f}")
+            show(f"{kind}: ours, {n_rows:,} rows", f"{both(base[kind], ' s')}, {peak:.2f} GB, coefficient {coef:.6f}")
             for name, key, function in (("PyPI survival", "peer", peer), ("R survival", "r", in_r)):
                 if key in args.only and (key != "r" or shutil.which("Rscript")):
                     seconds, coef, peak = alone(function, path, kind)
-                    show(
-                        f"{kind}: {name}",
-                        f"{seconds:.1f} s = {seconds / base[kind]:.1f}x, {peak:.2f} GB, coefficient {coef:.6f}",
-                    )
+                    show(f"{kind}: {name}", f"{both(seconds / base[kind], 'x')}, {peak:.2f} GB, coefficient {coef:.6f}")
         if "tenfold" in args.only and not args.csv:
             alone(write, path, args.people * 10)
             for kind, small in base.items():
                 seconds, _, peak, n_rows = alone(ours, path, kind)
-                show(f"{kind}: ours, {n_rows:,} rows", f"{seconds:.1f} s = {seconds / small:.1f}x, {peak:.1f} GB")
+                show(f"{kind}: ours, {n_rows:,} rows", f"{both(seconds / small, 'x')}, {peak:.1f} GB")
 
 
 if __name__ == "__main__":

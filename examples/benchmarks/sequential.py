@@ -50,11 +50,12 @@ def ours(n_people, standardised):
     )
     data = simulate(n_people)
     st.Bootstrap(trial, n_resamples=2).fit(data[data["id"] < 1000])  # loads the compiled kernels
-    seconds = timed(lambda: trial.fit(data)[-1].summary())[0]
+    first = timed(lambda: trial.fit(data)[-1].summary())[0]
     peak = peak_gb()
+    seconds = min(first, timed(lambda: trial.fit(data)[-1].summary())[0])  # as for the peer
     replicate = st.Bootstrap(trial, n_resamples=RESAMPLES, n_jobs=1).fit(data).resampling_seconds_ / RESAMPLES
     expanded = (data.groupby("id").cumcount(ascending=False) + 1) @ data["eligible"]
-    return seconds, peak, replicate, expanded
+    return seconds, peak, replicate, expanded, first
 
 
 def peer(n_people):
@@ -92,9 +93,9 @@ def main():
         show("pySEQTarget with glum", "{:.1f} s, {:.1f} GB; {:.2f} s a replicate".format(*theirs))
     for n_people in [args.people, *[150_000] * ("large" in args.only)]:
         for standardised in (False, True):
-            seconds, peak, replicate, expanded = alone(ours, n_people, standardised)
+            seconds, peak, replicate, expanded, first = alone(ours, n_people, standardised)
             label = f"{n_people:,} people, {expanded:,} rows{', standardised' * standardised}"
-            show(label, f"{seconds:.2f} s, {peak:.2f} GB; {replicate:.3f} s a replicate")
+            show(label, f"{seconds:.2f} s ({first:.2f} s at first), {peak:.2f} GB; {replicate:.3f} s a replicate")
             if theirs and n_people == args.people:
                 show("  pySEQTarget takes", f"{theirs[0] / seconds:.1f}x, and {theirs[2] / replicate:.1f}x a replicate")
 

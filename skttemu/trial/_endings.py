@@ -56,7 +56,8 @@ def _deviations(last: pd.DataFrame) -> dict[str, Array]:
         return {}
     deviated = last[columns.DEVIATED_COL].to_numpy(dtype=bool)
     codes, rules = encode(last[columns.RULE_COL])
-    rule = np.append(rules.to_numpy(dtype=object), "")[codes]
+    names = pd.Index(dict.fromkeys([*rules, "", columns.DEADLINE]), dtype=object)
+    rule = np.where(codes < 0, names.get_loc(""), codes)
     if columns.STATUS_COL in last.columns:
-        rule[(last[columns.STATUS_COL] == "missed").to_numpy()] = columns.DEADLINE
-    return {f"censored: {name}": deviated & (rule == name) for name in dict.fromkeys([*rules, *rule[deviated]])}
+        rule[(last[columns.STATUS_COL] == "missed").to_numpy()] = names.get_loc(columns.DEADLINE)
+    return {f"censored: {name}": deviated & (rule == code) for code, name in enumerate(names)}

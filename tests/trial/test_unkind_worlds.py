@@ -47,7 +47,9 @@ def test_raw_dispensings_and_both_paths_give_the_same(name):
 
 
 @pytest.mark.parametrize("name", ["visits every 45 days", slow("fills of 30 to 100 days"), slow("competing deaths")])
-def test_both_paths_agree_in_sequential_trials(name):
+def test_both_paths_agree_in_sequential_trials(name, monkeypatch):
+    # A batch also sweeps the clones that were not drawn, whose weights are not numbers here.
+    monkeypatch.setattr("skttemu.trial.censoring._replicates._WORTH_SHARING", 0)
     world = unkind.WORLDS[name]
     both_paths(unkind.analysis(world, "sequential"), unkind.simulate(world, 1500, 1)[0], n_resamples=2)
 

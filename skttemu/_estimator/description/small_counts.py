@@ -18,7 +18,7 @@ def people_by_cell(cell: Array, person: Array, n_cells: int = 0) -> Array:
     counts = np.bincount(cell, minlength=n_cells)
     few = counts[cell] < _SURELY_MANY
     width = np.int64(person.max(initial=0)) + 1
-    distinct = np.bincount(np.unique(cell[few] * width + person[few]) // width, minlength=len(counts))
+    distinct = np.bincount(pd.unique(cell[few] * width + person[few]) // width, minlength=len(counts))
     return np.where(counts < _SURELY_MANY, distinct, counts)
 
 

@@ -119,7 +119,7 @@ def check_sums(clones: Clones, inverse: Array, is_replaced: Array, arms: list[An
         )
         # A person's entries into sequential trials are dependent; at worst, they all count as one.
         people = clones.table.person_of(clones.periods.timeline[runs.first[members]])
-        variance *= len(people) / len(np.unique(people))
+        variance *= len(people) / np.count_nonzero(np.bincount(people))
         total = np.bincount(clones.period[rows], own * inverse[rows], n_periods)
         alive = total - excess
         is_off = (np.abs(excess) > _SUM_ERRORS * np.sqrt(variance)) & (np.abs(excess) > _SUM_SHARE * alive)

@@ -123,5 +123,6 @@ def _numerator_of(clones: Clones, way: Mechanism) -> list[Mechanism]:
     every_period = tuple(range(clones.period.max() + 1))
     numerator = Mechanism(way.arm, way.rule, Kind.NUMERATOR, Stage.NUMERATORS, exit=way.exit, causes=way.causes)
     risk = at_risk(clones, replace(numerator, times=every_period))
-    both = np.intersect1d(risk.period[risk.stay], risk.period[~risk.stay])
+    stayed, at_all = (np.bincount(risk.period, counted) for counted in (risk.stay, None))
+    both = np.flatnonzero((stayed > 0) & (stayed < at_all))
     return [replace(numerator, times=tuple(both.tolist()))] if len(both) else []

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, MISSED, STARTED, TIME_ZERO, UNIFORM, WAITING
 from skttemu.trial._learners.mechanisms import POOLED, Mechanism, RiskRows
@@ -125,8 +124,10 @@ def _chance_of_starting(clones: Clones, mechanism: Mechanism, at: Array) -> Arra
 
 def _clone_periods(clones: Clones, mechanism: Mechanism) -> RiskRows:
     """A row for each clone and period. A numerator is constant within a period, and so moves no weight in it."""
-    periods = Runs(np.cumsum(clones.periods.opens_period))
-    chosen = clones.in_arm(mechanism.arm)[periods.first] & np.isin(clones.period[periods.first], mechanism.times)
+    opens = clones.periods.opens_period
+    is_modelled = np.isin(np.arange(clones.period.max() + 1), mechanism.times)
+    chosen = clones.in_arm(mechanism.arm) & is_modelled.take(clones.period)
+    first, last = np.flatnonzero(chosen & opens), np.flatnonzero(chosen & np.roll(opens, -1))
     if mechanism.exit:
         acts_later = not clones.has_spans
         could_leave = _could_exit(clones, mechanism) | clones.has_spans
@@ -135,9 +136,8 @@ def _clone_periods(clones: Clones, mechanism: Mechanism) -> RiskRows:
         acts_later = clones.event_first
         could_leave = _was_checked(clones)
         leaves = clones.deviated
-    chosen &= could_leave[periods.last]
-    at = periods.first[chosen]
-    return _risk_rows(clones, mechanism, at, ~leaves[periods.last[chosen]], _next_row(clones, at) if acts_later else at)
+    at, last = first[could_leave[last]], last[could_leave[last]]
+    return _risk_rows(clones, mechanism, at, ~leaves[last], _next_row(clones, at) if acts_later else at)
 
 
 def _was_checked(clones: Clones) -> Array:

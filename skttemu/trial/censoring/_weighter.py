@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.exceptions import collect_warnings
+from skttemu._common.memory import release_freed_memory
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import TableTransformer
 from skttemu._estimator.competing import Causes, describe_weight_sets, numbered
@@ -283,8 +284,10 @@ class IPCWeighter(TableTransformer):
             factors = self._fit_models(clones)
             self._check_weights(clones, factors)
         self.warnings_ = [str(message) for _, message in raised]
+        release_freed_memory(len(table))
         weights = self._row_weights(clones, factors, self._main)
         self._publish(clones, weights)
+        release_freed_memory(len(table))
         return self._weighted(clones, factors, weights)
 
     def _transform(self, table: Table) -> pd.DataFrame:

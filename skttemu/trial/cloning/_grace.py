@@ -21,6 +21,8 @@ def check_stopping_within_grace(arm: Any, strategy: Strategy, history: History, 
     if not (isinstance(strategy, Initiate) and strategy.stay_on == "after_grace" and history.sustained):
         return
     in_grace = within & ~history.after(history.grace_period if strategy.window is None else strategy.window[1])
+    if not (in_grace & ~periods.runs.is_first).any():  # nobody both starts and stops in their first row
+        return
     starts = history.starts_with(strategy.drugs)
     has_started = in_grace & (starts | history.before(starts))
     stopped = has_started & ~history.treated

@@ -100,10 +100,11 @@ class Sandwich:
         fixed = fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), expit(design.dot(fit.solution.coef)), fixed)
         # In a short period, a trial without an event counts for that share of one.
-        share = cells.period_share[cells.arm_period % cells.columns.n_periods]
-        residual = (-hazard * share)[rows.cell]
-        residual *= rows.trials
-        residual[rows.with_event] += rows.events * (1 - hazard * (1 - share))[rows.cell[rows.with_event]]
-        by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], cells.arm_period[rows.cell])
+        arm_period = cells.arm_period[rows.cell]
+        share = np.tile(cells.period_share, len(cells.columns.arms))[arm_period]
+        hazard = hazard[rows.cell]
+        residual = -hazard * share * rows.trials
+        residual[rows.with_event] += rows.events * (1 - hazard[rows.with_event] * (1 - share[rows.with_event]))
+        by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], arm_period)
         cluster = problem.cluster[problem.clone_timeline[rows.clones]]
         return by_row.sums_by(residual, cluster, problem.cluster.max() + 1) @ fit.solution.covariance
