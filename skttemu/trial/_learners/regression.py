@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from skttemu._common.memory import release_freed_memory
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.factors import Coded
@@ -81,9 +80,7 @@ class Regression:
         if self.mechanism.reweighted or (risk.table.has_trials and not self.mechanism.numerator):
             person, people = pd.factorize(risk.person[risk.runs.first])
             residual = risk.stay - fitted if risk.exposure is None else ~risk.stay - fitted * risk.exposure
-            residual *= risk.weight
-            release_freed_memory(len(residual))
-            scores = design.sums_by(residual, person, len(people))
+            scores = design.sums_by(risk.weight * residual, person, len(people))
             covariance = covariance @ (scores.T @ scores) @ covariance
         uncentre = design.uncentring()
         self.coef = uncentre @ self.solution.coef

@@ -77,6 +77,7 @@ class CensoringModels:
             shared = model.shared_rows(risk)
             distinct = risk if shared is None else shared.risk
             design = model.design(distinct)
+            release_freed_memory(len(distinct.rows))
             fitted = model.fit_predict(distinct, design)
             factors.enter(mechanism, risk, fitted if shared is None else fitted[shared.of_copy])
         else:

@@ -99,12 +99,14 @@ class Sandwich:
         design = cells.designs[interact]
         fixed = fit.fixed.ravel()[cells.arm_period]
         hazard = np.where(np.isnan(fixed), expit(design.dot(fit.solution.coef)), fixed)
-        # In a short period, a trial without an event counts for that share of one.
         arm_period = cells.arm_period[rows.cell]
-        share = np.tile(cells.period_share, len(cells.columns.arms))[arm_period]
-        hazard = hazard[rows.cell]
-        residual = -hazard * share * rows.trials
-        residual[rows.with_event] += rows.events * (1 - hazard[rows.with_event] * (1 - share[rows.with_event]))
+        # In a short period, a trial without an event counts for that share of one.
+        share = np.tile(cells.period_share, len(cells.columns.arms))
+        residual = hazard[rows.cell]
+        of_events = rows.events * (1 - residual[rows.with_event] * (1 - share[arm_period[rows.with_event]]))
+        residual *= (-share)[arm_period]
+        residual *= rows.trials
+        residual[rows.with_event] += of_events
         by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], arm_period)
         cluster = problem.cluster[problem.clone_timeline[rows.clones]]
         return by_row.sums_by(residual, cluster, problem.cluster.max() + 1) @ fit.solution.covariance
