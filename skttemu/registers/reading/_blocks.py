@@ -12,15 +12,15 @@ _WORTH_MERGING = 0.01  # the share of one block's values that the next has too
 
 
 def is_coded_text(cells: pd.Series) -> bool:
-    return isinstance(cells.dtype, pd.ArrowDtype) and str(cells.dtype).startswith("dictionary<values=string")
+    return isinstance(cells.dtype, pd.ArrowDtype) and str(cells.dtype).startswith("dictionary<values=string,")
 
 
 def coded(cells: pd.Series) -> tuple[Array, Array]:
     """As `pandas.factorize`, but a value may be listed again where few recur, as with the numbers of contacts."""
-    if not is_coded_text(cells) or not len(cells) or cells.array.__arrow_array__().null_count:
+    blocks = cells.array.__arrow_array__().chunks if is_coded_text(cells) and len(cells) else []
+    if not blocks or any(block.null_count or block.dictionary.null_count for block in blocks):
         position, distinct = pd.factorize(cells)
         return position.astype(np.int32) if len(position) < 2**31 else position, distinct.to_numpy(dtype=object)
-    blocks = cells.array.__arrow_array__().chunks
     number, values = _merged([block.dictionary for block in blocks])
     position = np.empty(len(cells), np.int32)
     n_rows = n_values = 0

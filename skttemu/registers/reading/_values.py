@@ -103,8 +103,8 @@ class Column:
             is_text = self.given.dtype == "string" or is_coded_text(self.given)
             return self.given.astype(object).array if is_text else self.given.array
         values = self.values if values is None else values
-        is_all_text = self.is_plain and not len(self.missing) and values is self.values
-        if pd.Series(values[:1] if is_all_text else values).dtype == object:
+        is_text = self.is_plain and isinstance(values[0], str)  # then one value tells the type that pandas gives all
+        if pd.Series(values[:1] if is_text else values).dtype == object:
             return np.fromiter(chain(values, [np.nan]), object, len(values) + 1)[self.position]
         spread = pd.Series(values).array.take(self.position, allow_fill=True)
         # Pandas would search a wrapped array for missing values each time it unwraps it.

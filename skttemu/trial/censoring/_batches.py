@@ -66,6 +66,7 @@ class Batch:
         return self.product.weights_before(Stage.AFTER_STARTING, self._stack)
 
     def _in_cells(self, k: int, first_cell: Array, n_cells: int, counts: Array) -> tuple[Array, Array]:
+        counts = np.ascontiguousarray(counts, float)
         if self._latest is not None:
             whose, sweep, result = self._latest
             if whose == k and sweep.is_for(first_cell, n_cells) and np.array_equal(sweep.tally.counts, counts):

@@ -126,12 +126,9 @@ class WeightReplicator:
         """Whether a replicate's factors are few enough to keep for a whole batch, and it has all of them."""
         if not self.product.has_spans or len(self.product.time) < _WORTH_SHARING:
             return False
-        return not (
-            any(mechanism.grows_weight for mechanism, _, _ in self.constants)
-            or any(
-                isinstance(fitted, ArithmeticError) or refit.needs_growth(fitted) for refit, fitted in models.items()
-            )
-        )
+        has_failed = any(isinstance(fitted, ArithmeticError) for fitted in models.values())
+        needs_growth = any(refit.needs_growth(fitted) for refit, fitted in models.items())
+        return not (has_failed or needs_growth or any(mechanism.grows_weight for mechanism, *_ in self.constants))
 
     def _buffer(self, name: str, make: Callable[[], WeightFactors]) -> WeightFactors:
         key = threading.get_ident(), name
