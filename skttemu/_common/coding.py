@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .compiling import sweep
+from .runs import Runs
 from .types import Array
 
 _SAMPLE = 4096
+_MOST_SPARSE = 4  # possible whole numbers for each row, up to which a table of them all is quicker than hashing
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -18,10 +20,13 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
         array = values.to_numpy()
         # Ids come in runs, so only the first of each run needs looking up.
-        first = np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
-        if len(first) * 4 < len(array):
-            codes, levels = encode(pd.Series(array[first]))
-            return np.repeat(codes, np.diff(first, append=len(array))), levels
+        if array.itemsize > 1 and np.count_nonzero(array[1:_SAMPLE] != array[:_SAMPLE][:-1]) * 4 < _SAMPLE < len(array):
+            runs = Runs(array)
+            codes, levels = encode(pd.Series(array[runs.first]))
+            return runs.spread(codes), levels
+        low, high = array.min(), array.max()
+        if int(high) - int(low) < min(_MOST_SPARSE * len(array), 2**31 - 1):
+            return _counted(array, low, high)
     codes, levels = factorise(values)
     if levels.dtype == object and levels.is_monotonic_increasing:
         return codes.astype(np.int32), levels
@@ -33,6 +38,13 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     return rank[codes], levels[order]
 
 
+def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:
+    """`encode` for whole numbers in a short range, which need no hashing and no sorting."""
+    above_lowest = np.subtract(values, low, dtype=np.int32 if values.itemsize < 4 else np.intp, casting="unsafe")
+    codes, used = without_unused(above_lowest, pd.RangeIndex(int(high) - int(low) + 1))
+    return codes, pd.Index(used.to_numpy().astype(values.dtype) + low)
+
+
 def without_unused(codes: Array, categories: pd.Index | Array) -> tuple[Array, Any]:
     """The codes and categories that are left when those that no row has are taken out."""
     used = np.zeros(len(categories) + 1, bool)  # the last place takes the missing values
@@ -42,8 +54,10 @@ def without_unused(codes: Array, categories: pd.Index | Array) -> tuple[Array, A
     used = used[:-1]
     if used.all():
         return codes.astype(np.int32, copy=False), categories
-    renumber = np.append(np.cumsum(used) - 1, -1).astype(np.int32)
-    return renumber[codes], categories[used]
+    renumber = np.full(len(used) + 1, -1, np.int32)
+    kept = np.flatnonzero(used)
+    renumber[kept] = np.arange(len(kept))
+    return renumber[codes], categories[kept]
 
 
 # As in R's survival package: times closer than this, relative to their mean size, are one time.

@@ -4,7 +4,7 @@ import ctypes
 import sys
 
 # Below this many rows there is little to give back, and fetching it again costs time.
-_WORTH_IT = 1_000_000
+_WORTH_IT = 2_000_000
 _BLOCK = 2**17  # rows whose working arrays stay near the processor
 
 

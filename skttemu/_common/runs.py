@@ -49,6 +49,14 @@ class Runs:
         marks = np.flatnonzero(mask | self.is_first)
         return np.repeat(np.where(mask[marks], marks, -1), np.diff(marks, append=len(mask)))
 
+    def first_where(self, mask: Array) -> Array:
+        """For each run, the first row where `mask` holds; a row after its last if there is none."""
+        # Only a row that opens a run, or follows one where it does not hold, can be a first.
+        opens = mask.copy()
+        opens[1:] &= ~mask[:-1] | self.is_first[1:]
+        found = np.append(np.flatnonzero(opens), len(mask))
+        return found[np.searchsorted(found, self.first)]
+
     def previous(self, values: Array, fill: float) -> Array:
         result = np.empty(len(values), np.result_type(values, fill))
         result[1:] = values[:-1]
@@ -62,8 +70,14 @@ class Runs:
 
 def expand(counts: Array) -> tuple[Array, Array]:
     """For items repeated `counts` times: which item each copy is, and its number from 0."""
-    source = np.repeat(np.arange(len(counts)), counts)
-    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+    return np.repeat(np.arange(len(counts)), counts), ranges(0, counts)
+
+
+def ranges(first: Array | int, sizes: Array) -> Array:
+    """`sizes` consecutive numbers from each `first`, one range after another."""
+    numbers = np.repeat(first - (np.cumsum(sizes, dtype=np.int64) - sizes), sizes)
+    numbers += np.arange(len(numbers))
+    return numbers
 
 
 def lies_within(inner: Array, outer: Array) -> bool:

@@ -7,6 +7,7 @@ a dense block that holds only the continuous time-varying columns.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -77,11 +78,12 @@ class BlockDesign:
         blocks = {"person_block": self.person_block[person], "dense_block": np.zeros((len(cell), 0))}
         return replace(self, bounds=bounds, cell=cell, **blocks)
 
-    @property
+    @cached_property
     def blocks(self) -> kernels.Blocks:
         by_row = kernels.Dense(self.dense_columns, self.dense_block)
         by_person, by_cell = compressed(self.person_block), compressed(self.cell_block)
-        return kernels.Blocks(self.bounds, self.cell.view(np.uint32), by_person, by_cell, by_row)
+        cell = self.cell.view(np.uint32)
+        return kernels.Blocks(self.bounds, cell, by_person, by_cell, _in_lanes(self.cell_block), by_row)
 
     def dot(self, coef: Array) -> Array:
         result = self.dense_block @ coef[self.dense_columns] if len(self.dense_columns) else np.zeros(len(self.cell))
@@ -120,9 +122,9 @@ class BlockDesign:
 
     def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
         """The sum of values x row, for groups that each hold whole persons."""
-        result = np.zeros((n_groups, len(self.names)))
+        result = lanes.padded(n_groups, len(self.names))
         kernels.sums_by(self.blocks, values, group.astype(np.int64), result)
-        return result
+        return result[:, : len(self.names)]
 
     def extent(self) -> Array:
         """The largest absolute value in each column."""
@@ -225,10 +227,17 @@ class _CellKey:
         self.size *= size
 
 
-def compressed(block: sparse.csr_array) -> kernels.Sparse:
+def compressed(block: sparse.csr_array | sparse.bsr_array) -> kernels.Sparse:
     # Unsigned indices spare the kernels a test for negative ones.
     indices = block.indices.astype(np.int32, copy=False).view(np.uint32)
     return kernels.Sparse(block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data)
+
+
+def _in_lanes(block: sparse.csr_array) -> kernels.Sparse:
+    n_rows, width = block.shape
+    shape = n_rows, width + -width % lanes.N_LANES
+    grouped = sparse.csr_array((block.data, block.indices, block.indptr), shape).tobsr((1, lanes.N_LANES))
+    return compressed(grouped)._replace(values=grouped.data.reshape(-1, lanes.N_LANES))
 
 
 def _patterns(factor: Coded, period: Array | None) -> tuple[Array, int] | None:

@@ -11,8 +11,6 @@ from .design import BlockDesign
 from .kernels import glm as kernels
 from .newton import Solution, independent_columns, maximise
 
-_BLOCK = 2**13  # rows whose working arrays stay in the cache
-
 
 def _start(design: BlockDesign, intercept: float) -> Array:
     start = np.zeros(len(design.names))
@@ -43,24 +41,13 @@ def fit_logistic(
     residual, variance = np.empty((2, len(y)))
 
     def objective(coef: Array) -> tuple[float, Array, Array]:
-        value = _logistic_likelihood(design.dot(coef), y, weights, residual, variance)
+        by_row = design.dot(coef)
+        kernels.logistic_parts(by_row, y, weights, residual, variance)
         is_flat = not coef[1:].any() and design.names[0] == INTERCEPT  # then all rows have one variance
         information = gram * (variance.sum() / weights.sum()) if is_flat and gram.any() else design.gram(variance)
-        return value, design.transpose_dot(residual), information
+        return by_row.sum(), design.transpose_dot(residual), information
 
     return maximise(objective, start, kept, design.extent(), typical_weight)
-
-
-def _logistic_likelihood(eta: Array, y: Array, weights: Array, residual: Array, variance: Array) -> float:
-    """Fills in each row's weighted residual and variance. NumPy's exp and log work on several rows at once."""
-    total = 0.0
-    for first in range(0, len(eta), _BLOCK):
-        rows = slice(first, first + _BLOCK)
-        small = np.exp(-np.abs(eta[rows]))
-        loss = np.log1p(small)
-        kernels.logistic_parts(eta[rows], small, y[rows], weights[rows], residual[rows], variance[rows], loss)
-        total -= weights[rows] @ loss
-    return total
 
 
 def fit_poisson(design: BlockDesign, events: Array, time: Array, typical_weight: float, allowed: Array) -> Solution:

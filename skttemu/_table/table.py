@@ -11,6 +11,7 @@ import pandas as pd
 
 from skttemu._common.arguments import listing, plain
 from skttemu._common.coding import are_whole, are_written_dates, encode, is_all_finite, merge_close, without_unused
+from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
@@ -262,8 +263,9 @@ class Table:
 
     @cached_property
     def _owners(self) -> Array:
+        first = Runs(self.timeline).first
         owner = np.empty(self.n_timelines, np.int32)
-        owner[self.timeline] = self.person
+        owner[self.timeline[first]] = self.person[first]
         return owner
 
     def weights(self, name: str | None, sample_weight: Any = None, *, copy: bool = True) -> Array:

@@ -62,10 +62,11 @@ def read_treatment(table: Table, name: str, *, comparators: bool = False) -> tup
     if labels and 0 in labels and set(labels) <= {0, 1}:
         table.reject(codes < 0, name, "a missing value among 0/1 codes", "Fill it in with 0 or 1.")
     odd = [isinstance(x, (int, float)) and (x < 0 or not float(x).is_integer()) for x in labels]
-    table.reject(
-        np.array([*odd, False])[codes], name, "a negative, infinite or fractional treatment",
-        "Use 0/1 or drug labels; keep doses in another column.",
-    )  # fmt: skip
+    if any(odd):
+        table.reject(
+            np.array([*odd, False])[codes], name, "a negative, infinite or fractional treatment",
+            "Use 0/1 or drug labels; keep doses in another column.",
+        )  # fmt: skip
     misleading = [word is not None and bool(_SOUNDS_UNTREATED.fullmatch(word)) for word in words]
     if any(misleading):
         table.reject(

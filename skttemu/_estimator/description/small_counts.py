@@ -40,7 +40,12 @@ def rarest(values: Array, person: Array | None = None) -> int:
     apart = [values != end for end in (values.min(), values.max())]
     if person is None:
         return min(int(np.count_nonzero(each)) for each in apart)
-    return min(int(people_by_cell(each.astype(np.int8), person, 2)[1]) for each in apart)
+    return min(_people_among(each, person) for each in apart)
+
+
+def _people_among(chosen: Array, person: Array) -> int:
+    n_rows = int(np.count_nonzero(chosen))
+    return len(pd.unique(person[chosen])) if n_rows < _SURELY_MANY else n_rows
 
 
 def factors_of(term: str) -> frozenset[str]:

@@ -73,8 +73,7 @@ class Regression:
             self.solution = fit_rate(design, risk.weight * ~risk.stay, risk.weight * risk.exposure, self.typical_weight)
         fitted = self._respond(design.dot(self.solution.coef))
         self._warn(risk, fitted, design.names)
-        censored = np.flatnonzero(~risk.stay)
-        self.events_by_column = risk.weight[censored] @ design.rows(censored)
+        self.events_by_column = design.transpose_dot(risk.weight * ~risk.stay)
         covariance = self.solution.covariance
         # Weights of adherence are not frequencies, and a person's trials are not independent.
         if self.mechanism.reweighted or (risk.table.has_trials and not self.mechanism.numerator):

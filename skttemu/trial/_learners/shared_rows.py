@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from skttemu._common.coding import without_unused
 from skttemu._common.types import Array
 from skttemu._table.columns import TRIAL_COL
 from skttemu.trial._learners.mechanisms import Kind, Mechanism, RiskRows
@@ -36,11 +38,10 @@ class SharedRows:
         if size > min(_SPARSEST * len(risk.rows), 2**31):
             return None
         key = risk.person * np.int64(width) + 2 * time + risk.stay
-        example = np.full(size, -1, np.int32)
-        example[key] = np.arange(len(key), dtype=np.int32)
-        occurs = example >= 0
-        of_copy = (np.cumsum(occurs, dtype=np.int32) - 1)[key]
-        example = example[occurs]
+        of_copy, occurring = without_unused(key, pd.RangeIndex(size))
+        of_copy = of_copy.astype(np.intp)  # as it serves as an index many times
+        example = np.empty(len(occurring), np.intp)
+        example[of_copy] = np.arange(len(key))
         distinct = risk.take(example)
         # A numerator reads its covariates at time zero, and one such row must do for all of a person's trials.
         first_row = np.zeros(distinct.person.max() + 1, np.intp)

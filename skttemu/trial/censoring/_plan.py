@@ -8,7 +8,7 @@ import numpy as np
 from skttemu._table.columns import DEADLINE, MISSED, NATURAL, TIME_ZERO, UNIFORM, WAITING
 from skttemu.trial._learners.mechanisms import LOSS, POOLED, Kind, Mechanism, Stage
 
-from ._risk_sets import at_risk, marked_checks, spans_of
+from ._risk_sets import at_risk, marked_checks, periods_at_risk, spans_of
 from .clones.arrays import Clones
 from .clones.clocks import TREATMENT
 from .clones.exits import Exits
@@ -120,9 +120,8 @@ def _ways_out(clones: Clones, arm: Any, exits: Exits) -> list[Mechanism]:
 
 def _numerator_of(clones: Clones, way: Mechanism) -> list[Mechanism]:
     """Periods in which everyone stays, or nobody does, need none."""
-    every_period = tuple(range(clones.period.max() + 1))
     numerator = Mechanism(way.arm, way.rule, Kind.NUMERATOR, Stage.NUMERATORS, exit=way.exit, causes=way.causes)
-    risk = at_risk(clones, replace(numerator, times=every_period))
-    stayed, at_all = (np.bincount(risk.period, counted) for counted in (risk.stay, None))
-    both = np.flatnonzero((stayed > 0) & (stayed < at_all))
+    at, stay = periods_at_risk(clones, numerator)
+    counts = np.bincount(2 * clones.period[at] + stay, minlength=2 * (clones.period.max() + 1))
+    both = np.flatnonzero(counts.reshape(-1, 2).all(axis=1))
     return [replace(numerator, times=tuple(both.tolist()))] if len(both) else []

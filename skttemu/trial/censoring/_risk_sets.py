@@ -32,11 +32,13 @@ def at_risk(clones: Clones, mechanism: Mechanism) -> RiskRows:
 def marked_checks(clones: Clones, mechanism: Mechanism) -> Array:
     """The rows with a check that the table itself marks, whatever the data show."""
     here = clones.in_arm(mechanism.arm)
+    if (mechanism.exit and clones.has_spans) or (mechanism.is_start and mechanism.timing != UNIFORM):
+        return np.zeros_like(here)
     if mechanism.exit:
-        return here & (not clones.has_spans) & _could_exit(clones, mechanism)
+        return here & _could_exit(clones, mechanism)
     if mechanism.is_start:
-        may_start = (clones.status > 0) & (clones.timing == mechanism.timing) & (mechanism.timing == UNIFORM)
-        return here & may_start & (_ordinary_first_days(clones, mechanism) if clones.has_spans else True)
+        here &= (clones.status > 0) & (clones.timing == UNIFORM)
+        return here & _ordinary_first_days(clones, mechanism) if clones.has_spans else here
     if mechanism.rule != POOLED:
         return here & clones.checked_for(mechanism.rule)
     checked = (clones.checked_rule > 0) & (clones.status != STARTED)
@@ -60,7 +62,9 @@ def _ordinary_first_days(clones: Clones, mechanism: Mechanism) -> Array:
 
 def spans_of(clones: Clones, mechanism: Mechanism) -> Spans:
     """All the time in which clones can be censored in this way, less the checks that the table marks."""
-    here = clones.in_arm(mechanism.arm) & clones.has_spans
+    if not clones.has_spans:
+        return Spans(np.zeros(0, np.intp), np.zeros(0, bool), at_end=bool(mechanism.exit))
+    here = clones.in_arm(mechanism.arm)
     if mechanism.exit:
         rows = np.flatnonzero(here & ~clones.deviated)
         return Spans(rows, clones.exit[rows] == mechanism.exit, at_end=True)
@@ -74,7 +78,7 @@ def spans_of(clones: Clones, mechanism: Mechanism) -> Spans:
 def _under(clones: Clones, mechanism: Mechanism) -> Array:
     if mechanism.rule == POOLED:
         return (clones.rule > 0) & ~clones.under(DEADLINE)
-    return clones.under(mechanism.rule) & (mechanism.rule != DEADLINE)
+    return np.zeros(len(clones.arm), bool) if mechanism.rule == DEADLINE else clones.under(mechanism.rule)
 
 
 def _at_instants(clones: Clones, mechanism: Mechanism) -> Array:
@@ -124,25 +128,27 @@ def _chance_of_starting(clones: Clones, mechanism: Mechanism, at: Array) -> Arra
 
 def _clone_periods(clones: Clones, mechanism: Mechanism) -> RiskRows:
     """A row for each clone and period. A numerator is constant within a period, and so moves no weight in it."""
-    opens = clones.periods.opens_period
-    is_modelled = np.isin(np.arange(clones.period.max() + 1), mechanism.times)
-    chosen = clones.in_arm(mechanism.arm) & is_modelled.take(clones.period)
-    first, last = np.flatnonzero(chosen & opens), np.flatnonzero(chosen & np.roll(opens, -1))
-    if mechanism.exit:
-        acts_later = not clones.has_spans
-        could_leave = _could_exit(clones, mechanism) | clones.has_spans
-        leaves = clones.exit == mechanism.exit
-    else:
-        acts_later = clones.event_first
-        could_leave = _was_checked(clones)
-        leaves = clones.deviated
-    at, last = first[could_leave[last]], last[could_leave[last]]
-    return _risk_rows(clones, mechanism, at, ~leaves[last], _next_row(clones, at) if acts_later else at)
+    at, stay = periods_at_risk(clones, mechanism)
+    is_modelled = np.isin(np.arange(clones.period.max() + 1), mechanism.times)[clones.period[at]]
+    at, stay = at[is_modelled], stay[is_modelled]
+    acts_later = not clones.has_spans if mechanism.exit else clones.event_first
+    return _risk_rows(clones, mechanism, at, stay, _next_row(clones, at) if acts_later else at)
+
+
+def periods_at_risk(clones: Clones, mechanism: Mechanism) -> tuple[Array, Array]:
+    """The first row of each period in which a clone could leave in this way, and whether it stays."""
+    here, opens = clones.in_arm(mechanism.arm), clones.periods.opens_period
+    first, last = np.flatnonzero(here & opens), np.flatnonzero(here & np.roll(opens, -1))
+    leaves = (clones.exit == mechanism.exit if mechanism.exit else clones.deviated)[last]
+    if mechanism.exit and clones.has_spans:
+        return first, ~leaves
+    could_leave = (_could_exit(clones, mechanism) if mechanism.exit else _was_checked(clones))[last]
+    return first[could_leave], ~leaves[could_leave]
 
 
 def _was_checked(clones: Clones) -> Array:
     """A check that follows a row's events is made only if follow-up goes on."""
-    return ~clones.runs.is_last | clones.deviated | (not clones.event_first)
+    return ~clones.runs.is_last | clones.deviated if clones.event_first else np.ones(len(clones.arm), bool)
 
 
 def _could_exit(clones: Clones, mechanism: Mechanism) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skttemu._common.arguments import check_positive
-from skttemu._common.runs import Runs, expand
+from skttemu._common.runs import Runs, expand, ranges
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, MISSED, NATURAL, STARTED, TIME_ZERO, UNIFORM, WAITING
 from skttemu._table.grid import GRID_TOLERANCE
@@ -62,11 +62,8 @@ class Adherence:
 
 def _until_deviation(deviated: Array, runs: Runs, within: Array | bool) -> Array:
     """Each run's rows up to and including its first deviation."""
-    deviations = np.append(np.flatnonzero(deviated), len(deviated))
-    last = np.minimum(deviations[np.searchsorted(deviations, runs.first)], runs.last)
-    sizes = last - runs.first + 1
-    rows = np.repeat(runs.first - (np.cumsum(sizes) - sizes), sizes)
-    rows += np.arange(len(rows))
+    last = np.minimum(runs.first_where(deviated), runs.last)
+    rows = ranges(runs.first, last - runs.first + 1)
     return rows if np.all(within) else rows[np.broadcast_to(within, len(deviated))[rows]]
 
 
@@ -99,13 +96,13 @@ def _time_allowed(deadline: Rule, periods: Periods) -> float:
     return (deadline.uniform_over or deadline.allowed) * periods.grid.length
 
 
-def _first_to_apply(rules: Sequence[Rule], names: list[str], size: int, checked: Any = True) -> tuple[Array, Array]:
+def _first_to_apply(rules: Sequence[Rule], names: list[str], size: int, checked: Any = None) -> tuple[Array, Array]:
     """Each row's rule, and whether it breaks any that applies."""
     number = np.zeros(size, np.int8)
     broken = np.zeros(size, bool)
     for rule in rules:
-        applies = rule.applies if rule.name == TIME_ZERO else rule.applies & checked
-        number[applies & (number == 0)] = names.index(rule.name)
+        applies = rule.applies if rule.name == TIME_ZERO or checked is None else rule.applies & checked
+        number += (applies & (number == 0)) * np.int8(names.index(rule.name))
         broken |= applies & rule.broken
     return number, broken
 

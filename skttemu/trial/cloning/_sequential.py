@@ -12,7 +12,7 @@ from skttemu._common.coding import are_whole, array_of
 from skttemu._common.exceptions import BiasWarning, warn
 from skttemu._common.limits import check_rows
 from skttemu._common.messages import Notice, PeopleCount
-from skttemu._common.runs import Runs, expand
+from skttemu._common.runs import Runs, expand, ranges
 from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._estimator.description.facts import Facts, Trials
@@ -244,8 +244,7 @@ class SequentialTrials(TableTransformer):
         sizes = _ends(lines, starts, horizon - slack) - starts.row
         check_rows("Starting these trials", sizes)
         first_rows = np.cumsum(sizes) - sizes
-        line = np.repeat(starts.row - first_rows, sizes)
-        line += np.arange(len(line))
+        line = ranges(starts.row, sizes)
 
         frame = _narrowed(take_rows(table.frame[self._kept_columns(table)], lines.rows))
         # Whole times stay integers of four bytes.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skttemu._common.exceptions import EmptyArmError, EmptyArmWarning, warn
-from skttemu._common.runs import expand
+from skttemu._common.runs import ranges
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.glm import fit_logistic, small_logistic
@@ -54,12 +54,12 @@ class HazardCells:
         # Those who die of another cause stay in the subdistribution risk set to the end.
         reach = np.where(periods.event[last_row] & self.total, n_periods, last_period + 1)
         self.length = np.zeros(len(self.covariates) * n_arms, np.int64)
-        np.maximum.at(self.length, group, reach)
+        np.maximum.at(self.length, group, reach.astype(np.int64))  # it is slow unless the types agree
         offset = np.cumsum(self.length) - self.length
-        owner, period = expand(self.length)
+        first_of_arm = np.tile(np.arange(n_arms) * n_periods, len(self.covariates))
 
-        self.cell_start = offset[owner]
-        self.arm_period = (owner % n_arms * n_periods + period).astype(np.int32)
+        self.cell_start = np.repeat(offset, self.length)
+        self.arm_period = ranges(first_of_arm, self.length).astype(np.int32)
         self.first_cell = offset[group]
         self.period_bounds = np.append(0, np.cumsum(last_period + 1))
         self.event_clone = np.flatnonzero(periods.event[last_row])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,10 @@ def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> Array:
 
 def _blocks(covariates: Array, share: Array) -> Iterator[tuple[Array, Array]]:
     present = np.flatnonzero(share > 0)
+    share = share / share.sum()
     for start in range(0, len(present), _BLOCK):
         rows = present[start : start + _BLOCK]
-        yield covariates[rows], share[rows] / share.sum()
+        yield covariates[rows], share[rows]
 
 
 def standardised_risk(matrix: Array, fit: OutcomeFit, covariates: Array, share: Array) -> Array:
@@ -72,15 +74,20 @@ def risk_covariance(
     for block, part in _blocks(covariates, share):
         hazard = _hazards(matrix, fit.curve, block)
         other = None if fit.competing is None else _hazards(matrix, fit.competing, block)
-        spared = 1 - hazard
-        alive = _over_periods(np.multiply, spared if other is None else spared * (1 - other))
-        alive = np.concatenate([np.ones_like(alive[:, :1]), alive[:, :-1]], axis=1)  # as each period starts
-        risk = _over_periods(np.add, hazard * alive)
-        flat = risk.reshape(size, len(block))
-        mean += flat @ part
-        second_moment += (flat * part) @ flat.T
-        slopes = _slopes(hazard * (spared * alive + risk), hazard, risk, by_arm, block, part)
-        if other is not None:
+        alive = _accumulate(np.multiply, 1 - hazard if other is None else (1 - hazard) * (1 - other))
+        risk = hazard.copy(order="K")
+        risk[:, 1:] *= alive[:, :-1]
+        risk = _accumulate(np.add, risk)
+        root = np.sqrt(part)  # an array times its own transpose takes half the work
+        flat = np.multiply(risk, root, order="C").reshape(size, len(block))
+        mean += flat @ root
+        second_moment += flat @ flat.T
+        if other is None:
+            slopes = _slopes(hazard, hazard, risk, by_arm, block, part)
+        else:
+            not_taken = np.ones_like(risk)  # by another cause, as each period starts
+            not_taken[:, 1:] = (alive + risk)[:, :-1]
+            slopes = _slopes(hazard * not_taken, hazard, risk, by_arm, block, part)
             slopes += _slopes(other * risk, other, risk, by_arm, block, part)
         jacobian += np.hstack([slope.reshape(size, -1) for slope in slopes])
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
@@ -94,26 +101,28 @@ def _slopes(own: Array, hazard: Array, risk: Array, by_arm: Array, covariates: A
     """
     by_period = (own @ share)[:, None, :] - (risk * share) @ hazard.transpose(0, 2, 1)
     # A covariate moves the log odds of all periods alike.
-    over_periods = _over_periods(np.add, own) - _over_periods(np.add, hazard) * risk
     weighted_covariates = (covariates * share[:, None, None]).transpose(1, 0, 2)
-    return [np.tril(by_period) @ by_arm, over_periods @ weighted_covariates]
+    so_far = _accumulate(np.add, hazard.copy(order="K"))
+    so_far *= risk
+    return [np.tril(by_period) @ by_arm, (own @ weighted_covariates).cumsum(axis=1) - so_far @ weighted_covariates]
 
 
 def _hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
-    """By arm, period and pattern. The patterns come last, so that each step of arithmetic takes many at once."""
+    """By arm, period and pattern. In memory each period lies in one piece, for `_accumulate`."""
     by_cell, by_pattern = log_odds(matrix, fit, covariates)
     with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-by_cell)[:, :, None] * np.exp(-np.clip(by_pattern.T, -300, 300))[:, None, :])
+        odds_against = np.multiply(np.exp(-by_cell.T)[:, :, None], np.exp(-np.clip(by_pattern.T, -300, 300)), order="C")
+    odds_against += 1
+    return np.divide(1, odds_against, out=odds_against).transpose(1, 0, 2)
 
 
-def _over_periods(operation: np.ufunc, values: Array) -> Array:
-    """Running sums or products. NumPy's own would go through the patterns one at a time."""
+def _accumulate(operation: np.ufunc, values: Array) -> Array:
+    """Running sums or products over periods, in place. NumPy's own would go through the patterns one at a time."""
     if values.shape[2] == 1:
-        return operation.accumulate(values, axis=1)
-    result = values.copy()
-    for period in range(1, values.shape[1]):
-        operation(result[:, period - 1], values[:, period], out=result[:, period])
-    return result
+        return operation.accumulate(values, axis=1, out=values)
+    for earlier, later in pairwise(values.transpose(1, 0, 2)):
+        operation(earlier, later, out=later)
+    return values
 
 
 @dataclass(frozen=True)

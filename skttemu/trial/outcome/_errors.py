@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from skttemu._common.runs import expand
+from skttemu._common.runs import expand, ranges
 from skttemu._common.types import Array
 from skttemu._table.periods import Periods
 
@@ -61,8 +61,7 @@ class Sandwich:
         at_event = self.outcome.weights[cells.event_row]
         # A score depends on a clone's events and trials in each period alone.
         n_periods = np.diff(cells.period_bounds)
-        cell = np.repeat((cells.first_cell - cells.period_bounds[:-1]).astype(np.int32), n_periods)
-        cell += np.arange(len(cell), dtype=np.int32)
+        cell = ranges(cells.first_cell, n_periods)
         last_period = cells.period_bounds[cells.event_clone + 1] - 1
         trials = self.period_time / cells.cell_width[cell]
         trials[last_period] += at_event * cells.event_rest * (chosen | cells.total)

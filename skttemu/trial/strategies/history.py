@@ -104,7 +104,7 @@ class History:
     def at_time_zero(self) -> Array:
         """Each person's first row, as it starts. Name a rule that applies there alone ``"time zero"``."""
         self._looked_back = True
-        return self._runs.is_first & (not self._under_way)
+        return np.zeros_like(self._runs.is_first) if self._under_way else self._runs.is_first.copy()
 
     @property
     def _has_no_grace(self) -> bool:
@@ -298,8 +298,8 @@ class History:
 
     def _first_row(self, condition: Any) -> Array:
         """For each row, its person's first row that meets the condition; a row after their last if none does."""
-        found = np.append(np.flatnonzero(np.broadcast_to(condition, self.period.shape)), len(self.period))
-        return self._runs.spread(found[np.searchsorted(found, self._runs.first)])
+        holds = np.broadcast_to(condition, self.period.shape).astype(bool, copy=False)
+        return self._runs.spread(self._runs.first_where(holds))
 
     def _each(self, describe: Callable[[tuple[str, ...]], Any]) -> Array:
         return np.array([describe(used) for used in self._sequences])[self._code]

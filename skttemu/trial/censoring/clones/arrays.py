@@ -87,16 +87,19 @@ class Clones:
         return here
 
     def under(self, rule: str) -> Array:
-        return self.rule == self.rules.get_indexer([rule])[0]
+        return self.rule == self._number(rule)
 
     def checked_for(self, rule: str) -> Array:
-        return self.checked_rule == self.rules.get_indexer([rule])[0]
+        return self.checked_rule == self._number(rule)
+
+    def _number(self, rule: str) -> int:
+        return self.rules.get_loc(rule) if rule in self.rules else -1
 
     def rules_in(self, arm: Any) -> list[str]:
         here = self.in_arm(arm)
         # A rule may come into force on a row and lapse at once, so that it is checked there but no row is under it.
-        used = [np.flatnonzero(np.bincount(codes[here])) for codes in (self.rule, self.checked_rule)]
-        return [rule for rule in dict.fromkeys(self.rules[np.concatenate(used)]) if rule != ""]
+        used = [rule for has in (self.under, self.checked_for) for rule in self.rules[1:] if (here & has(rule)).any()]
+        return list(dict.fromkeys(used))
 
     def deadline_counts(self, arm: Any) -> tuple[int, int]:
         """How many of the arm's clones meet a deadline by starting, and how many miss one."""
