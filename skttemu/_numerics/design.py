@@ -85,12 +85,13 @@ class BlockDesign:
         cell = self.cell.view(np.uint32)
         return kernels.Blocks(self.bounds, cell, by_person, by_cell, _in_lanes(self.cell_block), by_row)
 
-    def dot(self, coef: Array) -> Array:
-        result = self.dense_block @ coef[self.dense_columns] if len(self.dense_columns) else np.zeros(len(self.cell))
-        kernels.predictor(
-            self.bounds, self.person_block @ coef, self.cell.view(np.uint32), self.cell_block @ coef, result
-        )
-        return result
+    def dot(self, coef: Array, out: Array | None = None) -> Array:
+        out = np.empty(len(self.cell)) if out is None else out
+        by_person, by_cell = self.person_block @ coef, self.cell_block @ coef
+        kernels.predictor(self.bounds, by_person, self.cell.view(np.uint32), by_cell, out)
+        if len(self.dense_columns):
+            out += np.dot(self.dense_block, coef[self.dense_columns])  # with one column, @ is much slower
+        return out
 
     def rows(self, chosen: Array) -> sparse.csr_array:
         """A few rows of the matrix."""
@@ -103,7 +104,8 @@ class BlockDesign:
         by_person, by_cell = np.empty(len(self.bounds) - 1), np.zeros(self.cell_block.shape[0])
         kernels.sums_by_person_and_cell(self.bounds, self.cell.view(np.uint32), values, by_person, by_cell)
         result = by_person @ self.person_block + by_cell @ self.cell_block
-        result[self.dense_columns] += values @ self.dense_block
+        if len(self.dense_columns):
+            result[self.dense_columns] += np.dot(values, self.dense_block)
         return result
 
     def gram(self, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from skttemu._numerics.formula.formula import INTERCEPT
 
 from .design import BlockDesign
 from .kernels import glm as kernels
-from .newton import Solution, independent_columns, maximise
+from .newton import Evaluation, Solution, independent_columns, maximise
 
 
 def _start(design: BlockDesign, intercept: float) -> Array:
@@ -23,31 +23,37 @@ def mean_positive_weight(weights: Array) -> float:
     return float(weights.sum() / max(np.count_nonzero(weights), 1)) or 1.0
 
 
+def probabilities(log_odds: Array) -> Array:
+    """`scipy.special.expit` in place, and several times as fast. None is closer to zero than 1e-44."""
+    kernels.expit_in_place(log_odds)
+    return log_odds
+
+
 def fit_logistic(
     design: BlockDesign, y: Array, weights: Array, *, start: Array | None = None, typical_weight: float | None = None
 ) -> Solution:
     """`y` may be a proportion, with `weights` the trials behind it and `typical_weight` the weight of one trial."""
     y = y.astype(float, copy=False)
     typical_weight = typical_weight or mean_positive_weight(weights)
-    gram = design.gram(weights)
-    kept = independent_columns(gram)
+    by_row, residual, variance = np.empty((3, len(y)))
+
+    def objective(coef: Array) -> Evaluation:
+        kernels.logistic_parts(design.dot(coef, out=by_row), y, weights, residual, variance)
+        return by_row.sum(), design.transpose_dot(residual), design.gram(variance)
+
+    if start is not None:
+        at_start = objective(start)
+        kept = independent_columns(at_start[2])
+        if not kept.all():  # a column may be independent, and have lost its information to separation
+            kept = independent_columns(design.gram(weights))
     if start is None or start[~kept].any():
         # Half a trial on each side keeps the log odds finite.
         events = weights @ y
-        start = _start(
-            design, np.log((events + typical_weight / 2) / (max(weights.sum() - events, 0) + typical_weight / 2))
-        )
-
-    residual, variance = np.empty((2, len(y)))
-
-    def objective(coef: Array) -> tuple[float, Array, Array]:
-        by_row = design.dot(coef)
-        kernels.logistic_parts(by_row, y, weights, residual, variance)
-        is_flat = not coef[1:].any() and design.names[0] == INTERCEPT  # then all rows have one variance
-        information = gram * (variance.sum() / weights.sum()) if is_flat and gram.any() else design.gram(variance)
-        return by_row.sum(), design.transpose_dot(residual), information
-
-    return maximise(objective, start, kept, design.extent(), typical_weight)
+        others = max(weights.sum() - events, 0)
+        start = _start(design, np.log((events + typical_weight / 2) / (others + typical_weight / 2)))
+        at_start = objective(start)
+        kept = independent_columns(at_start[2])  # all rows have one variance here
+    return maximise(objective, start, kept, design.extent(), typical_weight, at_start)
 
 
 def fit_poisson(design: BlockDesign, events: Array, time: Array, typical_weight: float, allowed: Array) -> Solution:
@@ -66,11 +72,12 @@ def fit_rate(design: BlockDesign, events: Array, time: Array, typical_weight: fl
 
 def _maximise_poisson(design: BlockDesign, events: Array, time: Array, typical_weight: float, kept: Array) -> Solution:
     observed = design.transpose_dot(events)
+    expected = np.empty(len(time))
 
-    def objective(coef: Array) -> tuple[float, Array, Array]:
-        expected = design.dot(coef)
+    def objective(coef: Array) -> Evaluation:
+        design.dot(coef, out=expected)
         np.exp(np.minimum(expected, 300, out=expected), out=expected)
-        expected *= time
+        np.multiply(expected, time, out=expected)
         return observed @ coef - expected.sum(), observed - design.transpose_dot(expected), design.gram(expected)
 
     start = _start(design, np.log((events.sum() + typical_weight / 2) / time.sum()))

@@ -11,7 +11,8 @@ from skttemu._common.types import Array
 from skttemu._numerics.kernels.newton import bfgs_step
 
 # The log likelihood, its gradient and the information matrix at given coefficients.
-Objective = Callable[[Array], tuple[float, Array, Array]]
+Evaluation = tuple[float, Array, Array]
+Objective = Callable[[Array], Evaluation]
 
 # On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
 TOLERANCE = 1e-11
@@ -73,15 +74,19 @@ def invert(information: Array) -> Array:
     return (vectors / values[solid]) @ vectors.T
 
 
-def maximise(objective: Objective, start: Array, kept: Array, extent: Array, typical_weight: float) -> Solution:
+def maximise(
+    objective: Objective, start: Array, kept: Array, extent: Array, typical_weight: float,
+    at_start: Evaluation | None = None,
+) -> Solution:  # fmt: skip
     """Newton's method over the `kept` columns, halving steps that lower the likelihood.
 
     `extent` is each column's largest absolute value and `typical_weight` that of a row, so that
-    neither the scale of a covariate nor that of the weights decides when to stop.
+    neither the scale of a covariate nor that of the weights decides when to stop. `at_start` is the objective
+    there, if the caller has it.
     """
     coef = np.where(kept, start, 0.0)
     square = np.ix_(kept, kept)
-    value, gradient, information = objective(coef)
+    value, gradient, information = objective(coef) if at_start is None or start[~kept].any() else at_start
     drifting = np.zeros(len(coef), int)
     infinite = np.zeros(len(coef), int)
     converged = False

@@ -171,11 +171,7 @@ class PartialLikelihood:
         kept = independent_columns(self.at_start[2], self.sum_of_squares)
         extent = np.ones(self.width)
         extent[: self.X.shape[1]] = kernels.column_extent(self.X)
-
-        def objective(coef: Array) -> tuple[float, Array, Array]:
-            return self.at_start if np.array_equal(coef, start) else self(coef)
-
-        return maximise(objective, start, kept, extent, mean_positive_weight(self.weights[self.event]))
+        return maximise(self, start, kept, extent, mean_positive_weight(self.weights[self.event]), self.at_start)
 
     def residuals(self, coef: Array, kind: str) -> Array:
         """Unweighted residuals: "martingale", "score", or "schoenfeld" (zero on rows without an event)."""

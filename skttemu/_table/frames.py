@@ -140,11 +140,16 @@ def as_double(values: Array) -> Array:
     return np.where(short.astype(values.dtype) == values, short, wide)
 
 
-def take_rows(frame: pd.DataFrame, rows: Array, *, spread: bool = True) -> pd.DataFrame:
-    """Chosen rows under a fresh index.
+def take_rows(
+    frame: pd.DataFrame, rows: Array, names: Sequence[Any] | None = None, *, spread: bool = True
+) -> pd.DataFrame:
+    """Chosen rows under a fresh index, of all columns or of those `names`.
 
     Without `spread`, columns that are held per member stay so, and the flags beside them are not copied either.
     """
+    if names is not None:  # pandas 2 would copy the whole of each column in frame[names]
+        frame = pd.DataFrame({k: frame[name] for k, name in enumerate(names)}, frame.index, copy=False)
+        frame.columns = list(names)
     compact = [values.array for _, values in frame.items() if is_per_member(values)] if has_per_member(frame) else []
     if not compact and (len(rows) < MANY_ROWS or not 0 < frame.shape[1] <= _MOST_BLOCKS):
         taken = frame.take(rows)

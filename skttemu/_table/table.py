@@ -49,6 +49,7 @@ class Table:
         self._picked: tuple[Any, Array | slice] = None, slice(None)
         self._members_picked: dict[bool, tuple[Any, Any, Array]] = {}
         self._complete: set[Any] = set()  # the columns found to have no missing value
+        self._finite: set[Any] = set()  # and those found to be plain, finite numbers
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -121,13 +122,19 @@ class Table:
 
     def complete(self, name: Any) -> pd.Series:
         values = self.column(name)
-        if name not in self._complete and not is_all_finite(values):
+        if name not in self._complete and not self.is_finite(name, values):
             remedy = "Fill it in or drop those people."
             if name not in (*STANDARD.values(), self.id_col):
                 remedy += " For a baseline covariate, wrap the analysis in MultipleImputation."
             self.reject(values.isna().to_numpy(), name, "a missing value", remedy)
             self._complete.add(name)
         return values
+
+    def is_finite(self, name: Any, values: pd.Series) -> bool:
+        """`is_all_finite` of a column's `values`, which are read once."""
+        if name not in self._finite and is_all_finite(values):
+            self._finite.add(name)
+        return name in self._finite
 
     def check_complete(self, name: Any) -> None:
         if not is_per_member(self._stored(name)):  # those have no missing value
@@ -151,7 +158,7 @@ class Table:
             numbers = as_double(values.to_numpy())
         else:
             numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan), copy=copy or None)
-        if not is_all_finite(numbers):
+        if name not in self._finite and not is_all_finite(numbers):
             self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
 
@@ -211,7 +218,7 @@ class Table:
         codes, size = self.groups(names)
         example = np.zeros(size, np.intp)
         example[codes] = np.arange(len(self))
-        return codes, take_rows(self.frame[names], example)
+        return codes, take_rows(self.frame, example, names)
 
     @cached_property
     def _people(self) -> tuple[Array, pd.Index]:
@@ -239,7 +246,7 @@ class Table:
             values = self.complete(name).to_numpy()
             changes |= values[1:] != values[:-1]
         first = np.append(0, np.flatnonzero(changes) + 1)
-        keys = take_rows(self.frame[names], first).set_axis(range(len(names)), axis=1).assign(id=self.person[first])
+        keys = take_rows(self.frame, first, names).set_axis(range(len(names)), axis=1).assign(id=self.person[first])
         codes, size = Table(keys).groups(["id", *range(len(names))])
         return np.repeat(codes, np.diff(first, append=len(self))), size
 

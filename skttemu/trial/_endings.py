@@ -26,7 +26,7 @@ def count_endings(
     """
     wanted = ["arm", "start", "stop", "event", "cause", "sample_weight", *loss_cols]
     wanted += [columns.RULE_COL, columns.DEVIATED_COL, columns.STATUS_COL]
-    last = take_rows(frame[[name for name in dict.fromkeys(wanted) if name in frame.columns]], last_rows)
+    last = take_rows(frame, last_rows, [name for name in dict.fromkeys(wanted) if name in frame.columns])
     stop = last["stop"].to_numpy(dtype=float)
     ways = _deviations(last)
     has_deviated = np.any([np.zeros(len(last), bool), *ways.values()], axis=0)
@@ -42,7 +42,10 @@ def count_endings(
     ways |= {LOST: is_lost, EARLIER: np.ones(len(last), bool)}
 
     way = np.argmax(list(ways.values()), axis=0)
-    arm = pd.Index(arms).get_indexer(last["arm"].to_numpy()) if "arm" in last.columns else np.zeros(len(last), int)
+    arm = np.zeros(len(last), int)
+    if "arm" in last.columns:
+        codes, seen = encode(last["arm"])
+        arm = pd.Index(arms).get_indexer(seen)[codes]
     counts = np.bincount(arm * len(ways) + way, minlength=len(arms) * len(ways)).reshape(len(arms), -1)
     table = pd.DataFrame(counts, pd.Index(arms, name="arm"), list(ways))
     table = table.loc[:, table.any() | table.columns.isin([EVENT, REACHED])]

@@ -13,7 +13,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import array_of, encode, is_all_finite
+from skttemu._common.coding import array_of, encode
 from skttemu._common.limits import MOST_COLUMNS, MOST_PEOPLE_AS_LEVELS
 from skttemu._common.types import Array
 from skttemu._table.table import Table
@@ -226,7 +226,7 @@ def _read(table: Table, name: str, rows: Array, state: dict[Any, Any]) -> pd.Ser
     first_kind = state.setdefault(("kind", name), kind)
     if first_kind == "text" and kind != "text":
         raise ValueError(f"Column {name!r} held text in the fit, but holds numbers here. Use the labels of the fit.")
-    is_clean = values.dtype == float and is_all_finite(values)
+    is_clean = values.dtype == float and table.is_finite(name, values)
     if (values.dtype.kind in "fmM" and not is_clean) or (first_kind == "number" and kind != "number"):
         values = pd.Series(table.numbers(name), copy=False)
     elif values.dtype.kind in "biu" and not isinstance(values.dtype, np.dtype):

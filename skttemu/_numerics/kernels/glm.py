@@ -56,11 +56,18 @@ def logistic_parts(eta: Array, y: Array, weights: Array, residual: Array, varian
 
 
 @sweep
+def expit_in_place(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = 1 / (1 + exp(-values[i]))
+
+
+@sweep
 def predictor(bounds: Array, by_person: Array, cell: Array, by_cell: Array, out: Array) -> None:
-    """Add each row's person's part and its cell's to `out`."""
+    """Fill `out` with the sum of each row's person's part and its cell's."""
     for person in range(len(bounds) - 1):
+        own = by_person[person]
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            out[i] += by_person[person] + by_cell[cell[i]]
+            out[i] = own + by_cell[cell[i]]
 
 
 @sweep
@@ -76,8 +83,10 @@ def sums_by_person_and_cell(bounds: Array, cell: Array, values: Array, by_person
 @inlined
 def _add_row(matrix: Sparse, row: int, amount: float, out: Array, first: int) -> None:
     """Add `amount` times a row of a matrix in lanes to those of `out` from `first` on."""
-    for k in range(matrix.bounds[row], matrix.bounds[np.uint64(row + 1)]):
+    k, end = np.uint64(matrix.bounds[row]), matrix.bounds[np.uint64(row + 1)]
+    while k != end:  # a counted loop would be unrolled, which costs more than its one or two turns
         add_to(out, first + matrix.columns[k], amount * load(matrix.values, k))
+        k += np.uint64(1)
 
 
 @sweep
@@ -93,15 +102,17 @@ def half_gram(
     summed, in_lanes = room
     n_groups = len(in_lanes)
     for person in range(people[0], people[1]):
+        rows = range(np.uint64(bounds[person]), np.uint64(bounds[person + 1]))
         total = 0.0
-        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            weight = weights[i]
+        for i in rows:
+            weight, own_cell = weights[i], cell[i]
             total += weight
-            cell_weight[cell[i]] += weight
-            _add_row(cells, cell[i], weight, in_lanes, 0)
-            # The row's continuous columns meet each other, and its cell's.
-            for a in range(len(by_row.columns) if weight else 0):
-                column, value = by_row.columns[a], weight * by_row.values[i, a]
+            cell_weight[own_cell] += weight
+            _add_row(cells, own_cell, weight, in_lanes, 0)
+        # Each continuous column meets the others, and the cell's.
+        for a, column in enumerate(by_row.columns):
+            for i in rows:
+                value = weights[i] * by_row.values[i, a] if weights[i] else 0.0
                 summed[column] += value
                 for b in range(len(by_row.columns)):
                     half[column, by_row.columns[b]] += value * by_row.values[i, b] / 2
@@ -110,11 +121,12 @@ def half_gram(
             continue
         for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
             summed[by_person.columns[k]] += total * by_person.values[k] / 2
+        for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
+            own_column, own_value = by_person.columns[k], by_person.values[k]
+            for group in range(n_groups):
+                add_to(half, own_column * n_groups + group, own_value * load(in_lanes, group))
         for group in range(n_groups):
-            own = load(in_lanes, group)
             store(in_lanes, group, in_all(0.0))
-            for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
-                add_to(half, by_person.columns[k] * n_groups + group, by_person.values[k] * own)
     # The cells' columns meet each other once for each cell.
     for c in range(len(cell_weight)):
         for k in range(by_cell.bounds[c], by_cell.bounds[c + 1] if cell_weight[c] else by_cell.bounds[c]):

@@ -204,7 +204,7 @@ class MultipleImputation(Wrapper):
         codes, numbers = table.labels(self.imputation_col)
         frame = table.frame.drop(columns=self.imputation_col)
         rows = {number: np.flatnonzero(codes == k) for k, number in enumerate(numbers.tolist())}
-        if 0 in rows and take_rows(table.frame[covariates], rows[0]).isna().any(axis=None):
+        if 0 in rows and take_rows(table.frame, rows[0], covariates).isna().any(axis=None):
             del rows[0]
         if len(rows) < 2:
             raise ValueError(f"Column {self.imputation_col!r} must number two or more completed tables.")

@@ -73,7 +73,7 @@ class People:
         first = order[Runs(table.person[order]).first]
         for name in names:
             _check_can_be_imputed(table, name, first)
-        return cls(table.person, take_rows(table.frame[names], first), _outcome(table, roles, start, first))
+        return cls(table.person, take_rows(table.frame, first, names), _outcome(table, roles, start, first))
 
     @property
     def n_missing(self) -> pd.Series:

@@ -364,7 +364,7 @@ class StratifiedCox(RegressionModel):
         self._baseline = Baseline(problem.sets.stratum, problem.sets.time, jump, centre)
         example = np.zeros(self.n_strata_, np.int32)
         example[problem.stratum] = np.arange(len(table), dtype=np.int32)
-        self._strata = take_rows(table.frame[as_list(self.strata)], example)
+        self._strata = take_rows(table.frame, example, as_list(self.strata))
         labels = take_rows(self._strata, self._baseline.stratum)
         names, columns = zip(*labels.items(), *self._baseline.at_zero().items(), strict=True)
         self.baseline_hazard_ = pd.DataFrame(dict(enumerate(columns)), copy=False)

@@ -53,7 +53,7 @@ class Regression:
     def design(self, risk: RiskRows) -> BlockDesign:
         if self.mechanism.numerator:
             covariates = [name for name in self.formula.columns(risk.table) if name != PERIOD_TERM]
-            frame = take_rows(risk.table.frame[covariates], risk.time_zero_row[risk.timeline])
+            frame = take_rows(risk.table.frame, risk.time_zero_row[risk.timeline], covariates)
             if ARM_COL in covariates:  # the one column in which a timeline's clones differ
                 frame[ARM_COL] = risk.table.frame[ARM_COL].array.take(risk.rows)
             frame[PERIOD_TERM] = pd.Categorical(risk.period)

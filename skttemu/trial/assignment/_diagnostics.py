@@ -121,6 +121,6 @@ def propensities(entries: Entries, probability: Array) -> pd.DataFrame:
     """A column per arm, indexed by the timeline and the arm that it is in."""
     frame = entries.table.frame
     further = names_in(frame[TIMELINES_COL]) if TIMELINES_COL in frame.columns else None
-    keys = take_rows(frame[["id", *(further or [])]], entries.rows)
+    keys = take_rows(frame, entries.rows, ["id", *(further or [])])
     keys["arm"] = pd.Categorical.from_codes(entries.arm, entries.arms)
     return pd.DataFrame(probability.T, pd.MultiIndex.from_frame(keys), entries.arms)

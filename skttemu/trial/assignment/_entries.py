@@ -36,7 +36,7 @@ def last_rows(table: Table) -> Array:
 
 def treatments(table: Table, rows: Array) -> tuple[Array, pd.Index]:
     """Codes for the treatments on these rows, and their names. No treatment, 0, comes first, then any comparator."""
-    first = Table(take_rows(table.frame[["id", table.column("treatment").name]], rows))
+    first = Table(take_rows(table.frame, rows, ["id", table.column("treatment").name]))
     codes, drugs = read_treatment(first, "treatment", comparators=True)
     names = [0, 1] if is_binary(first.column("treatment"), drugs) else [0, *drugs]
     occurs = np.bincount(codes, minlength=len(names)) > 0

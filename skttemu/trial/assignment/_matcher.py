@@ -169,7 +169,7 @@ class PropensityMatcher(TimeZeroStep):
         names = [columns.TRIAL_COL] * (table.has_trials and self._within_trials(table)) + as_list(self.exact)
         for name in names:
             table.column(name)
-        group = Table(take_rows(table.frame[list(dict.fromkeys(["id", *names]))], entries.rows)).groups(names)[0]
+        group = Table(take_rows(table.frame, entries.rows, list(dict.fromkeys(["id", *names])))).groups(names)[0]
         # Rounded, since people who are alike must tie whatever the order in which their terms were added up.
         logit = _logit(probability).round(11)
         matched_set = matched_sets(entries, logit, group, min(int(self.ratio), len(logit)), self.caliper_width_)

@@ -139,7 +139,7 @@ class WeightProduct:
             elif risk.chance is not None:
                 factors.jump[self.slots(risk.target)] *= start_check_factor(natural, risk.stay, risk.chance, fitted)
             elif risk.exposure is None:
-                factors.jump[self.slots(risk.target)] *= fitted if mechanism.numerator else 1 / fitted
+                np.multiply.at(factors.jump, self.slots(risk.target), fitted if mechanism.numerator else 1 / fitted)
 
     def inverse(self, factors: WeightFactors) -> Array:
         """The inverse probability as each row ends, with no cap and no given weight."""

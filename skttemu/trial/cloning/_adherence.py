@@ -30,7 +30,7 @@ class Adherence:
     status: Array
     timing: Array
     due: Array
-    start: Array
+    start: Array  # these two serve dated rows alone, as a period table's rows keep their own
     stop: Array
 
     @classmethod
@@ -148,10 +148,8 @@ def follow_periods(rules: list[Rule], names: list[str], periods: Periods, within
     number, deviated = _first_to_apply(others, names, size, checked)
     if not spread_out:  # nobody waits, so only the rows that are kept need describing
         kept = _until_deviation(deviated, periods.runs, within)
-        start = periods.start[kept]
-        return replace(
-            Adherence.blank(start, start + grid.length), kept=kept, rule=number[kept], deviated=deviated[kept]
-        )
+        none, never = np.zeros(len(kept), np.int8), np.full(len(kept), np.nan, np.float32)
+        return Adherence(kept, number[kept], deviated[kept], none, none, none, never, np.zeros(0), np.zeros(0))
     result = Adherence.blank(periods.period * grid.length, (periods.period + 1) * grid.length)
     result.rule = number
     result.deviated = deviated

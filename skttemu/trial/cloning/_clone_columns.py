@@ -63,16 +63,21 @@ def add_dates(result: pd.DataFrame, clones: Adherence, rules: list[str], ends_fo
 
 
 def clone_flow(clones: pd.DataFrame) -> pd.DataFrame:
-    names = [name for name in ("arm", "rule", "deviated", columns.STATUS_COL) if name in clones.columns]
-    ends = clones.loc[clones["deviated"] | (clones["event"] == 1), names]
-    rule = ends["rule"]
-    if columns.STATUS_COL in ends.columns:
-        rule = rule.astype(object).mask(ends[columns.STATUS_COL] == "missed", columns.DEADLINE)
-    flow = pd.DataFrame(index=pd.Index(clones["arm"].cat.categories, name="arm"))
+    arms, rules = clones["arm"].cat.categories, clones["rule"].cat.categories
+    arm = clones["arm"].cat.codes.to_numpy()
     start = clones["start"].to_numpy()
-    flow["clones"] = clones["arm"][start == start.min()].value_counts()
-    for name in clones["rule"].cat.categories[1:]:
-        flow[f"censored: {name}"] = ends.loc[ends["deviated"] & (rule == name), "arm"].value_counts()
-    flow["events"] = ends.loc[~ends["deviated"], "arm"].value_counts()
+
+    def by_arm(rows: Array) -> Array:
+        return np.bincount(arm[rows], minlength=len(arms))
+
+    deviated = clones["deviated"].to_numpy()
+    censored = np.flatnonzero(deviated)
+    rule = clones["rule"].cat.codes.to_numpy()[censored]
+    if columns.STATUS_COL in clones.columns and columns.DEADLINE in rules:
+        rule[(clones[columns.STATUS_COL] == "missed").to_numpy()[censored]] = rules.get_loc(columns.DEADLINE)
+    flow = pd.DataFrame({"clones": by_arm(np.flatnonzero(start == start.min()))}, pd.Index(arms, name="arm"))
+    for number, name in enumerate(rules[1:], start=1):
+        flow[f"censored: {name}"] = by_arm(censored[rule == number])
+    flow["events"] = by_arm(np.flatnonzero((clones["event"] == 1).to_numpy() & ~deviated))
     flow["end of follow-up"] = flow["clones"] - flow.iloc[:, 1:].sum(axis=1)
     return flow

@@ -17,7 +17,7 @@ from skttemu._common.types import Array, Columns
 from skttemu._estimator.base import Check, TableTransformer, skip_check
 from skttemu._estimator.description.facts import Facts, Trials
 from skttemu._table.columns import STANDARD, SWITCH_COL, TIMELINES_COL, TRIAL_COL
-from skttemu._table.frames import constant_column, take_rows
+from skttemu._table.frames import constant_column
 from skttemu._table.grid import GRID_TOLERANCE, Grid, snap_to_grid
 from skttemu._table.pieces import end_columns, keep_at_end
 from skttemu._table.table import Table
@@ -246,14 +246,15 @@ class SequentialTrials(TableTransformer):
         first_rows = np.cumsum(sizes) - sizes
         line = ranges(starts.row, sizes)
 
-        frame = _narrowed(take_rows(table.frame[self._kept_columns(table)], lines.rows))
+        in_order = table.picker(lines.rows)
+        by_line = {name: _narrowed(name, array_of(table.column(name))[in_order]) for name in self._kept_columns(table)}
         # Whole times stay integers of four bytes.
         times = np.concatenate([lines.start, lines.stop, starts.time, [self.horizon or 0]])
-        is_whole = frame["stop"].dtype.kind in "iu" and are_whole(times) and np.abs(times).max() < 2**30
+        is_whole = by_line["stop"].dtype.kind in "iu" and are_whole(times) and np.abs(times).max() < 2**30
         kind = np.int32 if is_whole else float
-        frame = frame.assign(start=lines.start.astype(kind), stop=lines.stop.astype(kind))
+        by_line |= {"start": lines.start.astype(kind), "stop": lines.stop.astype(kind)}
         trial = np.repeat(starts.time.astype(kind), sizes)
-        columns = {name: array_of(frame[name]).take(line) for name in frame.columns}
+        columns = {name: values.take(line) for name, values in by_line.items()}
         for name in ("start", "stop"):
             columns[name] -= trial
             if not is_whole:
@@ -264,9 +265,10 @@ class SequentialTrials(TableTransformer):
         # Pandas warns on adding to a frame of over 100 separate blocks, and a copy merges them.
         result = pd.DataFrame(columns | {TRIAL_COL: trial}, copy=len(columns) > 80)
         if passes_horizon.any():
+            frame = pd.DataFrame(by_line, copy=False)
             keep_at_end(result, frame, end_columns(table, frame, self.end_cols), line, ~passes_horizon)
         for name in as_list(self.at_start):
-            result[f"{name}{AT_START_SUFFIX}"] = frame[name].array.take(starts.row).repeat(sizes)
+            result[f"{name}{AT_START_SUFFIX}"] = by_line[name].take(starts.row).repeat(sizes)
         result[TIMELINES_COL] = constant_column([TRIAL_COL], len(result))
         return result, first_rows
 
@@ -319,14 +321,14 @@ def _without_rounding_errors(times: Array, grid: Grid) -> Array:
     return np.where(np.abs(times - nearest) <= grid.slack, nearest, times.round(9))
 
 
-def _narrowed(frame: pd.DataFrame) -> pd.DataFrame:
+def _narrowed(name: Any, values: Any) -> Any:
     """The same values in fewer bytes, since every row is about to be copied many times."""
-    frame = frame.copy(deep=False)
-    for name in frame.columns.drop("id"):
-        values = frame[name]
-        if values.dtype == np.int64 and np.abs(values).max() < 2**31:
-            frame[name] = values.astype(np.int8 if values.between(0, 1).all() else np.int32)
-    return frame
+    if name == "id" or values.dtype != np.int64:
+        return values
+    low, high = values.min(), values.max()
+    if low >= 0 and high <= 1:
+        return values.astype(np.int8)
+    return values.astype(np.int32) if low > -(2**31) and high < 2**31 else values
 
 
 def _check_prevalent_users(count: int) -> None:

@@ -10,7 +10,7 @@ from skttemu._common.runs import ranges
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.glm import fit_logistic, small_logistic
-from skttemu._numerics.newton import TOLERANCE, Solution
+from skttemu._numerics.newton import TOLERANCE, Solution, invert
 from skttemu._numerics.refits import Refitter
 from skttemu._table.periods import Periods
 
@@ -73,9 +73,8 @@ class HazardCells:
         ends = np.append(ends[:-1], last_end)
         width = np.diff(ends, prepend=0.0)
         width[np.abs(width - length) <= periods.grid.slack] = length
-        period = self.arm_period % self.columns.n_periods
         self.period_share = np.minimum(width / length, 1.0)
-        self.cell_width = width[period]
+        self.cell_width = np.tile(width, len(self.columns.arms))[self.arm_period]
         self.row_time = periods.exposure
         self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
         event_period = periods.period[self.event_row]
@@ -202,13 +201,20 @@ class HazardCells:
         return np.divide(at_risk, alive, out=np.zeros_like(alive), where=alive > 0)
 
     def _start_of_ratio(self, curve: HazardFit) -> Array | None:
-        """The curve model's coefficients, less its interactions. Where there are many cells, that saves time."""
-        known = dict(zip(self.designs[True].names, curve.solution.coef, strict=True))
+        """What the curve model expects of its other coefficients if its interactions are zero.
+
+        Where there are many cells, that saves time.
+        """
+        solution = curve.solution
+        place = {name: k for k, name in enumerate(self.designs[True].names)}
         names = self.designs[False].names
-        is_sound = curve.solution.converged and curve.solution.kept.all() and not curve.solution.infinite.any()
-        if len(self.arm_period) <= _MANY_CELLS or not is_sound or not set(names) <= set(known):
+        is_sound = solution.converged and solution.kept.all() and not solution.infinite.any()
+        if len(self.arm_period) <= _MANY_CELLS or not is_sound or not set(names) <= set(place):
             return None
-        return np.array([known[name] for name in names])
+        shared = [place[name] for name in names]
+        interactions = np.setdiff1d(np.arange(len(solution.coef)), shared)
+        slope = invert(solution.covariance[np.ix_(interactions, interactions)]) @ solution.coef[interactions]
+        return solution.coef[shared] - solution.covariance[np.ix_(shared, interactions)] @ slope
 
     def _fit(
         self, interact: bool, events: Array, at_risk: Array, typical_weight: float, near: HazardFit | None,

@@ -25,8 +25,7 @@ class BaselineCovariates:
         matrix, self.names = self.formula.matrix(table, rows)
         if self.centre is None:
             # A column far from zero, such as a calendar year, would cost the solver digits.
-            low = matrix.min(axis=0)
-            high = matrix.max(axis=0)
+            low, high = np.reshape([(column.min(), column.max()) for column in matrix.T], (-1, 2)).T
             self.centre = np.where((low > 0) | (high < 0), (low + high) / 2, 0.0)
         return matrix - self.centre
 
@@ -40,7 +39,9 @@ class BaselineCovariates:
             return np.zeros(len(by_arm), int), by_arm[:1]
         flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1))
         pattern = flat.groupby(list(flat.columns), sort=False).ngroup().to_numpy()
-        return pattern, by_arm[np.unique(pattern, return_index=True)[1]]
+        example = np.empty(pattern.max() + 1, np.intp)
+        example[pattern] = np.arange(len(pattern))
+        return pattern, by_arm[example]
 
     def _by_arm(self, table: Table, first_row: Array) -> Array:
         names = self.formula.columns(table)
@@ -60,7 +61,7 @@ class BaselineCovariates:
         self.formula.learn_terms_of(baseline, table, first_row)
         n_arms = len(self.arms)
         needed = list(dict.fromkeys([*names, *as_list(table.id_col)]))
-        copies = take_rows(table.frame[needed], np.repeat(first_row, n_arms))
+        copies = take_rows(table.frame, np.repeat(first_row, n_arms), needed)
         copies[self.arm_col] = self.arms.take(np.tile(np.arange(n_arms), len(first_row)))
         if isinstance(table.column(self.arm_col).dtype, pd.CategoricalDtype):
             copies[self.arm_col] = pd.Categorical(copies[self.arm_col], self.arms)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from skttemu._common.runs import expand, ranges
 from skttemu._common.types import Array
+from skttemu._numerics.glm import probabilities
 from skttemu._table.periods import Periods
 
 from ._curves import risk_covariance
@@ -96,16 +96,18 @@ class Sandwich:
         problem = self.problem
         cells = problem.cells
         design = cells.designs[interact]
-        fixed = fit.fixed.ravel()[cells.arm_period]
-        hazard = np.where(np.isnan(fixed), expit(design.dot(fit.solution.coef)), fixed)
         arm_period = cells.arm_period[rows.cell]
+        by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], arm_period)
+        hazard = probabilities(by_row.dot(fit.solution.coef))
+        if not np.isnan(fit.fixed).all():
+            fixed = fit.fixed.ravel()[arm_period]
+            hazard = np.where(np.isnan(fixed), hazard, fixed)
         # In a short period, a trial without an event counts for that share of one.
         share = np.tile(cells.period_share, len(cells.columns.arms))
-        residual = hazard[rows.cell]
-        of_events = rows.events * (1 - residual[rows.with_event] * (1 - share[arm_period[rows.with_event]]))
+        of_events = rows.events * (1 - hazard[rows.with_event] * (1 - share[arm_period[rows.with_event]]))
+        residual = hazard  # its memory serves again
         residual *= (-share)[arm_period]
         residual *= rows.trials
         residual[rows.with_event] += of_events
-        by_row = design.regrouped(rows.bounds, cells.covariate_row[rows.clones], arm_period)
         cluster = problem.cluster[problem.clone_timeline[rows.clones]]
         return by_row.sums_by(residual, cluster, problem.cluster.max() + 1) @ fit.solution.covariance

@@ -56,7 +56,7 @@ def _origins(table: Table, first_rows: Array) -> dict[str, Array]:
         origins[_TRIALS] = frame[TRIAL_COL].to_numpy(float)[first_rows]
     if INDEX_DATE_COL in frame.columns and frame[INDEX_DATE_COL].dtype.kind not in "biuf":
         try:
-            index_day = days(Table(take_rows(frame[[INDEX_DATE_COL]], first_rows), None), INDEX_DATE_COL, missing=True)
+            index_day = days(Table(take_rows(frame, first_rows, [INDEX_DATE_COL]), None), INDEX_DATE_COL, missing=True)
         except ValueError:  # a column of that name that holds no dates
             return origins
         if _TRIALS in origins:
