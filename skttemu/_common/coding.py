@@ -98,10 +98,10 @@ def merge_close(values: Array, precision: float = 0.0) -> Array:
 
 def ranked(times: Array) -> tuple[Array, Array]:
     """Each one's place among the distinct times, and those in order. Whole days are counted, and need no hashing."""
-    if not len(times) or not are_whole(times) or not np.ptp(times) < len(times):
+    if not len(times) or not are_whole(times) or not np.ptp(times) < min(len(times), 2**31):
         return pd.factorize(times, sort=True)
     earliest = times.min()
-    day = (times - earliest).astype(np.intp)
+    day = np.subtract(times, earliest, out=np.empty(len(times), np.int32), casting="unsafe")
     rank, distinct = without_unused(day, pd.RangeIndex(day.max() + 1))
     return rank, distinct.to_numpy() + earliest
 

@@ -274,12 +274,11 @@ class TableModel(Estimator):
 
     def _facts_of_table(self, table: Table, sample_weight: Any) -> dict[str, Any]:
         names = self._column_names()
-        weights = table.weights(names.get("weight_col"), sample_weight)
-        used = weights[weights > 0]
+        weights = table.weights(names.get("weight_col"), sample_weight, copy=False)
         facts = {
             "n_people": len(table.people),
             "has_entries": bool(table.has_trials),
-            "is_weighted": bool(len(used) and used.min() < used.max()),
+            "is_weighted": bool(((weights > 0) & (weights < weights.max())).any()),
         }
         if self.event_col not in table.frame.columns:
             return facts

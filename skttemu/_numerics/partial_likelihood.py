@@ -56,8 +56,8 @@ class _Strata:
             eta += self.offset
         if self.n_levels:
             eta[self.levelled] += coef[p:][self.level[self.levelled]]
-        risk = np.exp(eta)
-        risk *= self.weights
+        risk = np.empty(len(eta))
+        kernels.weighted_exp(eta, self.weights, risk)
         at_risk, tied = lanes.padded(len(self.copies), 1 + len(coef)), lanes.padded(len(self.ties), 1 + len(coef))
         if self.members is None:
             kernels.risk_set_sums(self.X, self.level, risk, self.spans, lanes.zeros(2 * len(self.copies)), at_risk)

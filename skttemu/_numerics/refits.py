@@ -15,6 +15,7 @@ from .design import BlockDesign, compressed
 from .glm import fit_logistic, fit_rate
 from .kernels import lanes
 from .kernels import refits as kernels
+from .kernels.elementary import LARGEST_EXPONENT
 from .newton import TOLERANCE, Solution, quasi_newton, quasi_newton_together
 
 # Tables of this many patterns stay in the processor's cache.
@@ -23,7 +24,7 @@ _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
 _MOST_UNROLLED = 16
 _WORTH_COMPILING = 500_000  # rows
-# Each factor's exponent is held within `lanes.LARGEST_EXPONENT`. That is harmless if all together add less than this.
+# Each factor's exponent is held within `LARGEST_EXPONENT`. That is harmless if all together add less than this.
 _LARGEST_SAFE_EXPONENT = 70.0
 
 
@@ -122,7 +123,7 @@ class Refitter:
         return bool(most_added.sum() < _LARGEST_SAFE_EXPONENT)
 
     def _unfactored(self, coef: Array) -> Unfactored:
-        return Unfactored(np.exp(np.minimum(self.design().dot(coef), lanes.LARGEST_EXPONENT)))
+        return Unfactored(np.exp(np.minimum(self.design().dot(coef), LARGEST_EXPONENT)))
 
     def _table(self) -> Array:
         return lanes.zeros(2 * (len(self.layout.patterns.bounds) - 1))
@@ -220,7 +221,7 @@ class EventRefitter(Refitter):
         rate = fitted.by_person[self.event_person] * fitted.by_cell[self.layout.cell[self.event_places]]
         columns, values = self.layout.by_row
         linear = values[self.event_places] @ fitted.coef[columns]
-        return rate * np.exp(np.clip(linear, -lanes.LARGEST_EXPONENT, lanes.LARGEST_EXPONENT))
+        return rate * np.exp(np.clip(linear, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
     def _start(self, near: Solution, observed: Array) -> Solution:
         if self.usual_events is None:

@@ -1,7 +1,7 @@
 """Any kind of data frame as a pandas one with ordinary column types."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -172,6 +172,24 @@ def take_rows(
     taken = pd.DataFrame(dict(enumerate(columns)), copy=False)
     taken.columns = frame.columns
     return taken.copy() if count_blocks(taken) > _MOST_BLOCKS else taken
+
+
+def renamed(frame: pd.DataFrame, renames: Mapping[Any, str], reserved: Iterable[str]) -> pd.DataFrame:
+    """A shallow copy, to which a step may add the `reserved` columns."""
+    taken = [name for name in frame.columns if name not in renames]
+    for name in [*renames.values(), *reserved]:
+        if name in taken:
+            raise ValueError(
+                f"Name clash: the table already has a column {name!r}, a name that this step "
+                "gives a meaning of its own. Rename or drop yours."
+            )
+    # A deep copy merges columns into blocks; pandas warns on adding to a frame of over 100 of them.
+    frame = frame.copy(deep=count_blocks(frame) > 90)
+    frame.columns = [renames.get(name, name) for name in frame.columns]
+    for standard in renames.values():  # steps read these from the frame itself
+        if is_per_member(frame[standard]):
+            frame[standard] = frame[standard].array.spread()
+    return frame
 
 
 def has_per_member(frame: pd.DataFrame) -> bool:

@@ -15,7 +15,7 @@ from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
-from .frames import SINGLE_PRECISION, as_double, count_blocks, names_in, ordinary_frame, take_rows
+from .frames import SINGLE_PRECISION, as_double, names_in, ordinary_frame, renamed, take_rows
 from .per_member import is_per_member
 
 SPLIT_PEOPLE = " In cross-validation, keep each person in one fold, with GroupKFold and groups=."
@@ -351,20 +351,8 @@ class Table:
             if name is not None and name != standard:
                 self._stored(name)
                 renames[name] = standard
-        taken = [name for name in self.frame.columns if name not in renames]
         disowned = [STANDARD[option] for option, name in names.items() if name is None]
-        for name in [*renames.values(), *disowned, *adds]:
-            if name in taken:
-                raise ValueError(
-                    f"Name clash: the table already has a column {name!r}, a name that this step "
-                    "gives a meaning of its own. Rename or drop yours."
-                )
-        # A deep copy merges columns into blocks; pandas warns on adding to a frame of over 100 of them.
-        frame = self.frame.copy(deep=count_blocks(self.frame) > 90)
-        frame.columns = [renames.get(name, name) for name in frame.columns]
-        for standard in renames.values():  # steps read these from the frame itself
-            if is_per_member(frame[standard]):
-                frame[standard] = frame[standard].array.spread()
+        frame = renamed(self.frame, renames, reserved=[*disowned, *adds])
         if "id_col" in names and self.id_col is None:
             frame.insert(0, "id", np.arange(len(frame)))
         for option in ("start_col", "stop_col", "event_col"):

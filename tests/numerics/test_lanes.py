@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from skttemu._numerics.kernels import lanes
-from skttemu._numerics.kernels.lanes import exp, load, store
+from skttemu._numerics.kernels.elementary import exp, log1p, unbounded_exp
+from skttemu._numerics.kernels.lanes import load, store
 from tests.helpers import ROOT, close
 
 
@@ -28,6 +29,17 @@ def test_lanes_compute_what_numpy_does():
     close(ratios, (2 - values) * values / (expected + 0.5), 1e-13)
     one_by_one = numba.njit(lambda values: [exp(each) for each in values])
     np.testing.assert_allclose(one_by_one(values.ravel()), expected.ravel(), rtol=1e-14)
+
+
+def test_elementary_functions_over_their_whole_range():
+    def each(function, values):
+        return numba.njit(lambda values: [function(value) for value in values])(values)
+
+    powers = np.append(np.linspace(-707, 707, 4001), [-np.inf, -800, 800, np.inf, np.nan])
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(each(unbounded_exp, powers), np.exp(powers), rtol=5e-14)
+    shares = np.concatenate([np.linspace(0, 1, 1001), np.logspace(-60, 0, 61)])
+    np.testing.assert_allclose(each(log1p, shares), np.log1p(shares), rtol=1e-15)
 
 
 def test_columns_beyond_a_row_are_neither_read_nor_written():

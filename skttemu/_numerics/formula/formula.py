@@ -21,7 +21,7 @@ from .expressions import hide_names, show_names, without_quoted
 from .factors import Categorical, Coded, Factor
 
 INTERCEPT = "Intercept"
-_BLOCK = 2**13  # rows filled at a time, to stay in the cache
+_BLOCK = 5000  # rows filled at a time, to stay in the cache; with a power of two, the columns would evict each other
 
 
 @dataclass

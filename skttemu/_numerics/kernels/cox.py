@@ -11,6 +11,7 @@ import numpy as np
 from skttemu._common.compiling import inlined, kernel, sweep
 from skttemu._common.types import Array
 
+from .elementary import unbounded_exp
 from .lanes import N_LANES, add_to, in_all, load, load_columns, one_in, store
 
 _FEW_SLOTS = 8
@@ -37,6 +38,13 @@ def _columns(X: Array, level: Array, row: int, first: int) -> Array:
     """From `first` on, the row's columns: 1, its covariates, and an indicator for each level."""
     own_level = X.shape[1] + 1 + level[row] if len(level) and level[row] >= 0 else -1
     return load_columns(X, row, first - 1) + one_in(-first) + one_in(own_level - first)
+
+
+@sweep
+def weighted_exp(values: Array, weights: Array, out: Array) -> None:
+    """Unlike NumPy's on most processors, this exp takes several values at once."""
+    for i in range(len(values)):
+        out[i] = weights[i] * unbounded_exp(values[i])
 
 
 @sweep
@@ -79,11 +87,18 @@ def add_listed(X: Array, level: Array, risk: Array, members: Array, out: Array) 
     """
     n_groups = out.shape[1] // N_LANES
     for group in range(n_groups):
+        column = group * N_LANES
         # One flat loop, since the processor cannot foresee where a short risk set ends.
-        for k in range(len(members)):
-            row, slot = members[k, 0], members[k, 1]
-            if group * N_LANES <= X.shape[1] or level[row] >= 0:
-                add_to(out, slot * n_groups + group, risk[row] * _columns(X, level, row, group * N_LANES))
+        if len(level):
+            for k in range(len(members)):
+                row, slot = members[k, 0], members[k, 1]
+                if column <= X.shape[1] or level[row] >= 0:
+                    add_to(out, slot * n_groups + group, risk[row] * _columns(X, level, row, column))
+        else:  # the same, without a test in each turn
+            ones = one_in(-column)
+            for k in range(len(members)):
+                row, slot = members[k, 0], members[k, 1]
+                add_to(out, slot * n_groups + group, risk[row] * (ones + load_columns(X, row, column - 1)))
 
 
 @sweep

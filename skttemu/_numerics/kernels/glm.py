@@ -7,7 +7,8 @@ import numpy as np
 from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
-from .lanes import N_LANES, add_to, exp, in_all, load, log1p, store
+from .elementary import exp, log1p
+from .lanes import N_LANES, add_to, in_all, load, store
 
 
 class Sparse(NamedTuple):

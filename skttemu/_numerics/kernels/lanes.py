@@ -7,7 +7,6 @@ loops would say the same, but the compiler does not vectorise loops so short.
 Each lane is worked out alone, so a replicate's result does not depend on which others share its batch.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -25,8 +24,6 @@ _CACHE_LINE = 64
 _VECTOR = ir.VectorType(ir.DoubleType(), N_LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), N_LANES)
 _LANE_NUMBERS = _INTEGERS(list(range(N_LANES)))
-# The bound keeps a product of several factors finite, and lies far beyond any fitted probability or rate.
-LARGEST_EXPONENT = 100.0
 
 
 def zeros(n_rows: int) -> Array:
@@ -215,58 +212,6 @@ def one_in(typing: Any, lane: Any) -> Any:
 def in_all(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _LANES(number), lambda context, builder, _, arguments: _as_vector(context, builder, arguments[0], number)
-
-
-def _times_plus(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
-
-
-def _polynomial(builder: Any, terms: list[Any], x: Any) -> Any:
-    """Estrin's scheme joins the terms in pairs, so that few steps wait for each other."""
-    while len(terms) > 1:
-        pairs = [_times_plus(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms = pairs + terms[2 * len(pairs) :]
-        x = builder.fmul(x, x)
-    return terms[0]
-
-
-@intrinsic
-def exp(typing: Any, power: Any) -> Any:
-    """Of the power held within `LARGEST_EXPONENT`: 2 ** n by its bits, times a series in what is left.
-
-    It also takes a plain number, and is then quicker than a call to the C library.
-    """
-    reals, integers = (_VECTOR, _INTEGERS) if power == _LANES else (_VECTOR.element, _INTEGERS.element)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def number(value: float, kind: Any = reals) -> Any:
-            return kind([value] * N_LANES if power == _LANES else value)
-
-        x = arguments[0]
-        for beyond, bound in (("<", number(-LARGEST_EXPONENT)), (">", number(LARGEST_EXPONENT))):
-            x = builder.select(builder.fcmp_ordered(beyond, x, bound), bound, x)
-        # Adding so large a number rounds to a whole n, and leaves n + 1023 in the lowest bits.
-        rounder = number(1.5 * 2**52 + 1023)
-        rounded = _times_plus(builder, x, number(1 / math.log(2)), rounder)
-        rest = _times_plus(builder, builder.fsub(rounded, rounder), number(-math.log(2)), x)
-        series = _polynomial(builder, [number(1 / math.factorial(degree)) for degree in range(13)], rest)
-        two_to_n = builder.shl(builder.bitcast(rounded, integers), number(52, integers))
-        return builder.fmul(series, builder.bitcast(two_to_n, reals))
-
-    return power(power), generate
-
-
-@intrinsic
-def log1p(typing: Any, x: Any) -> Any:
-    """log(1 + x) for a plain number from 0 to 1, by the series of 2 artanh(x / (2 + x))."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = _VECTOR.element
-        z = builder.fdiv(arguments[0], builder.fadd(number(2.0), arguments[0]))
-        terms = [number(2 / (2 * k + 1)) for k in range(16)]
-        return builder.fmul(z, _polynomial(builder, terms, builder.fmul(z, z)))
-
-    return types.float64(types.float64), generate
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:

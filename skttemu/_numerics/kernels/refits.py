@@ -11,8 +11,9 @@ import numpy as np
 from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
+from .elementary import exp
 from .glm import Dense, Sparse
-from .lanes import add_to, exp, in_all, load, store
+from .lanes import add_to, in_all, load, store
 
 
 class Layout(NamedTuple):

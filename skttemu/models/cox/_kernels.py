@@ -18,10 +18,10 @@ def centre_runs(X: Array, bounds: Array) -> Array:
             beyond = in_all(0.0)
             for i in range(first, end):
                 beyond += load_columns(X, i, column) - origin
-            mean = origin + beyond / (end - first)
-            store_columns(centre, run, column, mean)
-            for i in range(first, end):
-                store_columns(X, i, column, load_columns(X, i, column) - mean)
+            store_columns(centre, run, column, origin + beyond / (end - first))
+        for i in range(first, end):
+            for a in range(X.shape[1]):
+                X[i, a] -= centre[run, a]
     return centre
 
 

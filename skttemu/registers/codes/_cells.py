@@ -1,8 +1,9 @@
 """A register's column of codes. Each distinct cell is read once, and may hold several codes."""
 
+import copy
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -71,9 +72,15 @@ class CodeCells:
             values = pd.Series(as_list(values), dtype=object)
         position, distinct = factorise(pd.Series(values, copy=False))
         self.cells = [*distinct.tolist(), ""]
-        self.position = np.where(position < 0, len(distinct), position).astype(np.int32)
+        self.position = np.where(position < 0, len(distinct), position).astype(np.min_scalar_type(len(distinct)))
         self._spelt: dict[Spelling, SpeltCodes] = {}
         self._warned: set[str] = set()
+
+    def at(self, rows: Array) -> Self:
+        """The same cells for these rows, which may repeat."""
+        chosen = copy.copy(self)
+        chosen.position = self.position[rows]
+        return chosen
 
     def spelt(self, spelling: Spelling) -> SpeltCodes:
         if spelling not in self._spelt:

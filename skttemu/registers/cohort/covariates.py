@@ -213,7 +213,7 @@ class Latest(Records):
         found = cohort.records(self)
         position, values = pd.factorize(table.column(self.column))
         found = found[position[found.rows] >= 0]
-        self._check_units(frame, found.rows)
+        self._check_units(table, found.rows)
         dated = found.keys()
         position = position[found.rows]
         table.reject(
@@ -225,11 +225,11 @@ class Latest(Records):
         choices = pd.Series([*values, np.nan if self.default is None else self.default])
         return choices.array.take(chosen)
 
-    def _check_units(self, frame: pd.DataFrame, rows: Array) -> None:
-        if self.column != "value" or "unit" not in frame.columns or "unit" in (self.where or {}):
+    def _check_units(self, table: Table, rows: Array) -> None:
+        if self.column != "value" or "unit" not in table.frame.columns or "unit" in (self.where or {}):
             return
         # In OMOP, 0 stands for a unit that is not known.
-        units = [unit for unit in frame["unit"].take(rows).dropna().unique() if str(unit) != "0"]
+        units = [unit for unit in table.column("unit").take(rows).dropna().unique() if str(unit) != "0"]
         if len(units) > 1:
             warn(
                 f"The values from {self.table!r} are in several units, {listing(units)}, which are mixed as they "

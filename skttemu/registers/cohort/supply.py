@@ -97,7 +97,8 @@ class SupplyRules:
                 "get the fallback.",
                 DataWarning,
             )
-        return np.maximum(np.ceil(result - _ROUNDING), 1)
+        result -= _ROUNDING
+        return np.maximum(np.ceil(result, out=result), 1, out=result)
 
     def _groups(self, drug: Array) -> Iterator[tuple[Any, int | None, Array]]:
         """Drugs that share their rules are read together."""

@@ -198,10 +198,12 @@ class Treatment(BaseEstimator):
 def _in_order_of_drug(records: Dated, drug: Array, chosen: Array) -> tuple[Dated, Array]:
     """The chosen records and their drugs. Of one day's drugs, the first named comes first."""
     rows = np.flatnonzero(chosen)
-    keys = records.keys()[rows] * (int(drug.max()) + 1) + drug[rows]
-    if (keys[1:] < keys[:-1]).any():
-        rows = rows[np.argsort(keys, kind="stable")]
-    return records[rows], drug[rows]
+    records, drug = records[rows], drug[rows]
+    keys = records.keys() * (int(drug.max()) + 1) + drug
+    if (keys[1:] >= keys[:-1]).all():
+        return records, drug
+    order = np.argsort(keys, kind="stable")
+    return records[order], drug[order]
 
 
 def _check_drugs_occur(codes: CodeCells, lists: dict[Any, CodeList]) -> None:

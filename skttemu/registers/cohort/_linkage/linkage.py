@@ -15,6 +15,7 @@ from skttemu._common.threads import n_threads
 from skttemu._common.types import Array
 from skttemu._table.dates import OPEN_END, days
 from skttemu._table.frames import as_frame, stack, take_rows
+from skttemu._table.per_member import PerMember
 from skttemu._table.table import Table
 from skttemu.registers.codes import ANCESTORS, CodeCells, CodeList, Hierarchy, classify_codes, code_lists, first_match
 from skttemu.registers.cohort._dated import Dated, naming
@@ -26,6 +27,7 @@ from .residence import Stays, stays_from_enrolment, stays_from_moves
 
 ENROLMENT = "enrolment"
 _EVENTS_OF_LIFE = ["death", "cause", "immigration", "emigration"]
+_READ_AS_FRAMES = ("people", "deaths")  # every other table is read through `Table` alone
 
 
 class Linkage:
@@ -103,10 +105,25 @@ class Linkage:
             self.excluded |= np.bincount(person[shared][distinct], minlength=len(self.ids)) > 1
         return rows[first]
 
+    def _coded(self, name: str, column: str) -> tuple[Array, pd.Index]:
+        """Each row's position among a column's distinct values, and those.
+
+        They take the column's place in the table, which frees its memory if the file was read here.
+        """
+        if (name, column) not in self._factorised:
+            position, distinct = factorise(Table(self.frames[name]).column(column), use_na_sentinel=False)
+            position = position.astype(np.min_scalar_type(len(distinct)))
+            self._factorised[name, column] = position, distinct
+            if name not in _READ_AS_FRAMES and not distinct.hasnans:
+                frame = self.frames[name] = self.frames[name].copy(deep=False)
+                frame[column] = PerMember(distinct.to_series(index=pd.RangeIndex(len(distinct))), position)
+        return self._factorised[name, column]
+
     def _whose(self, name: str, table: Table) -> Array:
         """Each row's person, or -1."""
-        position, ids = factorise(table.column("id"))
-        table.reject(position < 0, "id", "a missing value", "Fill it in or drop those records.")
+        position, ids = self._coded(name, "id")
+        if ids.hasnans:
+            table.reject(ids.isna()[position], "id", "a missing value", "Fill it in or drop those records.")
         ids = pd.Index(np.asarray(ids)) if isinstance(ids, pd.CategoricalIndex) else ids
         person = self.ids.get_indexer(ids).astype(np.int32)
         if (person < 0).all() and isinstance(ids[0], str) != isinstance(self.ids[0], str):
@@ -183,8 +200,8 @@ class Linkage:
 
     def codes(self, name: str) -> CodeCells:
         if name not in self._codes:
-            codes = Table(self.frames[name]).column("code") if len(self.frames[name]) else []
-            self._codes[name] = CodeCells(codes, self.hierarchy)
+            position, codes = self._coded(name, "code") if len(self.frames[name]) else (np.zeros(0, int), [])
+            self._codes[name] = CodeCells(pd.Series(codes), self.hierarchy).at(position)
         return self._codes[name]
 
     def select(self, wanted: Records) -> Dated:
@@ -207,10 +224,7 @@ class Linkage:
             self.unmatched |= dict.fromkeys((name, item) for item in codes._unmatched(cells))
             chosen = codes._in_cells(cells)[cells.position]
         for column, values in (wanted.where or {}).items():
-            if (name, column) not in self._factorised:
-                position, distinct = factorise(Table(self.frames[name]).column(column), use_na_sentinel=False)
-                self._factorised[name, column] = position.astype(np.min_scalar_type(len(distinct))), distinct
-            position, distinct = self._factorised[name, column]
+            position, distinct = self._coded(name, column)
             # Ids and concepts are read as text, and are often written as numbers.
             as_text = [str(value) for value in as_list(values) if type(value) is int]
             found = distinct.isin([*as_list(values), *as_text])
