@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .compiling import sweep
+from .indexing import look_up, occurs
 from .runs import Runs
 from .types import Array
 
@@ -35,7 +36,7 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     except TypeError:  # labels of several types
         order = np.argsort([f"{type(level).__name__}:{level!r}" for level in levels])
     rank = np.append(np.argsort(order), -1).astype(np.int32)
-    return rank[codes], levels[order]
+    return look_up(rank, codes), levels[order]
 
 
 def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:
@@ -47,17 +48,17 @@ def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:
 
 def without_unused(codes: Array, categories: pd.Index | Array) -> tuple[Array, Any]:
     """The codes and categories that are left when those that no row has are taken out."""
-    used = np.zeros(len(categories) + 1, bool)  # the last place takes the missing values
-    used[codes[:: max(len(codes) // _SAMPLE, 1)]] = True  # a sample usually shows that all are in use
+    size = len(categories) + 1  # the last place takes the missing values
+    used = occurs(codes[:: max(len(codes) // _SAMPLE, 1)], size)  # a sample usually shows that all are in use
     if not used[:-1].all():
-        used[codes] = True
+        used = occurs(codes, size)
     used = used[:-1]
     if used.all():
         return codes.astype(np.int32, copy=False), categories
     renumber = np.full(len(used) + 1, -1, np.int32)
     kept = np.flatnonzero(used)
     renumber[kept] = np.arange(len(kept))
-    return renumber[codes], categories[kept]
+    return look_up(renumber, codes), categories[kept]
 
 
 # As in R's survival package: times closer than this, relative to their mean size, are one time.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skttemu._common.coding import without_unused
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.periods import as_bytes_if_exact
@@ -267,6 +268,4 @@ def _column_groups(block: sparse.csc_array) -> tuple[list[tuple[list[int], Array
 
 def _renumbered(codes: Array) -> Array:
     """Without the numbers that nobody has."""
-    occurs = np.zeros(codes.max() + 1, bool)
-    occurs[codes] = True
-    return (np.cumsum(occurs, dtype=np.int32) - 1).take(codes)
+    return without_unused(codes, pd.RangeIndex(codes.max() + 1))[0]

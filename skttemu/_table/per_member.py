@@ -14,6 +14,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
 from skttemu._common.coding import array_of
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 
 _allowed: ContextVar[bool] = ContextVar("skttemu_per_member", default=False)
@@ -103,4 +104,6 @@ def is_per_member(values: pd.Series) -> bool:
 
 def take_values(values: pd.Series, rows: Array) -> pd.Series:
     """Of an ordinary column, with no index to take."""
-    return pd.Series(array_of(values).take(rows), dtype=values.dtype, copy=False)
+    array = array_of(values)
+    taken = look_up(array, rows) if isinstance(array, np.ndarray) else array.take(rows)
+    return pd.Series(taken, dtype=values.dtype, copy=False)

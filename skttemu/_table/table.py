@@ -11,6 +11,7 @@ import pandas as pd
 
 from skttemu._common.arguments import listing, plain
 from skttemu._common.coding import are_whole, are_written_dates, encode, is_all_finite, merge_close, without_unused
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 
@@ -194,7 +195,7 @@ class Table:
         values = self._stored(name)
         if is_per_member(values):
             codes, levels = encode(values.array.by_member)
-            return without_unused(codes.take(values.array.member), levels)
+            return without_unused(look_up(codes, values.array.member), levels)
         codes, levels = encode(values)
         if codes.min() < 0:
             self.complete(name)
@@ -266,7 +267,7 @@ class Table:
 
     def person_of(self, timeline: Array) -> Array:
         """Whose each of these timelines is."""
-        return timeline if self.n_timelines == len(self.people) else self._owners[timeline]
+        return timeline if self.n_timelines == len(self.people) else look_up(self._owners, timeline)
 
     @cached_property
     def _owners(self) -> Array:

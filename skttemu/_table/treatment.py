@@ -8,6 +8,7 @@ import pandas as pd
 
 from skttemu._common.arguments import plain
 from skttemu._common.coding import encode
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 
@@ -89,7 +90,7 @@ def read_treatment(table: Table, name: str, *, comparators: bool = False) -> tup
         dtype=bool,
     )
     renumber = np.append(np.cumsum(is_drug) * is_drug, 0).astype(np.int32)
-    return renumber[codes], [label for label, drug in zip(labels, is_drug, strict=True) if drug]
+    return look_up(renumber, codes), [label for label, drug in zip(labels, is_drug, strict=True) if drug]
 
 
 def drug_key(label: Any) -> str:
@@ -140,4 +141,4 @@ def drug_codes(table: Table) -> Array:
 def is_treated(table: Table, name: str) -> Array:
     """For counts and descriptions, in which a comparator such as placebo is no treatment."""
     codes, drugs = read_treatment(table, name, comparators=True)
-    return np.array([False, *(not is_comparator(drug) for drug in drugs)])[codes]
+    return look_up(np.array([False, *(not is_comparator(drug) for drug in drugs)]), codes)

@@ -13,7 +13,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from skttemu._common.arguments import listing, plain
-from skttemu._common.coding import array_of, encode
+from skttemu._common.coding import array_of, encode, is_all_finite
 from skttemu._common.limits import MOST_COLUMNS, MOST_PEOPLE_AS_LEVELS
 from skttemu._common.types import Array
 from skttemu._table.table import Table
@@ -131,8 +131,9 @@ class Factor:
         is_checked = self.is_column and matrix.dtype == float  # as it was read
         if matrix.dtype.kind not in "biu" and not is_checked:
             matrix = matrix.astype(float, copy=False)
-            bad = ~np.isfinite(matrix).all(axis=1) if matrix.shape[1] != 1 else ~np.isfinite(matrix[:, 0])
-            table.reject(bad, self.text, "a missing or infinite value", "Replace it or drop those people.", rows)
+            if not is_all_finite(matrix):
+                bad = ~np.isfinite(matrix).all(axis=1)
+                table.reject(bad, self.text, "a missing or infinite value", "Replace it or drop those people.", rows)
         return Coded(names, matrix)
 
     def _run(self, table: Table, rows: Array, state: dict[Any, Any]) -> Any:

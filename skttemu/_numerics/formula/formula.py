@@ -143,10 +143,10 @@ class Formula:
         present = {frozenset(term) for term in self.structure + ([] if intercept else [()])}
         evaluated: dict[Factor, Coded | Categorical] = {}
         terms = []
-        timeline = None
+        first = timeline = None
         for term in self.structure:
             if timelines and len(term) == 1 and term[0].is_column and table.holds_per_member(term[0].text):
-                first = rows[timelines.first]
+                first = rows[timelines.first] if first is None else first
                 once = self._coded(term, term[0], term[0].evaluate(table, first, self.state), table, first, present)
                 timeline = timelines.spread(np.arange(len(first), dtype=np.int32)) if timeline is None else timeline
                 factors = [Coded(once.names, once.at(np.arange(len(first))), timeline)]

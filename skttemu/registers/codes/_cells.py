@@ -11,6 +11,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list
 from skttemu._common.coding import factorise
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 
@@ -79,7 +80,7 @@ class CodeCells:
     def at(self, rows: Array) -> Self:
         """The same cells for these rows, which may repeat."""
         chosen = copy.copy(self)
-        chosen.position = self.position[rows]
+        chosen.position = look_up(self.position, rows)
         return chosen
 
     def spelt(self, spelling: Spelling) -> SpeltCodes:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.exceptions import DataWarning, collect_warnings, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 
 from ._cells import CodeCells, one_code_each
@@ -237,7 +238,7 @@ def first_match(codes: Any, lists: Mapping[Any, CodeList]) -> Array:
     position = np.full(len(cells.cells), -1, np.int32)
     for number, own in reversed(list(enumerate(lists.values()))):
         position[own._in_cells(cells)] = number
-    return position[cells.position]
+    return look_up(position, cells.position)
 
 
 def classify_codes(

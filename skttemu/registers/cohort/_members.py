@@ -9,6 +9,7 @@ import numpy as np
 
 from skttemu._common.arguments import listing
 from skttemu._common.exceptions import BiasWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.messages import Notice, PeopleCount, Revealing
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
@@ -45,8 +46,8 @@ class Cohort:
         """For each pair of an item and a member who is its `person`: the item, and the member."""
         first_member = np.cumsum(self._n_members) - self._n_members
         if self._n_members.max() <= 1:
-            item = np.flatnonzero(self._n_members[person])
-            return item, first_member[person[item]]
+            item = np.flatnonzero(look_up(self._n_members > 0, person))
+            return item, look_up(first_member, person[item])
         item, number = expand(self._n_members[person])
         member = first_member[person[item]] + number
         order = np.argsort(member, kind="stable")

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from skttemu._common.arguments import check_choice, check_positive, listing
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
 from skttemu._table.dates import as_dates, days
@@ -162,8 +163,8 @@ class Treatment(BaseEstimator):
         """Those of the people who are wanted. `records` are in order of person and day."""
         self._check()
         rules = self._supply_rules()
-        drug = (first_match(codes, lists) + 1).astype(np.int16)[records.rows]
-        chosen = (drug > 0) & is_wanted[records.person]
+        drug = look_up((first_match(codes, lists) + 1).astype(np.int16), records.rows)
+        chosen = (drug > 0) & look_up(is_wanted, records.person)
         if not chosen.any():
             warn(f"Nobody is treated: no dispensing has any of the codes {self.drugs!r}.", DataWarning)
             return Spells(records.person[:0], drug[:0], records.day[:0], records.day[:0], np.zeros(0, bool))

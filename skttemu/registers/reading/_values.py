@@ -11,6 +11,7 @@ import pandas as pd
 
 from skttemu._common.arguments import plain
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 
 from ._blocks import coded, is_coded_text
@@ -64,10 +65,8 @@ class Column:
 
     def spread(self, parsed: Any) -> Any:
         if isinstance(parsed, np.ndarray) and parsed.dtype.kind in "fM":  # the last place serves the missing
-            return np.append(parsed, np.array(["NaT" if parsed.dtype.kind == "M" else np.nan], parsed.dtype))[
-                self.position
-            ]
-        return pd.api.extensions.take(parsed, self.position, allow_fill=True)
+            missing = np.array(["NaT" if parsed.dtype.kind == "M" else np.nan], parsed.dtype)
+        return look_up(np.append(parsed, missing), self.position)
 
     def rows_with(self, chosen: Any) -> Array:
         """For each row, whether its value is among the `chosen` ones."""
@@ -213,7 +212,7 @@ def read_numbers(column: Column, decimal: str | None, *, required: bool, points_
     if not required and (np.abs(numbers) >= 2**53).any() and all(text is None or text.isdigit() for text in texts):
         return column.text()  # numbers this long are ids, and would lose digits
     return (
-        numbers.astype(np.int64)[column.position]
+        look_up(numbers.astype(np.int64), column.position)
         if is_whole and (column.position >= 0).all()
         else column.spread(numbers)
     )

@@ -15,7 +15,7 @@ from skttemu._numerics.kernels.lanes import N_LANES, add_to, if_above, in_all, l
 OPENS_PERIOD = 1
 JUMPS = 2
 CLONES_AT_ONCE = 16  # their rows stay in the cache between passes
-_BEYOND_SERIES = 1.5
+_LARGE_GROWTH = 1.5
 
 
 class Rows(NamedTuple):
@@ -102,24 +102,22 @@ def multiply_along(rows: Rows, jump: Array, clones: Array, ends: Array, path: Pa
 def _mean_exp_into(growth: Array, n_values: int, mean: Array) -> None:
     """The mean of exp(g x) for x from 0 to 1, for the first values g >= 0 of `growth`. Both arrays are in lanes.
 
-    A series at g / 8, doubled three times, is exact to rounding. Unlike expm1, it runs on several values at once.
+    The Padé approximant of degree 8 is exp(g) = (even + g odd) / (even - g odd), and is exact to rounding up to
+    `_LARGE_GROWTH`. Unlike expm1, it runs on several values at once.
     """
     n_rows = -(-n_values // N_LANES)
     highest = in_all(0.0)
     for k in range(n_rows):
-        highest = _larger(highest, load(growth, k))
-        g = load(growth, k) * 0.125
+        g = load(growth, k)
+        highest = _larger(highest, g)
         g2 = g * g
-        low = (1 + g * 0.5) + g2 * (1 / 6 + g * (1 / 24))
-        high = (1 / 120 + g * (1 / 720)) + g2 * (1 / 5040 + g * (1 / 40320) + g2 * (1 / 362880 + g * (1 / 3628800)))
-        value = low + g2 * g2 * high
-        value *= 1 + g * 0.5 * value
-        value *= 1 + g * value
-        store(mean, k, value * (1 + g * 2 * value))
+        even = 1 + g2 * (7 / 60 + g2 * (1 / 624 + g2 * (1 / 205920 + g2 * (1 / 518918400))))
+        twice_odd = 1 + g2 * (1 / 30 + g2 * (1 / 4680 + g2 * (1 / 3603600)))
+        store(mean, k, twice_odd / (even - 0.5 * g * twice_odd))
     store(mean, n_rows, highest)
     for lane in range(N_LANES):
-        for k in range(n_rows if mean[n_rows, lane] > _BEYOND_SERIES else 0):
-            if growth[k, lane] > _BEYOND_SERIES:
+        for k in range(n_rows if mean[n_rows, lane] > _LARGE_GROWTH else 0):
+            if growth[k, lane] > _LARGE_GROWTH:
                 mean[k, lane] = np.expm1(growth[k, lane]) / growth[k, lane]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skttemu._common.exceptions import EmptyArmError, EmptyArmWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import ranges
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
@@ -74,7 +75,7 @@ class HazardCells:
         width = np.diff(ends, prepend=0.0)
         width[np.abs(width - length) <= periods.grid.slack] = length
         self.period_share = np.minimum(width / length, 1.0)
-        self.cell_width = np.tile(width, len(self.columns.arms))[self.arm_period]
+        self.cell_width = look_up(np.tile(width, len(self.columns.arms)), self.arm_period)
         self.row_time = periods.exposure
         self.period_rows = np.flatnonzero(periods.opens_period).astype(np.uint32)
         event_period = periods.period[self.event_row]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skttemu._common.indexing import look_up
 from skttemu._common.runs import expand, ranges
 from skttemu._common.types import Array
 from skttemu._numerics.glm import probabilities
@@ -106,7 +107,7 @@ class Sandwich:
         share = np.tile(cells.period_share, len(cells.columns.arms))
         of_events = rows.events * (1 - hazard[rows.with_event] * (1 - share[arm_period[rows.with_event]]))
         residual = hazard  # its memory serves again
-        residual *= (-share)[arm_period]
+        residual *= look_up(-share, arm_period)
         residual *= rows.trials
         residual[rows.with_event] += of_events
         cluster = problem.cluster[problem.clone_timeline[rows.clones]]

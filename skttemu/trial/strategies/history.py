@@ -9,6 +9,7 @@ import pandas as pd
 
 from skttemu._common.arguments import as_list, check_positive, listing
 from skttemu._common.coding import encode
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 from skttemu._numerics.formula.factors import Coded, Factor
 from skttemu._table.columns import SWITCH_COL, SWITCH_SEPARATOR
@@ -302,7 +303,7 @@ class History:
         return self._runs.spread(self._runs.first_where(holds))
 
     def _each(self, describe: Callable[[tuple[str, ...]], Any]) -> Array:
-        return np.array([describe(used) for used in self._sequences])[self._code]
+        return look_up(np.array([describe(used) for used in self._sequences]), self._code)
 
     def _keys(self, drugs: Any) -> dict[str, int]:
         """A number for each of the drugs, or for each that anyone uses."""

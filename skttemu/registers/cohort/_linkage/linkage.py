@@ -11,6 +11,7 @@ import pandas as pd
 from skttemu._common.arguments import as_list, listing
 from skttemu._common.coding import factorise
 from skttemu._common.exceptions import DataWarning, warn
+from skttemu._common.indexing import look_up
 from skttemu._common.threads import n_threads
 from skttemu._common.types import Array
 from skttemu._table.dates import OPEN_END, days
@@ -136,7 +137,7 @@ class Linkage:
             unknown &= ~ids.isin(Table(self.people).column(column))
         if unknown.any():
             self.contradictions.note("unknown_id", name, np.full(unknown[position].sum(), -1), ids[unknown])
-        return person[position]
+        return look_up(person, position)
 
     def _link(self, name: str) -> Dated:
         """The table's records, in order of person and day."""
@@ -149,7 +150,7 @@ class Linkage:
         if name in ("deaths", "migrations"):
             unwanted |= records.day >= OPEN_END  # it has not happened
         records = (records[~unwanted] if unwanted.any() else records).in_order()
-        return self._without("before_birth", name, records, records.day < self.birth[records.person])
+        return self._without("before_birth", name, records, records.day < look_up(self.birth, records.person))
 
     def _without(self, kind: str, name: str, records: Dated, bad: Array) -> Dated:
         if not bad.any():
@@ -181,7 +182,7 @@ class Linkage:
         if types is not None and len(records := self.records["diagnoses"]):
             with naming("diagnoses"):
                 unwanted = has_type(Table(self.frames["diagnoses"]), "type", types)
-            self.records["diagnoses"] = records[~unwanted[records.rows]]
+            self.records["diagnoses"] = records[~look_up(unwanted, records.rows)]
 
     def settle(self, policy: Any, index: Records | None = None) -> pd.DataFrame:
         """Apply the user's choice to each kind of contradiction, and return the report."""
@@ -194,7 +195,8 @@ class Linkage:
         last_day = np.where(too_late, np.inf, self.death)
         for name, records in self.records.items():
             if name != "deaths":
-                self.records[name] = self._without("after_death", name, records, records.day > last_day[records.person])
+                is_late = records.day > look_up(last_day, records.person)
+                self.records[name] = self._without("after_death", name, records, is_late)
         self._selected.clear()
         return self.contradictions.settle(policy, self.excluded)
 
@@ -211,7 +213,7 @@ class Linkage:
         if key not in self._selected:
             records = self.records[wanted.table]
             with naming(wanted.table):
-                self._selected[key] = records[self.rows_of(wanted)[records.rows]] if len(records) else records
+                self._selected[key] = records[look_up(self.rows_of(wanted), records.rows)] if len(records) else records
         return self._selected[key]
 
     def rows_of(self, wanted: Records) -> Array:
@@ -222,7 +224,7 @@ class Linkage:
             codes = CodeList(wanted.codes, danish_prefix=self.danish_prefix)
             cells = self.codes(name)
             self.unmatched |= dict.fromkeys((name, item) for item in codes._unmatched(cells))
-            chosen = codes._in_cells(cells)[cells.position]
+            chosen = look_up(codes._in_cells(cells), cells.position)
         for column, values in (wanted.where or {}).items():
             position, distinct = self._coded(name, column)
             # Ids and concepts are read as text, and are often written as numbers.
@@ -230,7 +232,7 @@ class Linkage:
             found = distinct.isin([*as_list(values), *as_text])
             if not found.any():
                 warn(f"No record of {name!r} has {column}={values!r}; it has {listing(distinct, 6)}.", DataWarning)
-            chosen &= found[position]
+            chosen &= look_up(found, position)
         return chosen
 
     def warn_of_unmatched_codes(self) -> None:

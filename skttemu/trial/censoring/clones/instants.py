@@ -7,6 +7,7 @@ A rate cannot stand for one. Where a share q leaves at once, it would give the w
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import betainc
 
 from skttemu._common.runs import Runs, expand
@@ -177,7 +178,7 @@ class _Followed:
         moment = np.cumsum(is_new) - 1
         # In sequential trials one deviation censors several of a person's clones, and is no sign of an instant.
         n_people = np.int64(len(clones.table.people))
-        distinct = np.unique(moment * n_people + clones.table.person_of(clones.periods.timeline[rows[order]]))
+        distinct = pd.unique(moment * n_people + clones.table.person_of(clones.periods.timeline[rows[order]]))
         return shown[order][is_new], np.bincount(moment), np.bincount(distinct // n_people)
 
     def _at_risk(self, times: Array, events: Array) -> Array:

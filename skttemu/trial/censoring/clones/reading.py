@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.coding import encode
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 from skttemu._estimator.competing import has_cause
 from skttemu._table import columns
@@ -164,7 +165,7 @@ def _with_times_of_periods(table: Table, periods: Periods) -> Table:
 def _codes(clones: Clones, name: str, known: pd.Index) -> Array:
     """Positions in `known`, whose first label is "". That is read from CSV as a missing value."""
     codes, seen = encode(clones.table.column(name))
-    codes = np.append(known.get_indexer(seen.astype(object)), 0).astype(np.int8)[codes]
+    codes = look_up(np.append(known.get_indexer(seen.astype(object)), 0).astype(np.int8), codes)
     clones.table.reject(codes < 0, name, "a value that cloning does not write", f"Use one of {list(known)}.")
     return clones.periods.sort(codes)
 

@@ -1,0 +1,43 @@
+"""Indexing long arrays with narrow codes, which NumPy would first widen to eight bytes each."""
+
+from functools import partial
+
+import numpy as np
+
+from .compiling import kernel
+from .types import Array
+
+# With fewer codes, compiling would cost more than it saves.
+_WORTH_COMPILING = 500_000
+
+
+def look_up(values: Array, codes: Array) -> Array:
+    """`values[codes]`, for flat arrays."""
+    if len(codes) < _WORTH_COMPILING or values.dtype.kind not in "biufmM" or values.itemsize > 8:
+        return values[codes]
+    result = np.empty(len(codes), values.dtype)
+    bits = f"u{values.itemsize}"  # one compiled loop then serves all types of a size
+    _copy_at(np.ascontiguousarray(values).view(bits), np.ascontiguousarray(codes), result.view(bits))
+    return result
+
+
+def occurs(codes: Array, size: int) -> Array:
+    """For each number below `size`, whether it is among the codes. As in any index, -1 is the last."""
+    found = np.zeros(size, bool)
+    if len(codes) < _WORTH_COMPILING:
+        found[codes] = True
+    else:
+        _mark(np.ascontiguousarray(codes), found)
+    return found
+
+
+@partial(kernel, boundscheck=True)
+def _copy_at(values: Array, codes: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        out[i] = values[codes[i]]
+
+
+@partial(kernel, boundscheck=True)
+def _mark(codes: Array, found: Array) -> None:
+    for i in range(len(codes)):
+        found[codes[i]] = True
