@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .compiling import sweep
-from .indexing import look_up, occurs
+from .indexing import examples, look_up, occurs
 from .runs import Runs
 from .types import Array
 
@@ -132,9 +132,7 @@ def factorise(values: pd.Series, **options: Any) -> tuple[Array, pd.Index]:
     n_runs = np.count_nonzero(np.diff(sample)) + 1
     if 2 * len(np.unique(sample)) < n_runs:  # a few objects recur, as codes do; ids come in runs instead
         objects, seen = pd.factorize(addresses, size_hint=_SAMPLE)
-        example = np.empty(len(seen), np.intp)
-        example[objects] = np.arange(len(array))
-        codes, distinct = pd.factorize(values.iloc[example], **options)
+        codes, distinct = pd.factorize(values.iloc[examples(objects)], **options)
         return objects if np.array_equal(codes, np.arange(len(seen))) else codes.take(objects), distinct
     compared = addresses if n_runs < _SAMPLE else array
     try:

@@ -31,6 +31,22 @@ def occurs(codes: Array, size: int) -> Array:
     return found
 
 
+def examples(codes: Array) -> Array:
+    """For each number up to the highest code, the last row that has it, or 0."""
+    rows = np.zeros(int(codes.max()) + 1, np.intp)
+    if len(codes) < _WORTH_COMPILING:
+        rows[codes] = np.arange(len(codes))
+    else:
+        _note_rows(np.ascontiguousarray(codes), rows)
+    return rows
+
+
+@partial(kernel, boundscheck=True)
+def _note_rows(codes: Array, rows: Array) -> None:
+    for i in range(len(codes)):
+        rows[codes[i]] = i
+
+
 @partial(kernel, boundscheck=True)
 def _copy_at(values: Array, codes: Array, out: Array) -> None:
     for i in range(len(codes)):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skttemu._common.indexing import examples, look_up
 from skttemu._common.runs import Runs
 from skttemu._common.threads import side_by_side
 from skttemu._common.types import Array
@@ -24,6 +25,7 @@ from .kernels import glm as kernels
 from .kernels import lanes
 
 _FEW_VALUES = 64
+_FEW_CELLS = 1024  # or else pandas makes a hash table with room for a cell a row
 _MANY_PEOPLE = 50_000
 Placed = tuple[int, Term]  # a term and its first column
 
@@ -61,13 +63,13 @@ class BlockDesign:
             per_cell.append(placed)
             for codes, size in filter(None, patterns):
                 key.add(codes, size)
-        cell, examples = _number_cells(key.codes())
+        cell = _number_cells(key.codes())
         return cls(
             names=names,
             bounds=runs.bounds,
             person_block=blocks.sparse(per_person, runs.first),
             cell=cell,
-            cell_block=blocks.sparse(per_cell, examples),
+            cell_block=blocks.sparse(per_cell, examples(cell)),
             dense_columns=np.array([first + j for first, term in per_row for j in range(term.width)], np.int64),
             dense_block=blocks.dense(per_row, n_rows),
             shift=blocks.shift,
@@ -254,19 +256,15 @@ def _patterns(factor: Coded, period: Array | None) -> tuple[Array, int] | None:
         codes, distinct = pd.factorize(values[:, 0])
         candidates += [codes] if len(distinct) <= _FEW_VALUES else []
     for codes in candidates:
-        example = np.zeros(codes.max() + 1, np.intp)
-        example[codes] = np.arange(len(codes))
+        example = examples(codes)
         if all(np.array_equal(column[example][codes], column) for column in values.T):
             return codes, len(example)
     return None
 
 
-def _number_cells(key: Array) -> tuple[Array, Array]:
-    """Each row's cell, the commonest first so that they share the cache, and a row from each cell."""
-    codes, distinct = pd.factorize(key)
+def _number_cells(key: Array) -> Array:
+    """Each row's cell, the commonest first so that they share the cache."""
+    codes, distinct = pd.factorize(key, size_hint=_FEW_CELLS)
     rank = np.empty(len(distinct), np.int32)
     rank[np.argsort(-np.bincount(codes), kind="stable")] = np.arange(len(distinct))
-    cell = rank[codes]
-    examples = np.empty(len(distinct), np.intp)
-    examples[cell] = np.arange(len(cell))
-    return cell, examples
+    return look_up(rank, codes)

@@ -13,7 +13,7 @@ from .newton import Solution, independent_columns, maximise
 from .risk_sets import RiskSets
 
 # Rows whose working arrays fit in the processor's cache.
-_BLOCK = 2**13
+_BLOCK = 2**14
 _SHORT_SPAN = 8  # slots, on average: adding a row to each is then quicker than running sums
 
 
@@ -47,8 +47,15 @@ class _Strata:
         # The sums over events matter only where Efron's rule has a tie to break.
         self.ties = np.flatnonzero(self.copies > 1)
         self.tied_members = kernels.list_tied(hi, event, self.copies > 1)
+        self.at_events = self._totals(self.weights * event)
 
-    def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def _totals(self, weights: Array) -> tuple[Array, float]:
+        """The weighted sums of the columns, and of the offset."""
+        by_level = np.bincount(self.level[self.levelled], weights[self.levelled], self.n_levels)
+        offset = weights @ self.offset if isinstance(self.offset, np.ndarray) else 0.0
+        return np.append(weights @ self.X, by_level), offset
+
+    def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, tuple[float, Array]]:
         """By row, the linear predictor and weighted risk; the sums by slot and by tie; and the tie terms."""
         p = self.X.shape[1]
         eta = self.X @ coef[:p] if coef.any() else np.zeros(len(self.X))
@@ -68,14 +75,13 @@ class _Strata:
 
     def evaluate(self, coef: Array, slot_weight: Array | None) -> tuple[float, Array, Array, Array, Array]:
         """The log likelihood, gradient, information's lower triangle, columns' sums of squares, and hazard jumps."""
-        eta, risk, at_risk, tied, terms = self.sums(coef)
-        observed = self.weights * self.spans.event
-        terms[0] += self.event_weight * np.log(np.where(self.event_weight > 0, at_risk[:, 0], 1.0))
+        _, risk, at_risk, tied, (log_at_risk, terms) = self.sums(coef)
+        observed, offset = self.at_events
+        value = observed @ coef + offset - log_at_risk
         if slot_weight is not None:
             terms *= slot_weight[self.slots]
-            observed *= slot_weight[self.slots][self.spans.hi - 1]
-        log_total, jump, spared, square, mixed, spared_square = terms
-        value = observed @ eta - log_total.sum()
+            observed = self._totals(self.weights * self.spans.event * slot_weight[self.slots][self.spans.hi - 1])[0]
+        jump, spared, square, mixed, spared_square = terms
 
         # The information is the covariance of the columns in each risk set: their mean squares less their squared
         # means. Efron's rule takes a part of the tied events out of each mean.
@@ -85,11 +91,8 @@ class _Strata:
         of_ties, less = at_risk[self.ties], -mixed[self.ties]
         efron = (tied, spared_square[self.ties], tied), (of_ties, less, tied), (tied, less, of_ties)
         squared_means = _products(1 + len(coef), (at_risk, square, at_risk), *efron)
-
-        residual = np.subtract(observed, expected, out=observed)
-        by_level = np.bincount(self.level[self.levelled], residual[self.levelled], self.n_levels)
-        gradient = np.append(residual @ self.X, by_level)
-        return value, gradient, squares - squared_means[1:, 1:], np.diag(squares), jump.copy()
+        means = squared_means[1:, 0]  # since the first column's mean is 1
+        return value, observed - means, squares - squared_means[1:, 1:], np.diag(squares), jump.copy()
 
     def _gram(self, weights: Array) -> Array:
         p = self.X.shape[1]
@@ -105,7 +108,7 @@ class _Strata:
         return gram
 
     def residuals(self, coef: Array, kind: str) -> Array:
-        eta, _, at_risk, tied, (_, jump, spared, square, mixed, spared_square) = self.sums(coef)
+        eta, _, at_risk, tied, (_, (jump, spared, square, mixed, spared_square)) = self.sums(coef)
         expected = kernels.while_at_risk(jump, spared, self.spans) * np.exp(eta)
         if kind == "martingale":
             return self.spans.event - expected
@@ -154,7 +157,7 @@ class PartialLikelihood:
             self.parts.append(_Strata(slots, X[rows], levels, n_levels, weights[rows], shifted, spans, *by_slot))
 
     def __call__(self, coef: Array, slot_weight: Array | None = None) -> tuple[float, Array, Array]:
-        """The log likelihood, gradient and information, with each slot's part times `slot_weight`.
+        """The log likelihood; and its gradient and information, with each slot's part times `slot_weight`.
 
         Leaves the baseline hazard's jumps in `hazard`.
         """

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from skttemu._common.coding import without_unused
+from skttemu._common.indexing import examples
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
 from skttemu._table.periods import as_bytes_if_exact
@@ -238,10 +239,8 @@ class EventRefitter(Refitter):
 
 def _distinct_rows(block: sparse.csc_array, columns: list[int], code: Array) -> sparse.csr_array:
     """A row for each code, with these columns in their own places and nothing in the others."""
-    examples = np.zeros(code.max() + 1, np.intp)
-    examples[code] = np.arange(len(code))
-    part = sparse.csr_array(block[:, columns])[examples]
-    return sparse.csr_array((part.data, np.array(columns)[part.indices], part.indptr), (len(examples), block.shape[1]))
+    part = sparse.csr_array(block[:, columns])[examples(code)]
+    return sparse.csr_array((part.data, np.array(columns)[part.indices], part.indptr), (part.shape[0], block.shape[1]))
 
 
 def _column_groups(block: sparse.csc_array) -> tuple[list[tuple[list[int], Array]], list[int]]:

@@ -11,8 +11,7 @@ import pandas as pd
 
 from skttemu._common.arguments import listing, plain
 from skttemu._common.coding import are_whole, are_written_dates, encode, is_all_finite, merge_close, without_unused
-from skttemu._common.indexing import look_up
-from skttemu._common.runs import Runs
+from skttemu._common.indexing import examples, look_up
 from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
@@ -216,10 +215,8 @@ class Table:
 
     def labelled_groups(self, names: list[Any]) -> tuple[Array, pd.DataFrame]:
         """The codes of `groups`, and a row of labels for each."""
-        codes, size = self.groups(names)
-        example = np.zeros(size, np.intp)
-        example[codes] = np.arange(len(self))
-        return codes, take_rows(self.frame, example, names)
+        codes = self.groups(names)[0]
+        return codes, take_rows(self.frame, examples(codes), names)
 
     @cached_property
     def _people(self) -> tuple[Array, pd.Index]:
@@ -271,10 +268,7 @@ class Table:
 
     @cached_property
     def _owners(self) -> Array:
-        first = Runs(self.timeline).first
-        owner = np.empty(self.n_timelines, np.int32)
-        owner[self.timeline[first]] = self.person[first]
-        return owner
+        return self.person[examples(self.timeline)]
 
     def weights(self, name: str | None, sample_weight: Any = None, *, copy: bool = True) -> Array:
         """The weight column times a `sample_weight` argument; ones if there is neither."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skttemu._common.indexing import examples
 from skttemu._common.types import Array
 from skttemu._estimator.results.summary import result_rows
 from skttemu._numerics.newton import Solution
@@ -82,8 +83,7 @@ class ExposureCox:
         self.time = sets.time
         keys = pd.DataFrame(dict(enumerate([sets.hi, sets.lo, lives.cause[rows], *X[rows].T])))
         pattern = keys.groupby(list(keys)).ngroup().to_numpy()
-        example = np.zeros(pattern.max() + 1, np.intp)
-        example[pattern] = np.arange(len(rows))
+        example = examples(pattern)
         self.pattern = np.full(len(X), -1, np.int32)
         self.pattern[rows] = pattern
         self.population = _Rows(

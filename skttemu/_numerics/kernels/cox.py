@@ -16,7 +16,7 @@ from .lanes import N_LANES, add_to, in_all, load, load_columns, one_in, store
 
 _FEW_SLOTS = 8
 _CACHED_ROWS = 256
-_SMALLEST_PRODUCT = 1e-200
+_LARGEST_PRODUCT = 1e100
 
 
 class Spans(NamedTuple):
@@ -169,45 +169,48 @@ def list_tied(hi: Array, event: Array, is_tie: Array) -> Array:
 
 
 @kernel
-def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> Array:
-    """By slot, with d = at_risk - f x tied for each Efron fraction f: mean weight x the sums over f of
-    log(d / at_risk), 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2. One copy per slot gives Breslow's terms.
+def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> tuple[float, Array]:
+    """With d = at_risk - f x tied for each Efron fraction f, these sums over f, times the slot's mean weight: that of
+    log(d), for all slots together; and by slot, those of 1/d, f/d, 1/d^2, f/d^2 and f^2/d^2.
 
-    The totals are in the first columns of `at_risk`, by slot, and of `tied`, by slot with several copies.
+    One copy per slot gives Breslow's terms. The totals are in the first columns of `at_risk`, by slot, and of `tied`,
+    by slot with several copies.
     """
-    terms = np.zeros((6, len(weight)))
+    terms = np.zeros((5, len(weight)))
+    logs, product, mean_weight = 0.0, 1.0, 1.0  # one logarithm serves a product of many d with the same weight
     tie = -1
     for j in range(len(weight)):
-        inverse = 1 / at_risk[j, 0]
         tie += copies[j] > 1
-        if weight[j] > 0 and copies[j] <= 1:
-            terms[1, j] = weight[j] * inverse
-            terms[3, j] = weight[j] * inverse * inverse
-        elif weight[j] > 0:
-            step = 1 / copies[j]
-            product = 1.0  # one logarithm then serves many terms
-            logs = jump = spared = square = mixed = spared_square = 0.0
-            for k in range(int(copies[j])):
-                f = k * step
-                d = at_risk[j, 0] - f * tied[tie, 0]
-                product *= d * inverse
-                if product < _SMALLEST_PRODUCT:
-                    logs, product = logs + np.log(product), 1.0
-                over_d = 1 / d
-                jump += over_d
-                spared += f * over_d
-                square += over_d * over_d
-                mixed += f * over_d * over_d
-                spared_square += f * over_d * f * over_d
-            for number, total in enumerate((logs + np.log(product), jump, spared, square, mixed, spared_square)):
-                terms[number, j] = weight[j] * step * total
-    return terms
+        if not weight[j] > 0:
+            continue
+        n_terms = int(copies[j]) if copies[j] > 1 else 1
+        step = 1 / copies[j] if copies[j] > 1 else 1.0
+        if weight[j] * step != mean_weight:
+            logs, product, mean_weight = logs + mean_weight * np.log(product), 1.0, weight[j] * step
+        jump = spared = square = mixed = spared_square = 0.0
+        for k in range(n_terms):
+            f = k * step
+            d = at_risk[j, 0] - f * tied[tie, 0] if k else at_risk[j, 0]
+            product *= d
+            if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
+                logs, product = logs + mean_weight * np.log(product), 1.0
+            over_d = 1 / d
+            jump += over_d
+            spared += f * over_d
+            square += over_d * over_d
+            mixed += f * over_d * over_d
+            spared_square += f * over_d * f * over_d
+        terms[0, j], terms[1, j] = mean_weight * jump, mean_weight * spared
+        terms[2, j], terms[3, j], terms[4, j] = mean_weight * square, mean_weight * mixed, mean_weight * spared_square
+    return logs + mean_weight * np.log(product), terms
 
 
 @kernel
 def while_at_risk(values: Array, spared: Array, spans: Spans) -> Array:
     """For each row, the sum of `values` over its slots, less `spared` in the slot of its own event."""
-    lo, hi, event, first = spans
+    # Products with 0 or 1 stand in for branches, which the processor cannot foresee here. The compiler would turn
+    # those with a boolean back into branches.
+    lo, hi, event, first = spans.lo, spans.hi, spans.event.view(np.uint8), spans.first.view(np.uint8)
     running = np.empty((len(values), 2))
     total = error = 0.0
     for j in range(len(values)):
@@ -217,7 +220,6 @@ def while_at_risk(values: Array, spared: Array, spans: Spans) -> Array:
         running[j, 1] = error
     result = np.empty(len(lo))
     for i in range(len(lo)):
-        # Products with 0 or 1 stand in for branches, which the processor cannot foresee here.
         last, before = np.uint32(hi[i] - 1), np.uint32(max(lo[i] - 1, 0))
         enters_late = 1.0 - first[np.uint32(lo[i])]
         total = running[last, 0] - enters_late * running[before, 0]

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skttemu._common.arguments import as_list, check_choice
 from skttemu._common.coding import ranked
 from skttemu._common.exceptions import SparseDataWarning, warn
+from skttemu._common.indexing import examples
 from skttemu._common.runs import lies_within
 from skttemu._common.types import Array, Columns, Times
 from skttemu._estimator.event_times import check_events_leave_treatment_alone
@@ -362,9 +363,7 @@ class StratifiedCox(RegressionModel):
     def _publish_baseline(self, table: Table, problem: CoxProblem, jump: Array) -> None:
         centre = problem.centre @ self._solution.coef + problem.offset_centre
         self._baseline = Baseline(problem.sets.stratum, problem.sets.time, jump, centre)
-        example = np.zeros(self.n_strata_, np.int32)
-        example[problem.stratum] = np.arange(len(table), dtype=np.int32)
-        self._strata = take_rows(table.frame, example, as_list(self.strata))
+        self._strata = take_rows(table.frame, examples(problem.stratum), as_list(self.strata))
         labels = take_rows(self._strata, self._baseline.stratum)
         names, columns = zip(*labels.items(), *self._baseline.at_zero().items(), strict=True)
         self.baseline_hazard_ = pd.DataFrame(dict(enumerate(columns)), copy=False)

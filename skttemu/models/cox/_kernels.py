@@ -28,12 +28,11 @@ def centre_runs(X: Array, bounds: Array) -> Array:
 @kernel
 def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: Array, event: Array) -> int:
     """The strata in which some row differs from an event's, in one of `columns`, while at risk of it."""
-    example = np.zeros(len(stratum), np.int64)  # an event's row, for each slot
+    example = np.zeros(len(stratum) + 1, np.int32)  # an event's row, for each slot; other rows go to a spare place
     for i in range(len(lo)):
-        if event[i]:
-            example[hi[i] - 1] = i
+        example[hi[i] * event[i] - 1] = i
     # A row that is like the event of its first slot differs from a later one only if the two events differ.
-    changes = np.zeros(len(stratum), np.int64)
+    changes = np.zeros(len(stratum), np.int32)
     for j in range(1, len(stratum)):
         changes[j] = changes[j - 1] + (stratum[j] == stratum[j - 1] and _differ(X, columns, example[j], example[j - 1]))
     found = np.zeros(stratum[-1] + 1, np.bool_)

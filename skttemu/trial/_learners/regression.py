@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.factors import Coded
@@ -56,7 +57,7 @@ class Regression:
             frame = take_rows(risk.table.frame, risk.time_zero_row[risk.timeline], covariates)
             if ARM_COL in covariates:  # the one column in which a timeline's clones differ
                 frame[ARM_COL] = risk.table.frame[ARM_COL].array.take(risk.rows)
-            frame[PERIOD_TERM] = pd.Categorical(risk.period)
+            frame[PERIOD_TERM] = pd.Categorical.from_codes(*encode(pd.Series(risk.period, copy=False)))
             risk = replace(risk, table=Table(frame, None), rows=np.arange(len(frame)))
         by_period = None if risk.exposure is None else (["start", "stop"], risk.period)
         terms = self.formula.terms(risk.table, risk.rows, alike=by_period, timelines=risk.runs)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.coding import without_unused
+from skttemu._common.indexing import examples, look_up
 from skttemu._common.types import Array
 from skttemu._table.columns import TRIAL_COL
 from skttemu.trial._learners.mechanisms import Kind, Mechanism, RiskRows
@@ -38,11 +39,8 @@ class SharedRows:
         if size > min(_SPARSEST * len(risk.rows), 2**31):
             return None
         key = risk.person * np.int64(width) + 2 * time + risk.stay
-        of_copy, occurring = without_unused(key, pd.RangeIndex(size))
-        of_copy = of_copy.astype(np.intp)  # as it serves as an index many times
-        example = np.empty(len(occurring), np.intp)
-        example[of_copy] = np.arange(len(key))
-        distinct = risk.take(example)
+        of_copy = without_unused(key, pd.RangeIndex(size))[0]
+        distinct = risk.take(examples(of_copy))
         # A numerator reads its covariates at time zero, and one such row must do for all of a person's trials.
         first_row = np.zeros(distinct.person.max() + 1, np.intp)
         first_row[distinct.person] = risk.time_zero_row[distinct.timeline]
@@ -50,7 +48,7 @@ class SharedRows:
             first = risk.runs.first
             own, standing_in = risk.time_zero_row[risk.timeline[first]], first_row[risk.person[first]]
         else:
-            own, standing_in = risk.rows, distinct.rows[of_copy]
+            own, standing_in = risk.rows, look_up(distinct.rows, of_copy)
         for name in columns:
             values = frame[name].to_numpy() if frame[name].dtype.kind in "biuf" else risk.table.labels(name)[0]
             if not np.array_equal(values[own], values[standing_in]):

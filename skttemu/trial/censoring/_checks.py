@@ -101,6 +101,7 @@ def check_sums(clones: Clones, inverse: Array, is_replaced: Array, arms: list[An
     runs = clones.runs
     n_periods = int(clones.period.max()) + 1
     given = clones.fit_weight[runs.first]
+    given_by_row = runs.spread(given)
     in_sum = clones.closes_period & (clones.weight > 0)
     hands_on = clones.deviated[runs.last] | is_replaced[clones.exit[runs.last]]
     last_weight = np.where(hands_on, 0.0, np.nan_to_num(inverse[runs.last]))
@@ -109,18 +110,19 @@ def check_sums(clones: Clones, inverse: Array, is_replaced: Array, arms: list[An
         here = clones.in_arm(arm)
         rows = np.flatnonzero(here & in_sum)
         members = np.flatnonzero(here[runs.first])
-        own = runs.spread(given)[rows]
-        present = own * (inverse[rows] - 1)
+        period = clones.period[rows].astype(np.intp)
+        own, weight = given_by_row[rows], inverse[rows]
+        present = own * (weight - 1)
         gone = given[members] * (last_weight[members] - 1)
         excess, variance = (
-            np.bincount(clones.period[rows], present**power, n_periods)
+            np.bincount(period, present**power, n_periods)
             + np.bincount(first_period_gone[members], gone**power, n_periods + 1).cumsum()[:-1]
             for power in (1, 2)
         )
         # A person's entries into sequential trials are dependent; at worst, they all count as one.
         people = clones.table.person_of(clones.periods.timeline[runs.first[members]])
         variance *= len(people) / np.count_nonzero(np.bincount(people))
-        total = np.bincount(clones.period[rows], own * inverse[rows], n_periods)
+        total = np.bincount(period, own * weight, n_periods)
         alive = total - excess
         is_off = (np.abs(excess) > _SUM_ERRORS * np.sqrt(variance)) & (np.abs(excess) > _SUM_SHARE * alive)
         is_off &= (total > 0) & (alive > 0)

@@ -76,7 +76,8 @@ def _comes_after_starting(clones: Clones, way: Mechanism) -> bool:
 
 def _models_of_starting(clones: Clones, arm: Any, timing: int) -> list[Mechanism]:
     """None where nobody starts, since nobody could then take over the weight of those who wait."""
-    if timing == NATURAL and not (clones.in_arm(arm) & (clones.timing == timing) & (clones.status == MISSED)).any():
+    waits = clones.in_arm(arm) & (clones.timing == timing)
+    if not waits.any() or (timing == NATURAL and not (waits & (clones.status == MISSED)).any()):
         return []  # everyone starts in time anyway
     way = Mechanism(arm, DEADLINE, Kind.START_CHECK, timing=timing)
     spans = spans_of(clones, way)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skttemu._common.arguments import as_list
+from skttemu._common.indexing import examples
 from skttemu._common.types import Array
 from skttemu._numerics.formula.formula import Formula
 from skttemu._table.columns import TREATMENT_WEIGHT_COL
@@ -39,9 +40,7 @@ class BaselineCovariates:
             return np.zeros(len(by_arm), int), by_arm[:1]
         flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1))
         pattern = flat.groupby(list(flat.columns), sort=False).ngroup().to_numpy()
-        example = np.empty(pattern.max() + 1, np.intp)
-        example[pattern] = np.arange(len(pattern))
-        return pattern, by_arm[example]
+        return pattern, by_arm.take(examples(pattern), axis=0)
 
     def _by_arm(self, table: Table, first_row: Array) -> Array:
         names = self.formula.columns(table)

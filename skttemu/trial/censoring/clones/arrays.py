@@ -53,7 +53,8 @@ class Clones:
     @cached_property
     def weighted(self) -> Array:
         """Rows of clones that have any weight."""
-        return self.runs.spread(np.maximum.reduceat(self.fit_weight, self.runs.first) > 0)
+        has_weight = self.fit_weight > 0
+        return has_weight if has_weight.all() else self.runs.spread(np.logical_or.reduceat(has_weight, self.runs.first))
 
     @cached_property
     def time_zero_row(self) -> Array:
@@ -80,7 +81,7 @@ class Clones:
 
     def in_arm(self, arm: Any) -> Array:
         """The arm's rows, less those of clones that have no weight."""
-        code = self.arms.get_indexer([arm])[0].item()
+        code = self.arms.get_loc(arm) if arm in self.arms else -1
         first, end = np.searchsorted(self.arm, np.array([code, code + 1], self.arm.dtype))
         here = np.zeros(len(self.arm), bool)
         here[first:end] = self.weighted[first:end]
