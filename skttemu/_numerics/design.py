@@ -82,10 +82,12 @@ class BlockDesign:
 
     @cached_property
     def blocks(self) -> kernels.Blocks:
-        by_row = kernels.Dense(self.dense_columns, self.dense_block)
         by_person, by_cell = compressed(self.person_block), compressed(self.cell_block)
-        cell = self.cell.view(np.uint32)
-        return kernels.Blocks(self.bounds, cell, by_person, by_cell, _in_lanes(self.cell_block), by_row)
+        return kernels.Blocks(self.bounds, self.cell.view(np.uint32), by_person, by_cell, _in_lanes(self.cell_block))
+
+    @property
+    def by_row(self) -> kernels.Dense:
+        return kernels.Dense(self.dense_columns, self.dense_block)
 
     def dot(self, coef: Array, out: Array | None = None) -> Array:
         out = np.empty(len(self.cell)) if out is None else out
@@ -120,6 +122,8 @@ class BlockDesign:
         def part(people: tuple[int, int]) -> Array:
             half, room = lanes.padded(width, width), lanes.folded(np.zeros(width))
             kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), (room.ravel(), room))
+            if len(self.dense_columns):
+                kernels.add_continuous_gram(blocks, self.by_row, weights, people, half)
             return half[:, :width] + half[:, :width].T
 
         return np.sum(list(side_by_side(part, pairwise(edges.tolist()), 4 * n_people)), axis=0)
@@ -127,7 +131,7 @@ class BlockDesign:
     def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
         """The sum of values x row, for groups that each hold whole persons."""
         result = lanes.padded(n_groups, len(self.names))
-        kernels.sums_by(self.blocks, values, group.astype(np.int64), result)
+        kernels.sums_by(self.blocks, self.by_row, values, group.astype(np.int64), result)
         return result[:, : len(self.names)]
 
     def extent(self) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from skttemu._common.arguments import listing
 from skttemu._common.exceptions import ConvergenceWarning, SeparationWarning, warn
 from skttemu._common.types import Array
-from skttemu._numerics.kernels.newton import bfgs_step
 
 # The log likelihood, its gradient and the information matrix at given coefficients.
 Evaluation = tuple[float, Array, Array]
@@ -137,16 +136,32 @@ def quasi_newton_together(
     """The same for several likelihoods, whose gradients come a row each from one sweep. Each stops for itself."""
     coef = np.array([each.coef for each in near])
     inverse = np.array([each.covariance for each in near])
-    step, previous, room = np.zeros((3, *coef.shape))
     found: list[Array | None] = [None] * len(near)
-    searching = list(range(len(near)))
+    searching = np.arange(len(near))
+    step = previous = np.zeros(0)
     for _ in range(_MAX_SWEEPS):
-        gradient = np.ascontiguousarray(gradients_at(coef))
-        for k in list(searching):
-            decrement = bfgs_step(coef[k], inverse[k], step[k], previous[k], gradient[k], room[k]) / typical_weight
-            if not tolerance <= decrement < np.inf:
-                found[k] = coef[k] if np.isfinite(decrement) else None
-                searching.remove(k)
-        if not searching:
+        gradient = gradients_at(coef)[searching]
+        with np.errstate(all="ignore"):
+            if len(step):
+                _update_inverse(inverse, step, previous - gradient)
+            step = (inverse @ gradient[:, :, None])[:, :, 0]
+            decrement = (step * gradient).sum(axis=1) / typical_weight
+        is_sound = np.isfinite(decrement)
+        coef[searching[is_sound]] += step[is_sound]
+        for k in searching[is_sound & (decrement < tolerance)]:
+            found[k] = coef[k]
+        goes_on = is_sound & (decrement >= tolerance)
+        if not goes_on.any():
             break
+        searching, inverse, step, previous = searching[goes_on], inverse[goes_on], step[goes_on], gradient[goes_on]
     return found
+
+
+def _update_inverse(inverse: Array, step: Array, fall: Array) -> None:
+    """BFGS's update of each inverse Hessian, from a step and the gradient's fall over it. NaN if curvature is lost."""
+    curvature = (step * fall).sum(axis=1, keepdims=True)
+    curvature[curvature <= 0] = np.nan
+    predicted = (inverse @ fall[:, :, None])[:, :, 0]  # the step that the old inverse would give for that fall
+    scale = (1 + (predicted * fall).sum(axis=1, keepdims=True) / curvature) / 2
+    partner = (scale * step - predicted) / curvature
+    inverse += np.stack([step, partner], axis=2) @ np.stack([partner, step], axis=1)

@@ -16,7 +16,7 @@ from skttemu._common.types import Array
 
 from .columns import DATED_COL, STANDARD, TIMELINES_COL
 from .frames import SINGLE_PRECISION, as_double, names_in, ordinary_frame, renamed, take_rows
-from .per_member import is_per_member
+from .per_member import is_per_member, take_values
 
 SPLIT_PEOPLE = " In cross-validation, keep each person in one fold, with GroupKFold and groups=."
 OTHER_EVENT_COLUMN = (
@@ -203,15 +203,8 @@ class Table:
 
     def groups(self, names: Sequence[Any]) -> tuple[Array, int]:
         """A code for each distinct combination of the columns, in sorted order, and their number."""
-        codes = np.zeros(len(self), np.int32)
-        size = 1
-        for name in names:
-            more, levels = self._people if name == self.id_col else self.labels(name)
-            if size > 1:
-                more, levels = encode(pd.Series(codes.astype(np.int64) * len(levels) + more))
-            codes = more
-            size = len(levels)
-        return codes, size
+        columns = [self._people if name == self.id_col else self.labels(name) for name in names]
+        return _combined(columns) if columns else (np.zeros(len(self), np.int32), 1)
 
     def labelled_groups(self, names: list[Any]) -> tuple[Array, pd.DataFrame]:
         """The codes of `groups`, and a row of labels for each."""
@@ -244,8 +237,8 @@ class Table:
             values = self.complete(name).to_numpy()
             changes |= values[1:] != values[:-1]
         first = np.append(0, np.flatnonzero(changes) + 1)
-        keys = take_rows(self.frame, first, names).set_axis(range(len(names)), axis=1).assign(id=self.person[first])
-        codes, size = Table(keys).groups(["id", *range(len(names))])
+        keys = [encode(take_values(self.column(name), first)) for name in names]
+        codes, size = _combined([(self.person[first], self.people), *keys])
         return np.repeat(codes, np.diff(first, append=len(self))), size
 
     @property
@@ -356,3 +349,11 @@ class Table:
                 numbers = self.numbers(name)
                 frame[STANDARD[option]] = numbers if (numbers % 1).any() else numbers.astype(np.int64)
         return frame
+
+
+def _combined(columns: list[tuple[Array, pd.Index]]) -> tuple[Array, int]:
+    """From several columns' codes and levels, a code for each combination that occurs, and their number."""
+    codes, levels = columns[0]
+    for more, own_levels in columns[1:]:
+        codes, levels = encode(pd.Series(codes.astype(np.int64) * len(own_levels) + more, copy=False))
+    return codes, len(levels)

@@ -27,14 +27,13 @@ class Dense(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """A row of the design is the sum of its person's, its cell's and its own."""
+    """A row of the design is the sum of its person's, its cell's, and any continuous columns of its own."""
 
     bounds: Array  # of each person's rows
     cell: Array  # by row
     by_person: Sparse
     by_cell: Sparse
     by_cell_in_lanes: Sparse  # the same, where a "column" is a group of them, and its value is in lanes
-    by_row: Dense
 
 
 @sweep
@@ -94,30 +93,21 @@ def _add_row(matrix: Sparse, row: int, amount: float, out: Array, first: int) ->
 def half_gram(
     blocks: Blocks, weights: Array, people: tuple[int, int], half: Array, cell_weight: Array, room: tuple[Array, Array]
 ) -> None:
-    """X' diag(weights) X over a range of people is `half` plus its transpose. The last two arguments are zeroed room.
+    """X' diag(weights) X over a range of people is `half` plus its transpose, but for the continuous columns.
 
     A person's own columns meet the others once, through `summed`: their weighted rows, with half of their own columns.
-    `room` is that array, flat and in lanes, and `half` is `lanes.padded`.
+    `room` is that array, flat and in lanes, and `half` is `lanes.padded`. The last two arguments come zeroed.
     """
-    bounds, cell, by_person, by_cell, cells, by_row = blocks
+    bounds, cell, by_person, by_cell, cells = blocks
     summed, in_lanes = room
     n_groups = len(in_lanes)
     for person in range(people[0], people[1]):
-        rows = range(np.uint64(bounds[person]), np.uint64(bounds[person + 1]))
         total = 0.0
-        for i in rows:
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             weight, own_cell = weights[i], cell[i]
             total += weight
             cell_weight[own_cell] += weight
             _add_row(cells, own_cell, weight, in_lanes, 0)
-        # Each continuous column meets the others, and the cell's.
-        for a, column in enumerate(by_row.columns):
-            for i in rows:
-                value = weights[i] * by_row.values[i, a] if weights[i] else 0.0
-                summed[column] += value
-                for b in range(len(by_row.columns)):
-                    half[column, by_row.columns[b]] += value * by_row.values[i, b] / 2
-                _add_row(cells, cell[i], value, half, column * n_groups)
         if total == 0:
             continue
         for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
@@ -135,9 +125,27 @@ def half_gram(
 
 
 @sweep
-def sums_by(blocks: Blocks, values: Array, group: Array, out: Array) -> None:
+def add_continuous_gram(blocks: Blocks, by_row: Dense, weights: Array, people: tuple[int, int], half: Array) -> None:
+    """What `half_gram` leaves out: each continuous column meets the others, the cell's and the person's."""
+    bounds, cell, by_person, _, cells = blocks
+    for person in range(people[0], people[1]):
+        for a, column in enumerate(by_row.columns):
+            total = 0.0
+            for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+                value = weights[i] * by_row.values[i, a]
+                total += value
+                half[column, column] += value * by_row.values[i, a] / 2
+                for b in range(a):
+                    half[column, by_row.columns[b]] += value * by_row.values[i, b]
+                _add_row(cells, cell[i], value, half, column * (half.shape[1] // N_LANES))
+            for k in range(by_person.bounds[person], by_person.bounds[person + 1]):
+                half[column, by_person.columns[k]] += total * by_person.values[k]
+
+
+@sweep
+def sums_by(blocks: Blocks, by_row: Dense, values: Array, group: Array, out: Array) -> None:
     """Add each row, times its value, to the row of `out` for its person's group. `out` is `lanes.padded`."""
-    bounds, cell, by_person, _, cells, by_row = blocks
+    bounds, cell, by_person, _, cells = blocks
     for person in range(len(bounds) - 1):
         own = np.uint64(group[person])
         total = 0.0

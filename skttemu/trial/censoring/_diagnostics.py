@@ -25,8 +25,8 @@ def weight_summary(clones: Clones, weight: Array) -> pd.DataFrame:
     n_at_risk = np.zeros(size, np.int64)
     total, squares, largest = np.zeros((3, size))
     for block in blocks(len(weight)):
-        rows = clones.closes_period[block]
-        cell = clones.arm[block][rows] * n_periods + clones.period[block][rows]
+        rows = np.flatnonzero(clones.closes_period[block])
+        cell = (clones.arm[block] * n_periods + clones.period[block])[rows].astype(np.intp)
         own = weight[block][rows]
         n_at_risk += np.bincount(cell[own > 0], minlength=size)
         total += np.bincount(cell, own, size)

@@ -135,7 +135,7 @@ class HazardCells:
         event_counts = counts[self.event_clone]
         event_weight = np.where(event_counts > 0, at_event, 0.0) * event_counts
         at_risk = by_cell / self.cell_width
-        add_by_code(self.event_cell, event_weight * self.event_rest, at_risk)
+        np.add.at(at_risk, self.event_cell, event_weight * self.event_rest)
         return Totals(at_risk, self.event_cell, event_weight, self.event_rest)
 
     def by_arm(self, per_cell: Array) -> Array:

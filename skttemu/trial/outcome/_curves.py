@@ -1,8 +1,6 @@
 """From fitted hazards to standardised risks, their contrasts, and the errors of both."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,9 @@ from skttemu._estimator.results.summary import steps_taken
 from skttemu._numerics.kernels import lanes
 
 from ._fits import HazardFit, OutcomeFit, log_odds, predict_hazards
-from ._kernels import add_risks
+from ._kernels import OddsAgainst, Paths, add_risks, follow_risks
 
-_BLOCK = 1024
+_BATCHES = 129  # of patterns at a time, to stay in the cache; a power of two would crowd one part of it
 
 
 def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> Array:
@@ -27,33 +25,28 @@ def risks(matrix: Array, fit: OutcomeFit, covariates: Array) -> Array:
     return np.cumsum(hazard * alive, axis=-1)
 
 
-def _blocks(covariates: Array, share: Array) -> Iterator[tuple[Array, Array]]:
-    present = np.flatnonzero(share > 0)
-    share = share / share.sum()
-    for start in range(0, len(present), _BLOCK):
-        rows = present[start : start + _BLOCK]
-        yield covariates[rows], share[rows]
+def _odds_by_arm(matrix: Array, fit: OutcomeFit, covariates: Array) -> list[tuple[OddsAgainst, OddsAgainst]]:
+    """Those of the outcome, and of the competing causes."""
+    n_arms = len(fit.curve.fixed)
+
+    def of_model(model: HazardFit | None) -> list[OddsAgainst]:
+        if model is None:
+            return [OddsAgainst(np.zeros(0), lanes.zeros(0))] * n_arms
+        by_cell, by_pattern = log_odds(matrix, model, covariates)
+        with np.errstate(over="ignore"):
+            own = [lanes.folded(each, fill=1.0) for each in np.exp(-np.clip(by_pattern, -300, 300)).T]
+            return [OddsAgainst(np.exp(-by_cell[arm]), own[min(arm, len(own) - 1)]) for arm in range(n_arms)]
+
+    return list(zip(of_model(fit.curve), of_model(fit.competing), strict=True))
 
 
 def standardised_risk(matrix: Array, fit: OutcomeFit, covariates: Array, share: Array) -> Array:
     """By arm and period, averaged over the covariate patterns."""
-
-    n_arms, n_periods = fit.curve.fixed.shape
-
-    def odds_against(model: HazardFit | None) -> list[tuple[Array, Array]]:
-        """For each arm, those by period and by pattern."""
-        if model is None:
-            return [(np.zeros(0), lanes.zeros(0))] * n_arms
-        by_cell, by_pattern = log_odds(matrix, model, covariates)
-        with np.errstate(over="ignore"):
-            own = [lanes.folded(each, fill=1.0) for each in np.exp(-np.clip(by_pattern, -300, 300)).T]
-            return [(np.exp(-by_cell[arm]), own[min(arm, len(own) - 1)]) for arm in range(n_arms)]
-
     shares = lanes.folded(share / share.sum())
-    risk = np.empty((n_arms, n_periods))
-    for arm, (own, other) in enumerate(zip(odds_against(fit.curve), odds_against(fit.competing), strict=True)):
-        deaths = lanes.zeros(n_periods)
-        add_risks(*own, *other, shares, deaths)
+    risk = np.empty(fit.curve.fixed.shape)
+    for arm, odds in enumerate(_odds_by_arm(matrix, fit, covariates)):
+        deaths = lanes.zeros(risk.shape[1])
+        add_risks(*odds, shares, deaths)
         risk[arm] = deaths.sum(axis=1).cumsum()
     return np.minimum(risk, 1.0)
 
@@ -66,63 +59,34 @@ def risk_covariance(
     `covariance` is that of the curve model's coefficients, followed by the competing model's.
     """
     n_arms, n_periods = fit.curve.fixed.shape
-    size = n_arms * n_periods
-    by_arm = matrix.reshape(n_arms, n_periods, -1)
-    jacobian = np.zeros((size, len(covariance)))
-    second_moment = np.zeros((size, size))
-    mean = np.zeros(size)
-    for block, part in _blocks(covariates, share):
-        hazard = _hazards(matrix, fit.curve, block)
-        other = None if fit.competing is None else _hazards(matrix, fit.competing, block)
-        alive = _accumulate(np.multiply, 1 - hazard if other is None else (1 - hazard) * (1 - other))
-        risk = hazard.copy(order="K")
-        risk[:, 1:] *= alive[:, :-1]
-        risk = _accumulate(np.add, risk)
-        root = np.sqrt(part)  # an array times its own transpose takes half the work
-        flat = np.multiply(risk, root, order="C").reshape(size, len(block))
+    n_models = 1 if fit.competing is None else 2
+    odds = _odds_by_arm(matrix, fit, covariates)
+    # Every sum below is of a product of two things, so each carries the root of its pattern's share.
+    roots = lanes.folded(np.sqrt(share / share.sum()))
+    in_time = np.zeros((n_models, n_arms, n_periods, n_periods))  # each risk's slope in each period's log odds
+    in_covariates = np.zeros((n_models, n_arms, n_periods, covariates.shape[2]))
+    mean, second_moment = np.zeros(n_arms * n_periods), np.zeros((n_arms * n_periods,) * 2)
+    for first in range(0, len(roots), _BATCHES):
+        batches = slice(first, first + _BATCHES)
+        root = roots[batches].ravel()
+        block = covariates[first * lanes.N_LANES :][: len(root)]
+        block = block * root[: len(block), None, None]
+        block_odds = [[each._replace(by_pattern=each.by_pattern[batches]) for each in arm] for arm in odds]
+        paths = np.empty((len(Paths._fields), n_arms, n_periods, len(root)))
+        risk, hazard, own, common = paths
+        for model in range(n_models):
+            for arm in range(n_arms):
+                out = Paths(*paths[:, arm].reshape(len(paths), -1, lanes.N_LANES))
+                follow_risks(*block_odds[arm], bool(model), roots[batches], out)
+            in_time[model] += (own @ root)[:, None, :] - risk @ hazard.transpose(0, 2, 1)
+            in_covariates[model] += common[:, :, : len(block)] @ block.transpose(1, 0, 2)
+        flat = risk.reshape(-1, len(root))
         mean += flat @ root
         second_moment += flat @ flat.T
-        if other is None:
-            slopes = _slopes(hazard, hazard, risk, by_arm, block, part)
-        else:
-            not_taken = np.ones_like(risk)  # by another cause, as each period starts
-            not_taken[:, 1:] = (alive + risk)[:, :-1]
-            slopes = _slopes(hazard * not_taken, hazard, risk, by_arm, block, part)
-            slopes += _slopes(other * risk, other, risk, by_arm, block, part)
-        jacobian += np.hstack([slope.reshape(size, -1) for slope in slopes])
+    slopes = np.concatenate([np.tril(in_time) @ matrix.reshape(n_arms, n_periods, -1), in_covariates], axis=-1)
+    jacobian = np.hstack(slopes.reshape(n_models, len(mean), -1))
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
     return jacobian @ covariance @ jacobian.T + sampling
-
-
-def _slopes(own: Array, hazard: Array, risk: Array, by_arm: Array, covariates: Array, share: Array) -> list[Array]:
-    """The slopes of the mean risks in one model's coefficients: those of arm and time, and those of the covariates.
-
-    The slope of a pattern's risk(t) in the log odds of period j <= t is own[j] - hazard[j] * risk(t).
-    """
-    by_period = (own @ share)[:, None, :] - (risk * share) @ hazard.transpose(0, 2, 1)
-    # A covariate moves the log odds of all periods alike.
-    weighted_covariates = (covariates * share[:, None, None]).transpose(1, 0, 2)
-    so_far = _accumulate(np.add, hazard.copy(order="K"))
-    so_far *= risk
-    return [np.tril(by_period) @ by_arm, (own @ weighted_covariates).cumsum(axis=1) - so_far @ weighted_covariates]
-
-
-def _hazards(matrix: Array, fit: HazardFit, covariates: Array) -> Array:
-    """By arm, period and pattern. In memory each period lies in one piece, for `_accumulate`."""
-    by_cell, by_pattern = log_odds(matrix, fit, covariates)
-    with np.errstate(over="ignore"):
-        odds_against = np.multiply(np.exp(-by_cell.T)[:, :, None], np.exp(-np.clip(by_pattern.T, -300, 300)), order="C")
-    odds_against += 1
-    return np.divide(1, odds_against, out=odds_against).transpose(1, 0, 2)
-
-
-def _accumulate(operation: np.ufunc, values: Array) -> Array:
-    """Running sums or products over periods, in place. NumPy's own would go through the patterns one at a time."""
-    if values.shape[2] == 1:
-        return operation.accumulate(values, axis=1, out=values)
-    for earlier, later in pairwise(values.transpose(1, 0, 2)):
-        operation(earlier, later, out=later)
-    return values
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Sweeps of the outcome model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from skttemu._common.compiling import sweep
+from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
-from skttemu._numerics.kernels.lanes import add_to, load
+from skttemu._numerics.kernels.lanes import add_to, in_all, load, store
 
 
 @sweep
@@ -16,23 +18,59 @@ def sum_into_cells(weights: Array, bounds: Array, counts: Array, first_cell: Arr
             totals[cell + k] += counts[clone] * weights[first + k]
 
 
-@sweep
-def add_risks(
-    by_period: Array, by_pattern: Array, other_by_period: Array, other_by_pattern: Array, share: Array, out: Array
-) -> None:
-    """Add each period's deaths in one arm to `out`, for the covariate patterns a batch of lanes at a time.
+class OddsAgainst(NamedTuple):
+    """Those of a hazard in one arm: its period's times its pattern's. Both are empty where there is no such model."""
 
-    A hazard's odds against are those of its period times those of its pattern. The `other` pair is for competing
-    causes, and is empty if there are none.
-    """
+    by_period: Array
+    by_pattern: Array  # in lanes
+
+
+class Paths(NamedTuple):
+    """For one arm and one model, by period and then by pattern, in lanes."""
+
+    risk: Array
+    hazard: Array
+    own: Array  # the slope of risk(t) in the log odds of period j <= t is own[j] - hazard[j] * risk(t)
+    common: Array  # its slope in the log odds of all periods alike
+
+
+@inlined
+def _hazard(odds: OddsAgainst, period: int, batch: int) -> Array:
+    return 1.0 / (1.0 + load(odds.by_pattern, batch) * odds.by_period[period]) if len(odds.by_period) else in_all(0.0)
+
+
+@sweep
+def add_risks(outcome: OddsAgainst, competing: OddsAgainst, share: Array, out: Array) -> None:
+    """Add each period's deaths in one arm to `out`, for the covariate patterns a batch of lanes at a time."""
     for batch in range(len(share)):
         alive = load(share, batch)
-        for period in range(len(by_period)):
-            hazard = 1.0 / (1.0 + load(by_pattern, batch) * by_period[period])
+        for period in range(len(out)):
+            hazard = _hazard(outcome, period, batch)
             add_to(out, period, alive * hazard)
-            alive *= 1.0 - hazard
-            if len(other_by_period):
-                alive *= 1.0 - 1.0 / (1.0 + load(other_by_pattern, batch) * other_by_period[period])
+            alive *= (1.0 - hazard) * (1.0 - _hazard(competing, period, batch))
+
+
+@sweep
+def follow_risks(outcome: OddsAgainst, competing: OddsAgainst, of_competing: bool, scale: Array, out: Paths) -> None:
+    """Fill in the paths of the outcome's model, or else `of_competing`. Each pattern's come times its `scale`."""
+    for batch in range(len(scale)):
+        factor = load(scale, batch)
+        alive = in_all(1.0)
+        risk = summed_own = summed_hazard = in_all(0.0)
+        for period in range(len(outcome.by_period)):
+            dies, other = _hazard(outcome, period, batch), _hazard(competing, period, batch)
+            not_taken = alive + risk  # by another cause, as the period starts
+            risk += alive * dies
+            alive *= (1.0 - dies) * (1.0 - other)
+            hazard = other if of_competing else dies
+            own = hazard * (risk if of_competing else not_taken)
+            summed_own += own
+            summed_hazard += hazard
+            place = period * len(scale) + batch
+            store(out.risk, place, factor * risk)
+            store(out.hazard, place, factor * hazard)
+            store(out.own, place, factor * own)
+            store(out.common, place, factor * (summed_own - summed_hazard * risk))
 
 
 @sweep
