@@ -52,7 +52,7 @@ class _Strata:
     def _totals(self, weights: Array) -> tuple[Array, float]:
         """The weighted sums of the columns, and of the offset."""
         by_level = np.bincount(self.level[self.levelled], weights[self.levelled], self.n_levels)
-        offset = weights @ self.offset if isinstance(self.offset, np.ndarray) else 0.0
+        offset = float(weights @ self.offset) if isinstance(self.offset, np.ndarray) else 0.0
         return np.append(weights @ self.X, by_level), offset
 
     def sums(self, coef: Array) -> tuple[Array, Array, Array, Array, tuple[float, Array]]:

@@ -113,7 +113,7 @@ class WeightReplicator:
         def stacked() -> WeightFactors:
             # The earlier stages are over before the main weights are asked for, so one buffer serves both.
             stack = self._buffer("batch", product.blank_batch)
-            for k in np.flatnonzero(can_share):
+            for k in np.flatnonzero(can_share).tolist():
                 self._enter(stack.of_replicate(k), models[k], counts[k], causes)
             return stack
 

@@ -228,8 +228,8 @@ class WeightProduct:
         tally = tally or kernels.Tally(np.zeros(0, np.int64), zeros(0), np.inf, zeros(0))
         n_rows = int((self.bounds[clones + 1] - self.bounds[clones]).sum()) if by_row else 0
         mean = zeros(n_rows)
-        by_clone = [np.zeros((len(self.everyone), *factors.jump.shape[1:]), order="F") for _ in range(2)]
-        path = kernels.Path(*by_clone, mean, zeros(n_rows) if self.has_spans else mean)
+        largest, at_exit = (np.zeros((len(self.everyone), *factors.jump.shape[1:]), order="F") for _ in range(2))
+        path = kernels.Path(largest, at_exit, mean, zeros(n_rows) if self.has_spans else mean)
         if not self.has_spans:
             kernels.multiply_along(self.rows, factors.jump, clones, ends, path, tally)
             return path

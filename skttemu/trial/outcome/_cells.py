@@ -190,7 +190,7 @@ class HazardCells:
         earlier = np.cumsum(carried) - carried
         within_run = earlier - earlier[self.cell_start]
         # Counting too keeps the cumulative sum's rounding from putting weight in an empty cell.
-        n_earlier = np.cumsum(carried > 0) - (carried > 0)
+        n_earlier: Array = np.cumsum(carried > 0) - (carried > 0)
         return within_run * (n_earlier > n_earlier[self.cell_start]) * retained
 
     def retention(self, totals: Totals) -> Array:
@@ -212,7 +212,7 @@ class HazardCells:
         is_sound = solution.converged and solution.kept.all() and not solution.infinite.any()
         if len(self.arm_period) <= _MANY_CELLS or not is_sound or not set(names) <= set(place):
             return None
-        shared = [place[name] for name in names]
+        shared = np.array([place[name] for name in names])
         interactions = np.setdiff1d(np.arange(len(solution.coef)), shared)
         slope = invert(solution.covariance[np.ix_(interactions, interactions)]) @ solution.coef[interactions]
         return solution.coef[shared] - solution.covariance[np.ix_(shared, interactions)] @ slope

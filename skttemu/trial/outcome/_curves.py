@@ -45,7 +45,7 @@ def standardised_risk(matrix: Array, fit: OutcomeFit, covariates: Array, share: 
     shares = lanes.folded(share / share.sum())
     risk = np.empty(fit.curve.fixed.shape)
     for arm, odds in enumerate(_odds_by_arm(matrix, fit, covariates)):
-        deaths = lanes.zeros(risk.shape[1])
+        deaths = lanes.zeros(len(risk[arm]))
         add_risks(*odds, shares, deaths)
         risk[arm] = deaths.sum(axis=1).cumsum()
     return np.minimum(risk, 1.0)
@@ -84,7 +84,7 @@ def risk_covariance(
         mean += flat @ root
         second_moment += flat @ flat.T
     slopes = np.concatenate([np.tril(in_time) @ matrix.reshape(n_arms, n_periods, -1), in_covariates], axis=-1)
-    jacobian = np.hstack(slopes.reshape(n_models, len(mean), -1))
+    jacobian = np.hstack([own.reshape(len(mean), -1) for own in slopes])
     sampling = (second_moment - np.outer(mean, mean)) / n_people if len(covariates) > 1 else 0.0
     return jacobian @ covariance @ jacobian.T + sampling
 
