@@ -10,12 +10,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
+from skttemu._common import indexing
 from skttemu._numerics import refits
 from skttemu._table.frames import has_per_member, spread_out
 from skttemu._table.per_member import read_by
 from skttemu.datasets import make_dated_cohort, make_registers
 from skttemu.registers import Flag, Recent, adhd, read_register
 from skttemu.trial.censoring import _models, _replicates
+from skttemu.trial.outcome import _cells, _curves
 from tests.helpers import FORMULA, both_paths, close, cohort, quiet, trial
 
 TERMS = "age + sex + education + depression + recent"
@@ -162,3 +164,31 @@ def test_replicates_that_share_a_sweep_over_the_clones(name, monkeypatch):
     # The company that a replicate keeps in its batch changes no digit.
     for part in (few, nine):
         pd.testing.assert_frame_equal(part.replicates_, many.replicates_[: part.n_resamples], check_exact=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("competing", ["censor", "total"])
+def test_the_ways_of_large_tables_change_no_number(registers, competing, monkeypatch):
+    outcome = {"covariates": "age + sex + arm:sex", "df": 1, "cause": "suicide", "competing": competing}
+    steps = make_pipeline(builder(), *trial({"period_length": 30}, {"formula": TERMS}, outcome))
+
+    def results():
+        with quiet():
+            return pd.concat([steps.fit(registers)[-1].summary("all"), steps[-2].coefficients_])
+
+    usual = results()
+    monkeypatch.setattr(indexing, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(_curves, "_BATCHES", 7)
+    pd.testing.assert_frame_equal(results(), usual, rtol=1e-9)
+
+
+@pytest.mark.parametrize("time_basis", ["spline", "categorical"])
+def test_the_ratio_model_may_start_from_the_curve_model(time_basis, monkeypatch):
+    rows = cohort(1500)
+    with quiet():
+        clones = trial()[:-1].fit_transform(rows)
+    model = st.PooledLogitHazard("age + frail", time_basis=time_basis)
+    monkeypatch.setattr(_cells, "_MANY_CELLS", np.inf)
+    usual = model.fit(clones).summary()
+    monkeypatch.setattr(_cells, "_MANY_CELLS", 0)
+    pd.testing.assert_frame_equal(model.fit(clones).summary(), usual, rtol=1e-7)

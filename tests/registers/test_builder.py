@@ -181,3 +181,22 @@ def test_a_population_is_followed_while_resident():
     assert followed["start"].astype(str).tolist() == ["2000-01-01", "2006-06-01", "2004-01-01"]
     assert followed["stop"].astype(str).tolist() == ["2018-12-31", "2018-12-31", "2010-01-01"]
     assert (followed["event"].tolist(), followed["cause"][0], kept["id"].tolist()) == ([1, 0, 0], "natural", [1])
+
+
+def test_columns_that_the_builder_has_coded_can_be_read_again():
+    tests = records((-9, "HB", "g/L", 130.0), (-5, "HB", "mmol/L", 8.0), columns=["code", "unit", "value"])
+    registers = one_person(tests=tests.set_axis([7, 3]))
+    given = {name: rows.copy() for name, rows in registers.items()}
+    covariates = {
+        "grams": Latest("tests", "HB", where={"unit": "g/L"}),
+        "any": Latest("tests", "HB"),
+        "unit": Latest("tests", column="unit"),
+        "code": Latest("tests", column="code"),
+    }
+    with pytest.warns(DataWarning, match="several units, 'g/L', 'mmol/L'"):
+        table = builder(covariates=covariates).fit_transform(registers)
+    assert table[list(covariates)].iloc[0].tolist() == [130, 8, "mmol/L", "HB"]
+    for name, rows in given.items():
+        pd.testing.assert_frame_equal(registers[name], rows)
+    with pytest.raises(ValueError, match=r"'tests' table: Column 'id': 1 row has a missing value \(first: row 1\)"):
+        builder(covariates=covariates).fit(registers | {"tests": tests.assign(id=[1, None])})
