@@ -13,7 +13,7 @@ _WORTH_COMPILING = 500_000
 
 def look_up(values: Array, codes: Array) -> Array:
     """`values[codes]`, for flat arrays."""
-    if len(codes) < _WORTH_COMPILING or values.dtype.kind not in "biufmM" or values.itemsize > 8:
+    if len(codes) < _WORTH_COMPILING or values.dtype.kind not in "biufmM" or values.dtype.itemsize > 8:
         return values[codes]
     result = np.empty(len(codes), values.dtype)
     bits = f"u{values.itemsize}"  # one compiled loop then serves all types of a size

@@ -16,6 +16,7 @@ Objective = Callable[[Array], Evaluation]
 # On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
 TOLERANCE = 1e-11
 _ALIAS_TOLERANCE = 1e-10
+_FAR = 15.0  # in the linear predictor
 _MAX_STEPS = 100
 _MAX_SWEEPS = 80  # enough for a coefficient that a replicate sends to infinity
 
@@ -86,6 +87,7 @@ def maximise(
     coef = np.where(kept, start, 0.0)
     square = np.ix_(kept, kept)
     value, gradient, information = objective(coef) if at_start is None or start[~kept].any() else at_start
+    first_information = np.diag(information)
     drifting = np.zeros(len(coef), int)
     infinite = np.zeros(len(coef), int)
     converged = False
@@ -115,6 +117,9 @@ def maximise(
         if decrement < TOLERANCE:
             converged = True
             break
+    # One long step can land where the likelihood is flat already, so that no drifting is seen.
+    has_leapt = (np.diag(information) < _ALIAS_TOLERANCE * first_information) & (np.abs(coef) * extent > _FAR)
+    infinite = np.where(has_leapt, np.sign(coef), infinite).astype(int)
     covariance = np.zeros_like(information)
     covariance[square] = invert(information[square])
     return Solution(coef, kept, infinite, float(value), covariance, converged)

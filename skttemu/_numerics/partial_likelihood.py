@@ -1,6 +1,7 @@
 """Cox's partial likelihood, its derivatives and residuals, each in one pass over the rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ def _products(width: int, *factors: tuple[Array, Array, Array]) -> Array:
     for left, weights, right in factors:
         kernels.add_products(left, weights, right, width, result)
     return result[:, :width]
+
+
+class _Evaluation(NamedTuple):
+    log_likelihood: float
+    gradient: Array
+    information: Array  # its lower triangle
+    sum_of_squares: Array  # of each column
+    expected_events: float
+    hazard: Array  # the baseline's jumps
 
 
 @dataclass
@@ -73,8 +83,7 @@ class _Strata:
         kernels.add_listed(self.X, self.level, risk, self.tied_members, tied)
         return eta, risk, at_risk, tied, kernels.tie_terms(at_risk, tied, self.event_weight, self.copies)
 
-    def evaluate(self, coef: Array, slot_weight: Array | None) -> tuple[float, Array, Array, Array, Array]:
-        """The log likelihood, gradient, information's lower triangle, columns' sums of squares, and hazard jumps."""
+    def evaluate(self, coef: Array, slot_weight: Array | None) -> _Evaluation:
         _, risk, at_risk, tied, (log_at_risk, terms) = self.sums(coef)
         observed, offset = self.at_events
         value = observed @ coef + offset - log_at_risk
@@ -92,7 +101,8 @@ class _Strata:
         efron = (tied, spared_square[self.ties], tied), (of_ties, less, tied), (tied, less, of_ties)
         squared_means = _products(1 + len(coef), (at_risk, square, at_risk), *efron)
         means = squared_means[1:, 0]  # since the first column's mean is 1
-        return value, observed - means, squares - squared_means[1:, 1:], np.diag(squares), jump.copy()
+        information = squares - squared_means[1:, 1:]
+        return _Evaluation(value, observed - means, information, np.diag(squares), expected.sum(), jump.copy())
 
     def _gram(self, weights: Array) -> Array:
         p = self.X.shape[1]
@@ -163,7 +173,7 @@ class PartialLikelihood:
         """
         with np.errstate(all="ignore"):
             *summed, jumps = zip(*(part.evaluate(coef, slot_weight) for part in self.parts), strict=True)
-            value, gradient, lower, self.sum_of_squares = (np.sum(values, axis=0) for values in summed)
+            value, gradient, lower, self.sum_of_squares, self.expected_events = (np.sum(each, 0) for each in summed)
         self.hazard = np.concatenate(jumps)
         return value if np.isfinite(value) else -np.inf, gradient, np.tril(lower) + np.tril(lower, -1).T
 
@@ -174,7 +184,11 @@ class PartialLikelihood:
         kept = independent_columns(self.at_start[2], self.sum_of_squares)
         extent = np.ones(self.width)
         extent[: self.X.shape[1]] = kernels.column_extent(self.X)
-        return maximise(self, start, kept, extent, mean_positive_weight(self.weights[self.event]), self.at_start)
+        solution = maximise(self, start, kept, extent, mean_positive_weight(self.weights[self.event]), self.at_start)
+        # The rows expect as many events as they have, unless risks differ by more than the running sums can hold.
+        has_its_digits = np.isclose(self.expected_events, self.event_weight.sum(), rtol=1e-7, atol=0)
+        solution.converged &= bool(has_its_digits or solution.infinite.any())
+        return solution
 
     def residuals(self, coef: Array, kind: str) -> Array:
         """Unweighted residuals: "martingale", "score", or "schoenfeld" (zero on rows without an event)."""

@@ -191,3 +191,23 @@ def test_clones_need_a_cluster():
 def test_no_events():
     with pytest.raises(ValueError, match="There are no events"):
         fit(ROWS.assign(event=0))
+
+
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_an_offset_that_all_at_risk_share_changes_nothing_or_is_warned_of(cluster):
+    rows = cohort(600)
+    model = st.StratifiedCox("treatment + age", offset_col="drift", cluster=cluster)
+    figures = ["estimate", "std_error"]
+    usual = model.fit(rows.assign(drift=0.0)).summary()[figures]
+    share_of_follow_up = rows["start"] / rows["start"].max()
+    for total in (50, -150):
+        close(model.fit(rows.assign(drift=total * share_of_follow_up)).summary()[figures], usual, 1e-8)
+    with pytest.warns(st.ConvergenceWarning, match="extreme values"):
+        model.fit(rows.assign(drift=100 * share_of_follow_up))
+
+
+def test_separation_that_one_step_reaches_is_found():
+    rows = cohort(1200)
+    with pytest.warns(st.SeparationWarning, match="'dies'"):
+        model = st.StratifiedCox("dies + age").fit(rows.assign(dies=rows["event"]))
+    assert value(model, "hazard_ratio", "dies") == np.inf

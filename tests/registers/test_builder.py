@@ -183,6 +183,14 @@ def test_a_population_is_followed_while_resident():
     assert (followed["event"].tolist(), followed["cause"][0], kept["id"].tolist()) == ([1, 0, 0], "natural", [1])
 
 
+@pytest.mark.parametrize("kind", ["Int64", "boolean", "category", float])
+def test_where_on_any_type_of_column_in_a_long_register(kind, monkeypatch):
+    monkeypatch.setattr("skttemu._common.indexing._WORTH_COMPILING", 0)
+    visits = records((-9, 1), (-8, 0), (-7, None), (-6, 1), columns=["acute"]).astype({"acute": kind})
+    table = builder(covariates={"acute": Count("visits", where={"acute": 1})}).fit_transform(one_person(visits=visits))
+    assert set(table["acute"]) == {2}
+
+
 def test_columns_that_the_builder_has_coded_can_be_read_again():
     tests = records((-9, "HB", "g/L", 130.0), (-5, "HB", "mmol/L", 8.0), columns=["code", "unit", "value"])
     registers = one_person(tests=tests.set_axis([7, 3]))

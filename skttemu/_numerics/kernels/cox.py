@@ -195,13 +195,14 @@ def tie_terms(at_risk: Array, tied: Array, weight: Array, copies: Array) -> tupl
             if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
                 logs, product = logs + mean_weight * np.log(product), 1.0
             over_d = 1 / d
-            jump += over_d
-            spared += f * over_d
-            square += over_d * over_d
-            mixed += f * over_d * over_d
-            spared_square += f * over_d * f * over_d
-        terms[0, j], terms[1, j] = mean_weight * jump, mean_weight * spared
-        terms[2, j], terms[3, j], terms[4, j] = mean_weight * square, mean_weight * mixed, mean_weight * spared_square
+            part = mean_weight * over_d
+            jump += part
+            spared += f * part
+            square += part * over_d
+            mixed += f * part * over_d
+            spared_square += f * part * f * over_d
+        terms[0, j], terms[1, j] = jump, spared
+        terms[2, j], terms[3, j], terms[4, j] = square, mixed, spared_square
     return logs + mean_weight * np.log(product), terms
 
 
@@ -234,9 +235,10 @@ def score_residuals(
 ) -> Array:
     """`drift` is each slot's hazard jump times its mean covariates. It is summed up in place."""
     lo, hi, event, first = spans
+    error = np.zeros(drift.shape)
     for j in range(len(first)):
         for a in range(0 if first[j] else X.shape[1]):
-            drift[j, a] += drift[j - 1, a]
+            drift[j, a], error[j, a] = _two_sum(drift[j - 1, a], error[j - 1, a], drift[j, a])
     result = np.empty(X.shape)
     for i in range(len(lo)):
         before = np.uint32(max(lo[i] - 1, 0))
@@ -244,7 +246,8 @@ def score_residuals(
         late = 0.0 if first[lo[i]] else 1.0
         own = 1.0 if event[i] else 0.0
         for a in range(X.shape[1]):
-            total = drift[last, a] - late * drift[before, a] - own * spared[last, a]
+            total = (drift[last, a] - late * drift[before, a]) + (error[last, a] - late * error[before, a])
+            total -= own * spared[last, a]
             result[i, a] = relative_risk[i] * total - expected[i] * X[i, a] + own * (X[i, a] - mean[last, a])
     return result
 

@@ -43,7 +43,7 @@ def _trimmed(value: Any) -> Any:
 
 
 class Column:
-    """`values` are the distinct ones, trimmed; `position` is each row's, or -1."""
+    """`values` are those that occur, trimmed, and seldom listed twice; `position` is each row's, or -1."""
 
     def __init__(self, name: str, given: pd.Series, missing: Sequence[Any] = (), where: str = "") -> None:
         self.name = name
@@ -63,9 +63,9 @@ class Column:
         if absent:
             self.values = [None if value in absent else value for value in self.values]
 
-    def spread(self, parsed: Any) -> Any:
-        if isinstance(parsed, np.ndarray) and parsed.dtype.kind in "fM":  # the last place serves the missing
-            missing = np.array(["NaT" if parsed.dtype.kind == "M" else np.nan], parsed.dtype)
+    def spread(self, parsed: Array) -> Array:
+        """Each row's number or date, from those of `values`."""
+        missing = np.array(["NaT" if parsed.dtype.kind == "M" else np.nan], parsed.dtype)
         return look_up(np.append(parsed, missing), self.position)
 
     def rows_with(self, chosen: Any) -> Array:

@@ -229,7 +229,7 @@ class Linkage:
             position, distinct = self._coded(name, column)
             # Ids and concepts are read as text, and are often written as numbers.
             as_text = [str(value) for value in as_list(values) if type(value) is int]
-            found = distinct.isin([*as_list(values), *as_text])
+            found = np.asarray(distinct.isin([*as_list(values), *as_text]), bool)
             if not found.any():
                 warn(f"No record of {name!r} has {column}={values!r}; it has {listing(distinct, 6)}.", DataWarning)
             chosen &= look_up(found, position)
