@@ -168,7 +168,7 @@ def tenfold(folder):
 
 
 def compiling(folder, release):
-    for name, (seconds,) in medians(first_use, folder, release).items():
+    for name, (seconds,) in medians(first_use, folder, release, n_runs=5).items():
         show(f"compiling for a first trial, {name}", f"{seconds:.1f} s")
 
 
