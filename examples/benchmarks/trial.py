@@ -15,6 +15,7 @@ import pandas as pd
 import trial_data
 from measure import alone, peak_gb, show, show_machine, timed
 
+RATIOS = {"fit": "first fit", "replicate": "replicate", "peak": "memory"}
 SIX_OUTCOMES = {
     "all": None,
     "unnatural": ["suicide", "injury", "poisoning", "other"],
@@ -124,21 +125,32 @@ def dated(folder, args):
         show("exact times, ten times the people", f"{fine['total'] / small['total']:.1f}x")
 
 
+def continuous(folder, n_people, n_resamples, n_runs=3):
+    """Five continuous time-varying covariates against none. The two take turns, and the first turn may compile."""
+    paths = {n: Path(folder) / f"continuous-{n}.pickle" for n in (0, 5)}
+    for n, path in paths.items():
+        alone(write, path, n_people, 24, n)
+    runs = [[alone(ours, path, n_resamples, 1, n) for n, path in paths.items()] for _ in range(n_runs)]
+    medians = {name: np.median([five[key] / none[key] for none, five in runs]) for key, name in RATIOS.items()}
+    show("five continuous time-varying covariates", ", ".join(f"{name} {each:.2f}x" for name, each in medians.items()))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=148_578)
     parser.add_argument("--resamples", type=int, default=500)
-    parser.add_argument(
-        "--only", nargs="*", default=["peers", "r", "robust", "variants", "tenfold", "dated", "dated-tenfold"]
-    )
+    parts = ["peers", "r", "robust", "variants", "continuous", "tenfold", "dated", "dated-tenfold"]
+    parser.add_argument("--only", nargs="*", default=parts)
     args = parser.parse_args()
     show_machine()
     with tempfile.TemporaryDirectory() as folder:
         if "dated" in args.only:
             dated(folder, args)
-        if args.only and all(name.startswith("dated") for name in args.only):
-            return
         path, few = Path(folder) / "cohort.pickle", max(args.resamples // 10, 2)
+        if "continuous" in args.only:
+            continuous(folder, args.people, few)
+        if args.only and set(args.only) <= {"dated", "dated-tenfold", "continuous"}:
+            return
         alone(write, path, args.people)
         alone(ours, path, 1)  # compiles the kernels, if this is the first run
         one, two = (alone(ours, path, args.resamples, n_jobs) for n_jobs in (1, 2))
@@ -158,16 +170,13 @@ def main():
             show("hazard ratio: ours, R's", f"{one['ratio']:.7f}, {ratio:.7f}")
 
         def compare(label, other):
-            ratios = {"fit": "first fit", "replicate": "replicate", "peak": "memory"}
-            show(label, ", ".join(f"{name} {other[key] / one[key]:.2f}x" for key, name in ratios.items()))
+            show(label, ", ".join(f"{name} {other[key] / one[key]:.2f}x" for key, name in RATIOS.items()))
 
         if "robust" in args.only:
             (ordinary, robust), peak = alone(doubly_robust, path)
             show("doubly robust risks at the horizon", f"{robust:.1f} s = {robust / ordinary:.1f} fits, {peak:.1f} GB")
         if "variants" in args.only:
             compare("six outcomes", alone(ours, path, few * 2, 1, 0, SIX_OUTCOMES))
-            alone(write, path, args.people, 24, 5)
-            compare("five continuous time-varying covariates", alone(ours, path, few, 1, 5))
             alone(write, path, args.people, 60)
             compare("60 periods", alone(ours, path, few))
         if "tenfold" in args.only:

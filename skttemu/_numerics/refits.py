@@ -53,6 +53,7 @@ class Refitter:
         self.extent = design.extent()
         self.is_flag = design.flags()
         sizes = np.diff(design.bounds)
+        self.most_rows = int(sizes.max())
         self.people = np.argsort(sizes, kind="stable")
         # The design's rows in the order of the layout. Whoever has used them may delete them.
         source, step = expand(sizes[self.people])
@@ -119,6 +120,13 @@ class Refitter:
         by_cell = table[: 2 * self.n_cells : 2]
         factored = map(kernels.Fitted, coefs, by_cell.T.copy(), by_person)
         return [each if self._can_be_factored(each.coef) else self._unfactored(each.coef) for each in factored]
+
+    def drawn_rows(self, fitted: kernels.Fitted, drawn: Array) -> kernels.DrawnRows:
+        bounds, cell, _, _, _, continuous = self.unrolled
+        by_row = np.empty(len(cell) if len(continuous.columns) else 0)
+        if len(by_row):
+            kernels.row_factors(continuous, fitted.coef, by_row)
+        return kernels.DrawnRows(drawn, bounds, cell, fitted.by_person, fitted.by_cell, by_row)
 
     def _can_be_factored(self, coef: Array) -> bool:
         most_added = np.where(self.is_flag, np.maximum(coef, 0), np.abs(coef) * self.extent)
@@ -188,7 +196,11 @@ class EventRefitter(Refitter):
             coef, totals = lanes.zeros(len(self.names)), lanes.zeros(len(self.names))
             coef.T[used] = coefs
             kernels.fill_table(layout.patterns, coef, table)
-            kernels.expected_totals(layout, is_rate, size, counts, coef, table, totals)
+            if len(layout.by_row.columns):
+                room = lanes.zeros(self.most_rows)
+                kernels.expected_totals_with_continuous(layout, is_rate, size, counts, coef, table, totals, room)
+            else:
+                kernels.expected_totals(layout, is_rate, size, counts, coef, table, totals)
             return totals.T[used]
 
         observed = column_totals(self.events, True, self.event_size, 0.0)  # at a rate of 1, each counts once

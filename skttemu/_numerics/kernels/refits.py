@@ -69,6 +69,14 @@ def person_factors(layout: Layout, coef: Array, table: Array, room: Array, out: 
             out[lane, person] = room[0, lane]
 
 
+@inlined
+def _add_person(layout: Layout, person: int, expected: Array, table: Array, totals: Array) -> None:
+    """A person's expected events go to their patterns, and to their continuous columns."""
+    for group in range(layout.codes.shape[1]):
+        add_to(table, 2 * layout.codes[person, group] + 1, expected)
+    _spread(layout.by_person, person, expected, totals)
+
+
 @sweep
 def expected_totals(
     layout: Layout, is_rate: bool, size: Array, counts: Array, coef: Array, table: Array, totals: Array
@@ -77,45 +85,73 @@ def expected_totals(
 
     A row expects `size` times its rate or, unless `is_rate`, times the probability that goes with its odds.
     """
-    bounds, cell, codes, patterns, by_person, by_row = layout
+    bounds, cell, codes, _, by_person, _ = layout
     for person in range(len(bounds) - 1):
         if bounds[person] == bounds[person + 1]:
             continue
         count = load(counts, person)
         own = _person_factor(codes, by_person, person, coef, table)
         of_person = in_all(0.0)
-        rows = range(np.uint64(bounds[person]), np.uint64(bounds[person + 1]))
-        if is_rate and not len(by_row.columns):  # the usual case, in its quickest form
-            own *= count
-            for i in rows:
-                expected = own * (size[i] * load(table, 2 * cell[i]))
-                add_to(table, 2 * cell[i] + 1, expected)
-                of_person += expected
-        else:
-            for i in rows:
-                ratio = own * load(table, 2 * cell[i])
-                if len(by_row.columns):
-                    ratio *= exp(_linear(by_row, i, coef))
-                expected = count * size[i] * (ratio if is_rate else ratio / (1.0 + ratio))
-                add_to(table, 2 * cell[i] + 1, expected)
-                of_person += expected
-                if len(by_row.columns):
-                    _spread(by_row, i, expected, totals)
-        for group in range(codes.shape[1]):
-            add_to(table, 2 * codes[person, group] + 1, of_person)
-        _spread(by_person, person, of_person, totals)
-    # Each pattern hands its sum on to its columns.
+        counted = count * own
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            expected = counted * (size[i] * load(table, 2 * cell[i]))
+            if not is_rate:
+                expected /= 1.0 + own * load(table, 2 * cell[i])
+            add_to(table, 2 * cell[i] + 1, expected)
+            of_person += expected
+        _add_person(layout, person, of_person, table, totals)
+    _add_patterns(layout.patterns, table, totals)
+
+
+@sweep
+def expected_totals_with_continuous(
+    layout: Layout, is_rate: bool, size: Array, counts: Array, coef: Array, table: Array, totals: Array, room: Array
+) -> None:
+    """The same where rows have continuous columns too. `room` is as long as the most rows that a person has.
+
+    Each loop over a person's rows is short, so that the processor can overlap its turns.
+    """
+    bounds, cell, codes, _, by_person, by_row = layout
+    for person in range(len(bounds) - 1):
+        first, n_rows = np.uint64(bounds[person]), np.uint64(bounds[person + 1] - bounds[person])
+        if n_rows == 0:
+            continue
+        count = load(counts, person)
+        own = _person_factor(codes, by_person, person, coef, table)
+        for k in range(n_rows):
+            store(room, k, _linear(by_row, first + k, coef))
+        for k in range(n_rows):
+            store(room, k, exp(load(room, k)))
+        of_person = in_all(0.0)
+        for k in range(n_rows):
+            ratio = own * load(table, 2 * cell[first + k]) * load(room, k)
+            expected = count * size[first + k] * (ratio if is_rate else ratio / (1.0 + ratio))
+            store(room, k, expected)
+            add_to(table, 2 * cell[first + k] + 1, expected)
+            of_person += expected
+        for a in range(len(by_row.columns)):
+            total = in_all(0.0)
+            for k in range(n_rows):
+                total += by_row.values[first + k, a] * load(room, k)
+            add_to(totals, by_row.columns[a], total)
+        _add_person(layout, person, of_person, table, totals)
+    _add_patterns(layout.patterns, table, totals)
+
+
+@inlined
+def _add_patterns(patterns: Sparse, table: Array, totals: Array) -> None:
+    """Each pattern hands its sum on to its columns."""
     for pattern in range(len(patterns.bounds) - 1):
         for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
             add_to(totals, patterns.columns[k], patterns.values[k] * load(table, 2 * pattern + 1))
 
 
 @inlined
-def _exp_of_row(dense: Dense, row: int, coef: Array) -> float:
+def _linear_of_row(dense: Dense, row: int, coef: Array) -> float:
     linear = 0.0
     for a in range(len(dense.columns)):
         linear += dense.values[row, a] * coef[dense.columns[a]]
-    return exp(linear)
+    return linear
 
 
 @sweep
@@ -135,14 +171,14 @@ def gradient(
     for person in range(len(counts)):
         if not counts[person] > 0:
             continue
-        own = _exp_of_row(by_person, person, against) if len(by_person.columns) else 1.0
+        own = exp(_linear_of_row(by_person, person, against)) if len(by_person.columns) else 1.0
         for group in range(codes.shape[1]):
             own *= table[codes[person, group], 0]
         of_person = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             odds = own * table[cell[i], 0]
             if len(by_row.columns):
-                odds *= _exp_of_row(by_row, i, against)
+                odds *= exp(_linear_of_row(by_row, i, against))
             residual = counts[person] * weights[i] * (y[i] - 1 / (1 + odds))
             table[cell[i], 1] += residual
             of_person += residual
@@ -165,24 +201,40 @@ class Fitted(NamedTuple):
     by_person: Array
 
 
+class DrawnRows(NamedTuple):
+    """The same for the people who were drawn, with the factors of any continuous columns."""
+
+    drawn: Array
+    bounds: Array
+    cell: Array
+    by_person: Array
+    by_cell: Array
+    by_row: Array  # empty if there are none
+
+
 @sweep
-def apply_probabilities(layout: Layout, fitted: Fitted, drawn: Array, target: Array, divide: bool, out: Array) -> None:
+def row_factors(by_row: Dense, coef: Array, out: Array) -> None:
+    """What the continuous columns multiply each row's odds or rate by. Loops so plain take several rows at once."""
+    for i in range(len(out)):
+        out[i] = _linear_of_row(by_row, i, coef)
+    for i in range(len(out)):
+        out[i] = exp(out[i])
+
+
+@sweep
+def apply_probabilities(rows: DrawnRows, target: Array, divide: bool, out: Array) -> None:
     """Divide or multiply `out[target]` by the probability that each of the drawn people's rows has no event."""
-    bounds, cell, by_row = layout.bounds, layout.cell, layout.by_row
-    coef, by_cell, by_person = fitted
+    drawn, bounds, cell, by_person, by_cell, by_row = rows
     for person in drawn:
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            odds = by_person[person] * by_cell[cell[i]]
-            if len(by_row.columns):
-                odds *= _exp_of_row(by_row, i, coef)
+            odds = by_person[person] * by_cell[cell[i]] * (by_row[i] if len(by_row) else 1.0)
             out[target[i]] *= 1 + odds if divide else 1 / (1 + odds)
 
 
 @sweep
-def add_cumulative_rates(layout: Layout, fitted: Fitted, drawn: Array, time: Array, target: Array, out: Array) -> None:
+def add_cumulative_rates(rows: DrawnRows, time: Array, target: Array, out: Array) -> None:
     """Add each of the drawn people's rows' rate, times its `time`, to `out[target]`."""
-    bounds, cell, by_row = layout.bounds, layout.cell, layout.by_row
-    coef, by_cell, by_person = fitted
+    drawn, bounds, cell, by_person, by_cell, by_row = rows
     for person in drawn:
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            out[target[i]] += by_person[person] * by_cell[cell[i]] * _exp_of_row(by_row, i, coef) * time[i]
+            out[target[i]] += by_person[person] * by_cell[cell[i]] * by_row[i] * time[i]

@@ -114,7 +114,7 @@ class ProbabilityRefit(Refit):
         if isinstance(fitted, Unfactored):
             out[target] *= (1 + self._of_drawn(fitted, counts)) ** (1 if divide else -1)
         else:
-            apply_probabilities(self.refitter.unrolled, fitted, self._drawn(counts), target, divide, out)
+            apply_probabilities(self.refitter.drawn_rows(fitted, self._drawn(counts)), target, divide, out)
 
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         if self.at is None:
@@ -178,7 +178,7 @@ class RateRefit(Refit):
             np.add.at(self.product.growth_of(factors), self.rows, self._of_drawn(fitted, counts) * self.time)
         elif self.has_own_rows:
             growth = self.product.growth_of(factors)
-            add_cumulative_rates(self.refitter.unrolled, fitted, self._drawn(counts), self.time, self.rows, growth)
+            add_cumulative_rates(self.refitter.drawn_rows(fitted, self._drawn(counts)), self.time, self.rows, growth)
         else:
             factors.cell_rate[self.cells] = fitted.by_cell
             factors.clone_rate[self.column :: self.product.rates_per_clone][self.clone] = fitted.by_person
