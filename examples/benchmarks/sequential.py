@@ -53,6 +53,7 @@ def ours(n_people, standardised):
     first = timed(lambda: trial.fit(data)[-1].summary())[0]
     peak = peak_gb()
     seconds = min(first, timed(lambda: trial.fit(data)[-1].summary())[0])  # as for the peer
+    st.Bootstrap(trial, n_resamples=1).fit(data)  # some kernels serve large tables alone
     replicate = st.Bootstrap(trial, n_resamples=RESAMPLES, n_jobs=1).fit(data).resampling_seconds_ / RESAMPLES
     expanded = (data.groupby("id").cumcount(ascending=False) + 1) @ data["eligible"]
     return seconds, peak, replicate, expanded, first

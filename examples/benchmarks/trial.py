@@ -1,7 +1,7 @@
 """Time the clone-censor-weight bootstrap beside glum, scikit-learn and R, on simulated data.
 
 python examples/benchmarks/trial.py [--people N] [--resamples N]
-    [--only peers r robust variants tenfold dated dated-tenfold]
+    [--only peers r robust variants continuous tenfold dated dated-tenfold]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import warnings
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 import trial_data
@@ -131,7 +132,7 @@ def continuous(folder, n_people, n_resamples, n_runs=3):
     for n, path in paths.items():
         alone(write, path, n_people, 24, n)
     runs = [[alone(ours, path, n_resamples, 1, n) for n, path in paths.items()] for _ in range(n_runs)]
-    medians = {name: np.median([five[key] / none[key] for none, five in runs]) for key, name in RATIOS.items()}
+    medians = {name: median([five[key] / none[key] for none, five in runs]) for key, name in RATIOS.items()}
     show("five continuous time-varying covariates", ", ".join(f"{name} {each:.2f}x" for name, each in medians.items()))
 
 
