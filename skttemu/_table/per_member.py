@@ -1,7 +1,7 @@
 """Baseline columns that travel once for each member of a cohort, and not once for each row.
 
 They exist only between steps whose tables the user never sees. `Table.column` and `take_rows` spread them out, and
-a step reads them through those.
+a step reads them through those. The cohort builder holds a register's coded columns in the same form.
 """
 
 from collections.abc import Iterable, Iterator
