@@ -20,8 +20,7 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         return without_unused(values.cat.codes.to_numpy().astype(np.int32), values.cat.categories)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
         array = values.to_numpy()
-        # Ids come in runs, so only the first of each run needs looking up.
-        if array.itemsize > 1 and np.count_nonzero(array[1:_SAMPLE] != array[:_SAMPLE][:-1]) * 4 < _SAMPLE < len(array):
+        if array.itemsize > 1 and _come_in_runs(array):  # as ids do; only the first of each run needs looking up
             runs = Runs(array)
             codes, levels = encode(pd.Series(array[runs.first]))
             return runs.spread(codes), levels
@@ -37,6 +36,11 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         order = np.argsort([f"{type(level).__name__}:{level!r}" for level in levels])
     rank = np.append(np.argsort(order), -1).astype(np.int32)
     return look_up(rank, codes), levels[order]
+
+
+def _come_in_runs(values: Array) -> bool:
+    sample = values[:_SAMPLE]
+    return len(values) > _SAMPLE and np.count_nonzero(sample[1:] != sample[:-1]) * 4 < _SAMPLE
 
 
 def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:

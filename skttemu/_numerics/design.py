@@ -242,6 +242,7 @@ def compressed(block: sparse.csr_array | sparse.bsr_array) -> kernels.Sparse:
 
 
 def _in_lanes(block: sparse.csr_array) -> kernels.Sparse:
+    """With each group of neighbouring columns as one entry."""
     n_rows, width = block.shape
     shape = n_rows, width + -width % lanes.N_LANES
     grouped = sparse.csr_array((block.data, block.indices, block.indptr), shape).tobsr((1, lanes.N_LANES))
