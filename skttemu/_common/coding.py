@@ -40,7 +40,7 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
 
 def _come_in_runs(values: Array) -> bool:
     sample = values[:_SAMPLE]
-    return len(values) > _SAMPLE and np.count_nonzero(sample[1:] != sample[:-1]) * 4 < _SAMPLE
+    return len(values) > _SAMPLE and int(np.count_nonzero(sample[1:] != sample[:-1])) * 4 < _SAMPLE
 
 
 def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:
