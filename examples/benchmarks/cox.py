@@ -1,6 +1,6 @@
 """Time the clustered and the within-person Cox model beside PyPI's `survival` and R's, on simulated data.
 
-python examples/benchmarks/cox.py [--people N] [--csv FILE] [--only peer r tenfold]
+python examples/benchmarks/cox.py [--people N] [--csv FILE] [--runs N] [--only peer r tenfold]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import alone, peak_gb, show, show_machine, timed
+from measure import alone, in_turns, median_and_range, peak_gb, show, show_machine, timed
 
 COVARIATES = ["treatment", *(f"x{j}" for j in range(9))]
 MODEL = "Surv(start, stop, event) ~ " + " + ".join(COVARIATES) + " + {}(id)"
@@ -33,29 +33,19 @@ def write(path, n_people, csv=None):
     rows.to_pickle(path)
 
 
-def three_fits(fit, *args):
-    """The seconds of the median one and of the first, which pays for fresh memory; the first's peak; and a result."""
-    first = timed(fit, *args)[0]
-    peak = peak_gb()
-    second = timed(fit, *args)[0]
-    third, result = timed(fit, *args)
-    return np.array([np.median([first, second, third]), first]), peak, result
-
-
 def ours(path, kind):
     from skttemu import StratifiedCox
 
     rows, model = pd.read_pickle(path), StratifiedCox(COVARIATES, **{kind: "id"})
     model.fit(rows[:2000])  # loads the compiled kernels
-    seconds, peak, _ = three_fits(model.fit, rows)
-    return seconds, model.coef_["treatment"], peak, len(rows)
+    return timed(model.fit, rows)[0], model.coef_["treatment"], peak_gb(), len(rows)
 
 
 def peer(path, kind):
     import survival
 
-    seconds, peak, fit = three_fits(survival.coxph, MODEL.format(kind), pd.read_pickle(path))
-    return seconds, np.ravel(list(survival.coef(fit)))[0], peak
+    seconds, fit = timed(survival.coxph, MODEL.format(kind), pd.read_pickle(path))
+    return seconds, np.ravel(list(survival.coef(fit)))[0], peak_gb()
 
 
 def in_r(path, kind):
@@ -65,36 +55,42 @@ def in_r(path, kind):
         f"t <- system.time(f <- coxph({MODEL.format(kind)}, d)); cat(t[3], coef(f)[1], sum(gc()[, 6]) / 1000)"
     )
     said = subprocess.run(["Rscript", "-e", code, csv], capture_output=True, check=True).stdout
-    seconds, coef, peak = map(float, said.split())
-    return np.array([seconds, seconds]), coef, peak  # R fits once
+    return [float(word) for word in said.split()]
 
 
-def both(values, unit):
-    return "{0:.2f}{2} (first fit {1:.2f}{2})".format(*values, unit)
+def compare(path, kind, peers, n_runs):
+    """Print each one's first fit in a fresh process, and give our median seconds."""
+    alone(ours, path, kind)  # compiles the kernels that serve large tables alone
+    runs = in_turns({name: (fit, path, kind) for name, fit in {"ours": ours, **peers}.items()}, n_runs)
+    seconds = runs["ours"][:, 0]
+    for name, own in runs.items():
+        coef, peak = np.median(own[:, 1:3], axis=0)
+        label = f"ours, {own[0, 3]:,.0f} rows" if name == "ours" else name
+        cost = median_and_range(seconds, " s") if name == "ours" else median_and_range(own[:, 0] / seconds, "x")
+        show(f"{kind}: {label}", f"{cost}, {peak:.2f} GB, coefficient {coef:.6f}")
+    return np.median(seconds)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=210_000)
     parser.add_argument("--csv", help="a table of your own, with the same columns")
+    parser.add_argument("--runs", type=int, default=7)
     parser.add_argument("--only", nargs="*", default=["peer", "r", "tenfold"])
     args = parser.parse_args()
     show_machine()
+    peers = {"PyPI survival": peer} if "peer" in args.only else {}
+    if "r" in args.only and shutil.which("Rscript"):
+        peers["R survival"] = in_r
     with tempfile.TemporaryDirectory() as folder:
-        path, base = Path(folder) / "episodes.pickle", {}
+        path = Path(folder) / "episodes.pickle"
         alone(write, path, args.people, args.csv)
-        for kind in ("cluster", "strata"):
-            base[kind], coef, peak, n_rows = alone(ours, path, kind)
-            show(f"{kind}: ours, {n_rows:,} rows", f"{both(base[kind], ' s')}, {peak:.2f} GB, coefficient {coef:.6f}")
-            for name, key, function in (("PyPI survival", "peer", peer), ("R survival", "r", in_r)):
-                if key in args.only and (key != "r" or shutil.which("Rscript")):
-                    seconds, coef, peak = alone(function, path, kind)
-                    show(f"{kind}: {name}", f"{both(seconds / base[kind], 'x')}, {peak:.2f} GB, coefficient {coef:.6f}")
+        base = {kind: compare(path, kind, peers, args.runs) for kind in ("strata", "cluster")}
         if "tenfold" in args.only and not args.csv:
             alone(write, path, args.people * 10)
             for kind, small in base.items():
                 seconds, _, peak, n_rows = alone(ours, path, kind)
-                show(f"{kind}: ours, {n_rows:,} rows", f"{both(seconds / small, 'x')}, {peak:.1f} GB")
+                show(f"{kind}: ours, {n_rows:,} rows", f"{seconds / small:.1f}x, {peak:.1f} GB")
 
 
 if __name__ == "__main__":

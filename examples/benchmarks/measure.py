@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 
@@ -41,6 +42,16 @@ def _call(function, *args):
         return function(*args)
     finally:  # or else this process would wait minutes for joblib's idle workers
         get_reusable_executor().shutdown(kill_workers=True)
+
+
+def in_turns(calls, n_runs):
+    """Each one's results, a row per run. They take turns, each `alone`, so that a slow spell falls on all of them."""
+    runs = [[alone(*call) for call in calls.values()] for _ in range(n_runs)]
+    return {name: np.array(own) for name, own in zip(calls, zip(*runs, strict=True), strict=True)}
+
+
+def median_and_range(values, unit):
+    return f"{np.median(values):.3g}{unit} ({min(values):.3g} to {max(values):.3g})"
 
 
 def show(label, text):

@@ -99,12 +99,10 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     """A person's rows may overlap, as they do on gap time, but one that is there twice comes from a bad merge."""
     if table.id_col is None or time_col not in table.frame.columns or len(table.people) == len(table):
         return
-    # Few of a person's rows share their time and the first few numbers, so only those are compared in full.
+    # Few of a person's rows share their time and another number, so only those are compared in full.
     key = table.numbers(time_col)
-    kinds = table.frame.dtypes.drop([table.id_col, time_col], errors="ignore")
-    for k, name in enumerate([name for name, kind in kinds.items() if kind in (np.float64, np.int64)][:2]):
-        if is_all_finite(table.frame[name]):
-            key += table.frame[name].to_numpy() * np.sqrt(2 + k)
+    key *= np.sqrt(2)  # so that no two pairs of whole numbers have one sum
+    key += _most_changeable_numbers(table.frame, [table.id_col, time_col])
     key += 0.0  # minus zero has other bits than zero
     person = table.person
     rows = np.argsort(person, kind="stable") if (person[1:] < person[:-1]).any() else slice(None)
@@ -120,6 +118,14 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
             "them, call drop_duplicates(); if they are real, add a column that tells them apart.",
             DataWarning,
         )
+
+
+def _most_changeable_numbers(frame: pd.DataFrame, left_out: list[Any]) -> Array | float:
+    """The column of finite numbers that changes most often over the first rows, or zero if there is none."""
+    head = frame.iloc[:_SAMPLE].drop(columns=left_out)
+    changes = {name: np.count_nonzero(np.diff(values)) for name, values in head.items() if is_all_finite(values)}
+    name = max(changes, key=changes.__getitem__, default=None)
+    return frame[name].to_numpy() if changes and is_all_finite(frame[name]) else 0.0
 
 
 @kernel

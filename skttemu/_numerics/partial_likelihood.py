@@ -1,6 +1,7 @@
 """Cox's partial likelihood, its derivatives and residuals, each in one pass over the rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,11 @@ class _Strata:
         # The sums over events matter only where Efron's rule has a tie to break.
         self.ties = np.flatnonzero(self.copies > 1)
         self.tied_members = kernels.list_tied(hi, event, self.copies > 1)
-        self.at_events = self._totals(self.weights * event)
+
+    @cached_property
+    def at_events(self) -> tuple[Array, float]:
+        """Left to the first evaluation, which has just brought the rows into the cache."""
+        return self._totals(self.weights * self.spans.event)
 
     def _totals(self, weights: Array) -> tuple[Array, float]:
         """The weighted sums of the columns, and of the offset."""

@@ -10,7 +10,7 @@ import numpy as np
 from skttemu._common.coding import ranked
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array
-from skttemu._numerics.kernels.cox import slots_passed
+from skttemu._numerics.kernels.cox import slots_at_risk
 from skttemu._table.table import Intervals
 
 
@@ -36,7 +36,7 @@ class RiskSets:
         owner, rank = np.divmod(keys[Runs(keys).is_first], max(len(times), 1))
         time = times[rank]
         bounds = np.append(0, np.bincount(owner, minlength=stratum.max(initial=0) + 1).cumsum())
-        lo, hi = (slots_passed(time, bounds, stratum, limit) for limit in (intervals.start, intervals.stop))
+        lo, hi = slots_at_risk(time, bounds, stratum, intervals.start, intervals.stop)
         rows = np.flatnonzero((lo < hi) & used)
         if (stratum[1:] < stratum[:-1]).any():
             rows = rows[np.argsort(stratum[rows], kind="stable")]

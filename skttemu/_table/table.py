@@ -157,14 +157,14 @@ class Table:
         if values.dtype == np.float32:
             numbers = as_double(values.to_numpy())
         else:
-            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan), copy=copy or None)
+            numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan), copy=copy or None, order="C")
         if name not in self._finite and not is_all_finite(numbers):
             self.reject(np.isinf(numbers), name, "an infinite value", "Replace it or drop those people.")
         return numbers
 
-    def times(self, name: Any, *, missing: bool = False) -> Array:
+    def times(self, name: Any, *, missing: bool = False, copy: bool = True) -> Array:
         """Numbers whose differences are lengths of time, as those of 20211231 and 20220101 are not."""
-        times = self.numbers(name, missing=missing)
+        times = self.numbers(name, missing=missing, copy=copy)
         if are_written_dates(times):
             self.reject(
                 ~np.isnan(times), name, "a number that looks like a date written as yyyymmdd or yyyymm",
@@ -284,22 +284,25 @@ class Table:
         return weights
 
     def intervals(
-        self, start_col: str | None, stop_col: str | None, event_col: str, *, origin: float = 0.0
+        self, start_col: str | None, stop_col: str | None, event_col: str, *, origin: float = 0.0, copy: bool = True
     ) -> Intervals:
-        """Checked (start, stop] rows. `origin` is the start of a table that has none."""
+        """Checked (start, stop] rows. `origin` is the start of a table that has none.
+
+        Without `copy`, the times may be the user's own arrays, which must be neither changed nor kept.
+        """
         start_col = self.optional(start_col, "start")
         if stop_col is None:
             start = self.counter(start_col)
             start -= min(start.min(), 1)
             return Intervals(start, start + 1, self.flags(event_col))
-        stop = self.times(stop_col)
+        stop = self.times(stop_col, copy=copy)
         event = self.flags(event_col)
         if start_col is None:
             self.reject(stop < 0, stop_col, "a negative time", "With no start column, time runs from zero.")
             start = np.full(len(self), origin)
             stop = merge_close(stop, self.precision(stop_col))
         else:
-            start = self.times(start_col)
+            start = self.times(start_col, copy=copy)
             if not (are_whole(start) and are_whole(stop)):
                 start, stop = np.split(merge_close(np.append(start, stop), self.precision(start_col, stop_col)), 2)
         self.reject(stop < start, stop_col, "stop < start", "Correct the times; a row covers (start, stop].")

@@ -253,22 +253,29 @@ def score_residuals(
 
 
 @kernel
-def slots_passed(slot_time: Array, bounds: Array, stratum: Array, time: Array) -> Array:
-    """For each row, the first slot of its stratum that comes after its time."""
-    result = np.empty(len(time), np.int32)
-    for i in range(len(time)):
-        low = bounds[stratum[i]]
-        size = bounds[stratum[i] + 1] - low
+def slots_at_risk(slot_time: Array, bounds: Array, stratum: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Each row's `lo` and `hi`: the first slots of its stratum that come after its start, and after its stop."""
+    lo = np.empty(len(stop), np.int32)
+    hi = np.empty(len(stop), np.int32)
+    for i in range(len(stop)):
+        own = np.uint32(stratum[i])
+        near_start = near_stop = bounds[own]
+        size = bounds[own + 1] - bounds[own]
+        # Two bisections in step, so that each works while the other waits for memory.
         while size > _FEW_SLOTS:
             half = size // 2
-            low += half * (slot_time[low + half - 1] <= time[i])
+            near_start += half * (slot_time[np.uint64(near_start + half - 1)] <= start[i])
+            near_stop += half * (slot_time[np.uint64(near_stop + half - 1)] <= stop[i])
             size -= half
-        # Counting the last few has no branch to foresee.
-        passed = low
-        for j in range(np.uint64(low), np.uint64(low + size)):
-            passed += slot_time[j] <= time[i]
-        result[i] = passed
-    return result
+        # Counting the last few is quicker than searching them.
+        before_start = before_stop = 0
+        while size != 0:  # a counted loop would be unrolled, which costs more than its few turns
+            size -= 1
+            before_start += slot_time[np.uint64(near_start + size)] <= start[i]
+            before_stop += slot_time[np.uint64(near_stop + size)] <= stop[i]
+        lo[i] = near_start + before_start
+        hi[i] = near_stop + before_stop
+    return lo, hi
 
 
 @kernel

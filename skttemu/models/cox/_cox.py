@@ -309,6 +309,9 @@ class StratifiedCox(RegressionModel):
         self._check_cause(table, self.cause, self.event_col)
         self._own_strata = self._learn("own strata", lambda: self._strata_lie_within_drawn(table))
         problem = self._problem(table, sample_weight)
+        # These come first, so that the likelihood takes over their working memory.
+        self._event_counts = problem.event_counts(table.person)
+        self.unique_times_ = ranked(problem.intervals.stop)[1]
         likelihood, solution = problem.solve(problem.weights)
         solution.warn(problem.names, "the Cox model")
         if problem.names and not solution.kept.any() and self._own_strata:
@@ -320,8 +323,9 @@ class StratifiedCox(RegressionModel):
         self._publish(problem.names, solution, self._robust_covariance(table, problem, likelihood, solution))
         self._needs_cluster = self._cluster is None and needs_cluster(table, problem.weights)
         self._publish_tests(problem, likelihood, solution)
-        self._publish_baseline(table, problem, likelihood.hazard)
-        self._event_counts = problem.event_counts(table.person)
+        jump = likelihood.hazard
+        del likelihood  # to make room for the baseline hazard
+        self._publish_baseline(table, problem, jump)
         if self._own_strata and problem.names and FOLLOW_UP_START_COL in table.frame.columns:
             self._check_once(self._check_within_people, table, problem, solution)
 
@@ -368,7 +372,6 @@ class StratifiedCox(RegressionModel):
         names, columns = zip(*labels.items(), *self._baseline.at_zero().items(), strict=True)
         self.baseline_hazard_ = pd.DataFrame(dict(enumerate(columns)), copy=False)
         self.baseline_hazard_.columns = list(names)  # a stratum may have the name of another column
-        self.unique_times_ = ranked(problem.intervals.stop)[1]
 
     def _strata_lie_within_drawn(self, table: Table) -> bool:
         """Whether each stratum belongs to one person, or one cluster if those are drawn."""
@@ -388,7 +391,7 @@ class StratifiedCox(RegressionModel):
         return table, self._problem(table, sample_weight)
 
     def _problem(self, table: Table, sample_weight: Any) -> CoxProblem:
-        intervals = table.intervals(self.start_col, self.stop_col, self.event_col, origin=-np.inf)
+        intervals = table.intervals(self.start_col, self.stop_col, self.event_col, origin=-np.inf, copy=False)
         intervals.event = events_of(table, self.cause_col, intervals.event, self.cause)
         weights = table.weights(self.weight_col, sample_weight)
         # This splits no stratum of the user's own table. In a resample, it keeps the copies of a person apart.

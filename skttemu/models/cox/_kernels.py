@@ -28,14 +28,21 @@ def centre_runs(X: Array, bounds: Array) -> Array:
 @kernel
 def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: Array, event: Array) -> int:
     """The strata in which some row differs from an event's, in one of `columns`, while at risk of it."""
-    example = np.zeros(len(stratum) + 1, np.int32)  # an event's row, for each slot; other rows go to a spare place
+    event_row = np.zeros(len(stratum) + 1, np.uint32)  # one for each slot, after a spare place for the other rows
     for i in range(len(lo)):
-        example[hi[i] * event[i] - 1] = i
+        event_row[np.uint32(hi[i] * event[i])] = i
+    example = event_row[1:]
+    found = np.zeros(stratum[-1] + 1, np.bool_)
+    # One column settles most strata, in a loop with no branch to foresee.
+    for column in columns[-1:]:
+        for i in range(len(lo)):
+            slot = np.uint32(lo[i])
+            found[np.uint32(stratum[slot])] |= X[i, column] != X[example[slot], column]
     # A row that is like the event of its first slot differs from a later one only if the two events differ.
     changes = np.zeros(len(stratum), np.int32)
     for j in range(1, len(stratum)):
-        changes[j] = changes[j - 1] + (stratum[j] == stratum[j - 1] and _differ(X, columns, example[j], example[j - 1]))
-    found = np.zeros(stratum[-1] + 1, np.bool_)
+        if not found[stratum[j]] and stratum[j] == stratum[j - 1]:
+            changes[j] = changes[j - 1] + _differ(X, columns, example[j], example[j - 1])
     for i in range(len(lo)):
         if not found[stratum[lo[i]]]:
             found[stratum[lo[i]]] = changes[hi[i] - 1] > changes[lo[i]] or _differ(X, columns, i, example[lo[i]])
