@@ -1,6 +1,6 @@
 """Time per-protocol sequential trials beside pySEQTarget, on one core and simulated data.
 
-python examples/benchmarks/sequential.py [--people N] [--only peer large]
+python examples/benchmarks/sequential.py [--people N] [--runs N] [--only peer large]
 """
 
 import argparse
@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from measure import alone, peak_gb, show, show_machine, timed
+from measure import alone, in_turns, median_and_range, peak_gb, show, show_machine, timed
 from scipy.special import expit
 
 N_PERIODS = 24
@@ -35,7 +35,7 @@ def simulate(n_people):
     return pd.concat(periods).sort_values(["id", "period"], ignore_index=True)
 
 
-def ours(n_people, standardised):
+def ours(n_people, standardised, n_resamples):
     from sklearn.pipeline import make_pipeline
 
     import skttemu as st
@@ -52,21 +52,20 @@ def ours(n_people, standardised):
     st.Bootstrap(trial, n_resamples=2).fit(data[data["id"] < 1000])  # loads the compiled kernels
     first = timed(lambda: trial.fit(data)[-1].summary())[0]
     peak = peak_gb()
-    seconds = min(first, timed(lambda: trial.fit(data)[-1].summary())[0])  # as for the peer
-    st.Bootstrap(trial, n_resamples=1).fit(data)  # some kernels serve large tables alone
-    replicate = st.Bootstrap(trial, n_resamples=RESAMPLES, n_jobs=1).fit(data).resampling_seconds_ / RESAMPLES
+    second = timed(lambda: trial.fit(data)[-1].summary())[0]
+    replicate = st.Bootstrap(trial, n_resamples=n_resamples, n_jobs=1).fit(data).resampling_seconds_ / n_resamples
     expanded = (data.groupby("id").cumcount(ascending=False) + 1) @ data["eligible"]
-    return seconds, peak, replicate, expanded, first
+    return first, second, replicate, peak, expanded
 
 
-def peer(n_people):
+def peer(n_people, n_resamples):
     os.environ.update(POLARS_MAX_THREADS="1", TQDM_DISABLE="1")
     import polars as pl
     from pySEQTarget import SEQopts, SEQuential
 
     data = pl.from_pandas(simulate(n_people).rename(columns={"period": "time"}))
 
-    def analyse(n_resamples):
+    def analyse(data, n_resamples):
         resampling = {"bootstrap_nboot": n_resamples, "bootstrap_sample": 1.0}
         options = SEQopts(weighted=True, km_curves=True, glm_package="glum", ncores=1, **resampling)
         columns = ["id", "time", "eligible", "treatment", "event", ["severity"], ["male", "age"]]
@@ -77,28 +76,42 @@ def peer(n_people):
         study.fit()
         study.survival()
 
-    seconds = timed(analyse, 0)[0]
+    analyse(data.filter(pl.col("id") < 1000), 0)  # loads its libraries
+    first = timed(analyse, data, 0)[0]
     peak = peak_gb()
-    seconds = min(seconds, timed(analyse, 0)[0])  # the first run also loads its libraries
-    return seconds, peak, (timed(analyse, RESAMPLES)[0] - seconds) / RESAMPLES
+    second = timed(analyse, data, 0)[0]
+    replicate = (timed(analyse, data, n_resamples)[0] - second) / n_resamples
+    return first, second, replicate, peak
+
+
+def show_costs(label, runs):
+    first, second, replicate, peak = np.median(runs[:, :4], axis=0)
+    show(label, f"{first:.2f} s, then {second:.2f} s; {replicate:.3f} s a replicate; {peak:.2f} GB")
+
+
+def compare(n_people, with_peer, n_runs):
+    calls = {name: (ours, n_people, name == "standardised", RESAMPLES) for name in ("plain", "standardised")}
+    for _, *arguments, _ in calls.values():
+        alone(ours, *arguments, 1)  # compiles the kernels that serve large tables alone
+    runs = in_turns(calls | ({"peer": (peer, n_people, RESAMPLES)} if with_peer else {}), n_runs)
+    if with_peer:
+        show_costs("pySEQTarget with glum", runs["peer"])
+    for name in calls:
+        show_costs(f"{n_people:,} people, {runs[name][0, 4]:,.0f} rows, {name}", runs[name])
+        for k, part in enumerate(["first fit", "second fit", "replicate"] * with_peer):
+            show(f"  pySEQTarget's {part} takes", median_and_range(runs["peer"][:, k] / runs[name][:, k], "x"))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=20_000)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--only", nargs="*", default=["peer", "large"])
     args = parser.parse_args()
     show_machine()
-    theirs = alone(peer, args.people) if "peer" in args.only else None
-    if theirs:
-        show("pySEQTarget with glum", "{:.1f} s, {:.1f} GB; {:.2f} s a replicate".format(*theirs))
-    for n_people in [args.people, *[150_000] * ("large" in args.only)]:
-        for standardised in (False, True):
-            seconds, peak, replicate, expanded, first = alone(ours, n_people, standardised)
-            label = f"{n_people:,} people, {expanded:,} rows{', standardised' * standardised}"
-            show(label, f"{seconds:.2f} s ({first:.2f} s at first), {peak:.2f} GB; {replicate:.3f} s a replicate")
-            if theirs and n_people == args.people:
-                show("  pySEQTarget takes", f"{theirs[0] / seconds:.1f}x, and {theirs[2] / replicate:.1f}x a replicate")
+    compare(args.people, "peer" in args.only, args.runs)
+    if "large" in args.only:
+        compare(150_000, with_peer=False, n_runs=1)
 
 
 if __name__ == "__main__":

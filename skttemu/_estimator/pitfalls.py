@@ -108,7 +108,9 @@ def check_rows_differ(table: Table, time_col: str | None) -> None:
     rows = np.argsort(person, kind="stable") if (person[1:] < person[:-1]).any() else slice(None)
     is_shared = np.empty(len(table), bool)
     is_shared[rows] = _may_share_key(key[rows].view(np.uint64), person[rows])
-    alike = take_rows(table.frame, np.flatnonzero(is_shared))
+    suspects = np.flatnonzero(is_shared)
+    is_alike = pd.DataFrame({"person": person[suspects], "key": key[suspects]}).duplicated(keep=False)
+    alike = take_rows(table.frame, suspects[is_alike.to_numpy()])
     comparable = [name for name in alike.columns if not len(alike) or pd.api.types.is_hashable(alike[name].iloc[0])]
     repeated = alike[comparable].duplicated()
     if repeated.any():

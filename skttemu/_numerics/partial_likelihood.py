@@ -8,14 +8,13 @@ import numpy as np
 
 from skttemu._common.types import Array
 
-from .glm import mean_positive_weight
 from .kernels import cox as kernels
 from .kernels import lanes
 from .newton import Solution, independent_columns, maximise
 from .risk_sets import RiskSets
 
 # Rows whose working arrays fit in the processor's cache.
-_BLOCK = 2**14
+_BLOCK = 2**15
 _SHORT_SPAN = 8  # slots, on average: adding a row to each is then quicker than running sums
 
 
@@ -33,7 +32,6 @@ class _Evaluation(NamedTuple):
     information: Array  # its lower triangle
     sum_of_squares: Array  # of each column
     expected_events: float
-    hazard: Array  # the baseline's jumps
 
 
 @dataclass
@@ -54,10 +52,11 @@ class _Strata:
         lo, hi, event, _ = self.spans
         self.levelled = np.flatnonzero(self.level >= 0)
         n_members = int(hi.sum(dtype=np.int64) - lo.sum(dtype=np.int64))
-        self.members = kernels.list_members(lo, hi, n_members) if n_members <= _SHORT_SPAN * len(lo) else None
+        kind = np.dtype(np.uint16 if max(len(lo), len(self.copies)) <= 2**16 else np.uint32)
+        self.members = kernels.list_members(lo, hi, n_members, kind) if n_members <= _SHORT_SPAN * len(lo) else None
         # The sums over events matter only where Efron's rule has a tie to break.
         self.ties = np.flatnonzero(self.copies > 1)
-        self.tied_members = kernels.list_tied(hi, event, self.copies > 1)
+        self.tied_members = kernels.list_tied(hi, event, self.copies > 1, kind)
 
     @cached_property
     def at_events(self) -> tuple[Array, float]:
@@ -88,7 +87,8 @@ class _Strata:
         kernels.add_listed(self.X, self.level, risk, self.tied_members, tied)
         return eta, risk, at_risk, tied, kernels.tie_terms(at_risk, tied, self.event_weight, self.copies)
 
-    def evaluate(self, coef: Array, slot_weight: Array | None) -> _Evaluation:
+    def evaluate(self, coef: Array, slot_weight: Array | None, hazard: Array) -> _Evaluation:
+        """The baseline's jumps go to these strata's slots of `hazard`."""
         _, risk, at_risk, tied, (log_at_risk, terms) = self.sums(coef)
         observed, offset = self.at_events
         value = observed @ coef + offset - log_at_risk
@@ -96,6 +96,7 @@ class _Strata:
             terms *= slot_weight[self.slots]
             observed = self._totals(self.weights * self.spans.event * slot_weight[self.slots][self.spans.hi - 1])[0]
         jump, spared, square, mixed, spared_square = terms
+        hazard[self.slots] = jump
 
         # The information is the covariance of the columns in each risk set: their mean squares less their squared
         # means. Efron's rule takes a part of the tied events out of each mean.
@@ -107,7 +108,7 @@ class _Strata:
         squared_means = _products(1 + len(coef), (at_risk, square, at_risk), *efron)
         means = squared_means[1:, 0]  # since the first column's mean is 1
         information = squares - squared_means[1:, 1:]
-        return _Evaluation(value, observed - means, information, np.diag(squares), expected.sum(), jump.copy())
+        return _Evaluation(value, observed - means, information, np.diag(squares), expected.sum())
 
     def _gram(self, weights: Array) -> Array:
         p = self.X.shape[1]
@@ -156,12 +157,13 @@ class PartialLikelihood:
         self.width = X.shape[1] + n_levels
         self.event = sets.event & (weights > 0)
         self.event_weight = sets.events(weights)
-        tied = np.ones(len(sets.time))  # under Breslow's rule, the events of a slot count as one
-        if efron:
-            each_counts_once = copies is None and (weights == 1).all()
-            tied = (
-                self.event_weight if each_counts_once else sets.events(self.event * (1.0 if copies is None else copies))
-            )
+        if not efron:
+            tied = np.ones(len(sets.time))  # under Breslow's rule, the events of a slot count as one
+        elif copies is None and (weights == 1).all():
+            tied = self.event_weight
+        else:
+            tied = sets.events(self.event * (1.0 if copies is None else copies))
+        self.hazard = np.empty(len(sets.time))
         self.parts = []
         for slots, rows in sets.blocks(_BLOCK):
             shift = np.int32(slots.start)
@@ -177,9 +179,8 @@ class PartialLikelihood:
         Leaves the baseline hazard's jumps in `hazard`.
         """
         with np.errstate(all="ignore"):
-            *summed, jumps = zip(*(part.evaluate(coef, slot_weight) for part in self.parts), strict=True)
+            summed = zip(*(part.evaluate(coef, slot_weight, self.hazard) for part in self.parts), strict=True)
             value, gradient, lower, self.sum_of_squares, self.expected_events = (np.sum(each, 0) for each in summed)
-        self.hazard = np.concatenate(jumps)
         return value if np.isfinite(value) else -np.inf, gradient, np.tril(lower) + np.tril(lower, -1).T
 
     def solve(self, start: Array | None = None) -> Solution:
@@ -189,7 +190,8 @@ class PartialLikelihood:
         kept = independent_columns(self.at_start[2], self.sum_of_squares)
         extent = np.ones(self.width)
         extent[: self.X.shape[1]] = kernels.column_extent(self.X)
-        solution = maximise(self, start, kept, extent, mean_positive_weight(self.weights[self.event]), self.at_start)
+        typical_weight = self.event_weight.sum() / max(np.count_nonzero(self.event), 1) or 1.0
+        solution = maximise(self, start, kept, extent, typical_weight, self.at_start)
         # The rows expect as many events as they have, unless risks differ by more than the running sums can hold.
         has_its_digits = np.isclose(self.expected_events, self.event_weight.sum(), rtol=1e-7, atol=0)
         solution.converged &= bool(has_its_digits or solution.infinite.any())

@@ -264,10 +264,13 @@ class Table:
         return self.person[examples(self.timeline)]
 
     def weights(self, name: str | None, sample_weight: Any = None, *, copy: bool = True) -> Array:
-        """The weight column times a `sample_weight` argument; ones if there is neither."""
+        """The weight column times a `sample_weight` argument; ones if there is neither.
+
+        Without `copy` the result may be the user's own array, or ones that take no memory, and must not be changed.
+        """
         name = self.optional(name, "sample_weight")
         if name is None and sample_weight is None:
-            return np.ones(len(self))
+            return np.ones(len(self)) if copy else np.broadcast_to(1.0, len(self))
         weights = np.ones(len(self)) if name is None else self.numbers(name, copy=copy)
         if sample_weight is not None:
             extra = np.asarray(sample_weight, dtype=float)

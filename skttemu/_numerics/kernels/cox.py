@@ -15,6 +15,7 @@ from .elementary import unbounded_exp
 from .lanes import N_LANES, add_to, in_all, load, load_columns, one_in, store
 
 _FEW_SLOTS = 8
+_AT_ONCE = 4
 _CACHED_ROWS = 256
 _LARGEST_PRODUCT = 1e100
 
@@ -142,23 +143,25 @@ def weight_at_risk(weights: Array, spans: Spans) -> Array:
 
 
 @kernel
-def list_members(lo: Array, hi: Array, size: int) -> Array:
-    """The `size` pairs of a row and a slot in which it is at risk."""
-    members = np.empty((size, 2), np.uint32)
+def list_members(lo: Array, hi: Array, size: int, kind: np.dtype) -> Array:
+    """The `size` pairs of a row and a slot in which it is at risk, as whole numbers of this `kind`."""
+    members = np.empty((size + _AT_ONCE, 2), kind)
     k = 0
     for i in range(len(lo)):
-        for j in range(lo[i], hi[i]):
-            members[k, 0] = i
-            members[k, 1] = j
-            k += 1
-    return members
+        # Pairs past a row's last slot are written over. Most rows then take one turn, which the processor foresees.
+        for listed in range(0, hi[i] - lo[i], _AT_ONCE):
+            for j in range(_AT_ONCE):
+                members[np.uint64(k + listed + j), 0] = i
+                members[np.uint64(k + listed + j), 1] = lo[i] + listed + j
+        k += hi[i] - lo[i]
+    return members[:size]
 
 
 @kernel
-def list_tied(hi: Array, event: Array, is_tie: Array) -> Array:
+def list_tied(hi: Array, event: Array, is_tie: Array, kind: np.dtype) -> Array:
     """The pairs of a row with an event and its tie. The slots marked `is_tie` are numbered among themselves."""
     number = np.cumsum(is_tie) - 1
-    members = np.empty((np.count_nonzero(event) + 1, 2), np.uint32)
+    members = np.empty((np.count_nonzero(event) + 1, 2), kind)
     k = 0
     for i in range(len(hi)):
         slot = np.uint32(hi[i] - 1)

@@ -393,7 +393,7 @@ class StratifiedCox(RegressionModel):
     def _problem(self, table: Table, sample_weight: Any) -> CoxProblem:
         intervals = table.intervals(self.start_col, self.stop_col, self.event_col, origin=-np.inf, copy=False)
         intervals.event = events_of(table, self.cause_col, intervals.event, self.cause)
-        weights = table.weights(self.weight_col, sample_weight)
+        weights = table.weights(self.weight_col, sample_weight, copy=False)
         # This splits no stratum of the user's own table. In a resample, it keeps the copies of a person apart.
         owner = as_list(self._drawn_col(table.frame)) if self._own_strata and not self._is_within_sets(table) else []
         stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + owner)))
