@@ -46,23 +46,29 @@ def _come_in_runs(values: Array) -> bool:
 def _counted(values: Array, low: Any, high: Any) -> tuple[Array, pd.Index]:
     """`encode` for whole numbers in a short range, which need no hashing and no sorting."""
     above_lowest = np.subtract(values, low, dtype=np.int32 if values.itemsize < 4 else np.intp, casting="unsafe")
-    codes, used = without_unused(above_lowest, pd.RangeIndex(int(high) - int(low) + 1))
-    return codes, pd.Index(used.to_numpy().astype(values.dtype) + low)
+    codes, used = without_gaps(above_lowest, int(high) - int(low) + 1)
+    return codes, pd.Index(used.astype(values.dtype) + low)
 
 
 def without_unused(codes: Array, categories: pd.Index | Array) -> tuple[Array, Any]:
     """The codes and categories that are left when those that no row has are taken out."""
-    size = len(categories) + 1  # the last place takes the missing values
-    used = occurs(codes[:: max(len(codes) // _SAMPLE, 1)], size)  # a sample usually shows that all are in use
-    if not used[:-1].all():
-        used = occurs(codes, size)
-    used = used[:-1]
-    if used.all():
-        return codes.astype(np.int32, copy=False), categories
-    renumber = np.full(len(used) + 1, -1, np.int32)
-    kept = np.flatnonzero(used)
-    renumber[kept] = np.arange(len(kept))
-    return look_up(renumber, codes), categories[kept]
+    codes, used = without_gaps(codes, len(categories))
+    return codes, categories if len(used) == len(categories) else categories[used]
+
+
+def without_gaps(codes: Array, size: int | None = None) -> tuple[Array, Array]:
+    """Codes below `size`, numbered afresh in the same order, and the old ones that occur. A missing one stays -1."""
+    size = int(codes.max()) + 1 if size is None else size
+    # A sample usually shows that all are in use. The last place takes the missing values.
+    is_used = occurs(codes[:: max(len(codes) // _SAMPLE, 1)], size + 1)[:-1]
+    if not is_used.all():
+        is_used = occurs(codes, size + 1)[:-1]
+    used = np.flatnonzero(is_used)
+    if len(used) == size:
+        return codes.astype(np.int32, copy=False), used
+    renumber = np.full(size + 1, -1, np.int32)
+    renumber[used] = np.arange(len(used), dtype=np.int32)
+    return look_up(renumber, codes), used
 
 
 # As in R's survival package: times closer than this, relative to their mean size, are one time.
@@ -107,8 +113,8 @@ def ranked(times: Array) -> tuple[Array, Array]:
         return pd.factorize(times, sort=True)
     earliest = times.min()
     day = np.subtract(times, earliest, out=np.empty(len(times), np.int32), casting="unsafe")
-    rank, distinct = without_unused(day, pd.RangeIndex(day.max() + 1))
-    return rank, distinct.to_numpy() + earliest
+    rank, distinct = without_gaps(day)
+    return rank, distinct + earliest
 
 
 def array_of(values: pd.Series) -> Any:

@@ -11,6 +11,13 @@ from typing import Any
 import numba
 from numba.core import event
 
+_WORTH_COMPILING = 500_000
+
+
+def is_worth_compiling(n_rows: int) -> bool:
+    """For a loop that NumPy or a more general kernel can do too. With fewer rows, compiling costs more than it saves."""
+    return n_rows >= _WORTH_COMPILING
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use. The cache lies beside the source, else in the user's cache folder, else a temporary one."""

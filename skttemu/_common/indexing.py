@@ -4,16 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from .compiling import kernel
+from .compiling import is_worth_compiling, kernel
 from .types import Array
-
-# With fewer codes, compiling would cost more than it saves.
-_WORTH_COMPILING = 500_000
 
 
 def look_up(values: Array, codes: Array) -> Array:
     """`values[codes]`, for flat arrays."""
-    if len(codes) < _WORTH_COMPILING or values.dtype.kind not in "biufmM" or values.dtype.itemsize > 8:
+    if not is_worth_compiling(len(codes)) or values.dtype.kind not in "biufmM" or values.dtype.itemsize > 8:
         return values[codes]
     result = np.empty(len(codes), values.dtype)
     bits = f"u{values.itemsize}"  # one compiled loop then serves all types of a size
@@ -24,7 +21,7 @@ def look_up(values: Array, codes: Array) -> Array:
 def occurs(codes: Array, size: int) -> Array:
     """For each number below `size`, whether it is among the codes. As in any index, -1 is the last."""
     found = np.zeros(size, bool)
-    if len(codes) < _WORTH_COMPILING:
+    if not is_worth_compiling(len(codes)):
         found[codes] = True
     else:
         _mark(np.ascontiguousarray(codes), found)
@@ -34,7 +31,7 @@ def occurs(codes: Array, size: int) -> Array:
 def examples(codes: Array) -> Array:
     """For each number up to the highest code, the last row that has it, or 0."""
     rows = np.zeros(int(codes.max()) + 1, np.intp)
-    if len(codes) < _WORTH_COMPILING:
+    if not is_worth_compiling(len(codes)):
         rows[codes] = np.arange(len(codes))
     else:
         _note_rows(np.ascontiguousarray(codes), rows)

@@ -37,14 +37,19 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], n_rows: i
         yield from map(function, items)
         return
 
-    def call(item: Any) -> tuple[Any, list[Raised]]:
+    def call(item: Any) -> tuple[Any, Exception | None, list[Raised]]:
         with collect_warnings() as raised:
-            return function(item), raised
+            try:
+                return function(item), None, raised
+            except Exception as error:  # raised again after the warnings, which may explain it
+                return None, error, raised
 
     def finish(future: Future[Any]) -> Any:
-        result, raised = future.result()
+        result, error, raised = future.result()
         for category, message in raised:
             warn(message, category)
+        if error is not None:
+            raise error
         return result
 
     with ThreadPoolExecutor(n_threads()) as pool:

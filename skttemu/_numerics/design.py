@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skttemu._common.compiling import is_worth_compiling
 from skttemu._common.indexing import examples, look_up
 from skttemu._common.runs import Runs
 from skttemu._common.threads import side_by_side
@@ -23,6 +24,7 @@ from skttemu._numerics.formula.formula import INTERCEPT, Term
 
 from .kernels import glm as kernels
 from .kernels import lanes
+from .narrow_gram import NarrowGram
 
 _FEW_VALUES = 64
 _FEW_CELLS = 1024  # or else pandas makes a hash table with room for a cell a row
@@ -91,8 +93,8 @@ class BlockDesign:
 
     def dot(self, coef: Array, out: Array | None = None) -> Array:
         out = np.empty(len(self.cell)) if out is None else out
-        by_person, by_cell = self.person_block @ coef, self.cell_block @ coef
-        kernels.predictor(self.bounds, by_person, self.cell.view(np.uint32), by_cell, out)
+        own_coef = np.array(coef, float).reshape(len(self.names))  # the kernel checks no index
+        kernels.predictor(self.blocks, own_coef, np.empty(self.cell_block.shape[0]), out)
         if len(self.dense_columns):
             out += np.dot(self.dense_block, coef[self.dense_columns])  # with one column, @ is much slower
         return out
@@ -105,28 +107,36 @@ class BlockDesign:
         return self.person_block[person] + self.cell_block[self.cell[chosen]] + dense
 
     def transpose_dot(self, values: Array) -> Array:
-        by_person, by_cell = np.empty(len(self.bounds) - 1), np.zeros(self.cell_block.shape[0])
-        kernels.sums_by_person_and_cell(self.bounds, self.cell.view(np.uint32), values, by_person, by_cell)
-        result = by_person @ self.person_block + by_cell @ self.cell_block
+        result = np.zeros(len(self.names))
+        kernels.add_column_totals(self.blocks, values, np.zeros(self.cell_block.shape[0]), result)
         if len(self.dense_columns):
             result[self.dense_columns] += np.dot(values, self.dense_block)
         return result
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X."""
-        blocks, width = self.blocks, len(self.names)
+        blocks, width, narrow = self.blocks, len(self.names), self._narrow
         n_people = len(self.bounds) - 1
         # The parts depend on the size alone, so that the number of threads changes no digit.
-        edges = np.linspace(0, n_people, 5 if n_people > _MANY_PEOPLE else 2).astype(int)
+        n_parts = 4 if n_people > _MANY_PEOPLE else 1
+        edges = [k * n_people // n_parts for k in range(n_parts + 1)]
 
         def part(people: tuple[int, int]) -> Array:
-            half, room = lanes.padded(width, width), lanes.folded(np.zeros(width))
-            kernels.half_gram(blocks, weights, people, half, np.zeros(self.cell_block.shape[0]), (room.ravel(), room))
+            half = lanes.padded(width, width)
+            if narrow is None:
+                room, cell_weight = lanes.folded(np.zeros(width)), np.zeros(self.cell_block.shape[0])
+                kernels.half_gram(blocks, weights, people, half, cell_weight, (room.ravel(), room))
+            else:
+                half[:, :width] = narrow.half(blocks, weights, people)
             if len(self.dense_columns):
                 kernels.add_continuous_gram(blocks, self.by_row, weights, people, half)
             return half[:, :width] + half[:, :width].T
 
-        return np.sum(list(side_by_side(part, pairwise(edges.tolist()), 4 * n_people)), axis=0)
+        return np.sum(list(side_by_side(part, pairwise(edges), 4 * n_people)), axis=0)
+
+    @cached_property
+    def _narrow(self) -> NarrowGram | None:
+        return NarrowGram.of(self.person_block, self.cell_block) if is_worth_compiling(len(self.cell)) else None
 
     def sums_by(self, values: Array, group: Array, n_groups: int) -> Array:
         """The sum of values x row, for groups that each hold whole persons."""
@@ -239,6 +249,15 @@ def compressed(block: sparse.csr_array | sparse.bsr_array) -> kernels.Sparse:
     # Unsigned indices spare the kernels a test for negative ones.
     indices = block.indices.astype(np.int32, copy=False).view(np.uint32)
     return kernels.Sparse(block.indptr.astype(np.int32, copy=False).view(np.uint32), indices, block.data)
+
+
+def sparse_rows(matrix: Array) -> sparse.csr_array:
+    """As `scipy.sparse.csr_array`, which first lists the row and column of every entry."""
+    n_rows, width = matrix.shape
+    columns = np.tile(np.arange(width, dtype=np.int32), n_rows)
+    block = sparse.csr_array((matrix.flatten(), columns, np.arange(n_rows + 1) * width), matrix.shape)
+    block.eliminate_zeros()
+    return block
 
 
 def _in_lanes(block: sparse.csr_array) -> kernels.Sparse:

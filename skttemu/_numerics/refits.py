@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skttemu._common.coding import without_unused
+from skttemu._common.coding import without_gaps
+from skttemu._common.compiling import is_worth_compiling
 from skttemu._common.indexing import examples
 from skttemu._common.runs import expand
 from skttemu._common.types import Array
@@ -25,7 +26,6 @@ _PATTERNS = 2048
 _AS_GOOD_AS_INFINITE = 40.0
 _FEW_EVENTS = 500
 _MOST_UNROLLED = 16
-_WORTH_COMPILING = 500_000  # rows
 # Each factor's exponent is held within `LARGEST_EXPONENT`. That is harmless if all together add less than this.
 _LARGEST_SAFE_EXPONENT = 70.0
 
@@ -78,7 +78,7 @@ class Refitter:
     def unrolled(self) -> kernels.Layout:
         """The layout for sweeps over rows. Given a tuple, a loop over continuous columns is compiled for its length."""
         columns, values = self.layout.by_row
-        if not 0 < len(columns) <= _MOST_UNROLLED or len(values) < _WORTH_COMPILING:
+        if not 0 < len(columns) <= _MOST_UNROLLED or not is_worth_compiling(len(values)):
             return self.layout
         return self.layout._replace(by_row=kernels.Dense(tuple(columns.tolist()), values))  # type: ignore[arg-type]
 
@@ -123,9 +123,7 @@ class Refitter:
 
     def drawn_rows(self, fitted: kernels.Fitted, drawn: Array) -> kernels.DrawnRows:
         bounds, cell, _, _, _, continuous = self.unrolled
-        by_row = np.empty(len(cell) if len(continuous.columns) else 0)
-        if len(by_row):
-            kernels.row_factors(continuous, fitted.coef, by_row)
+        by_row = _row_factors(continuous, fitted.coef) if len(continuous.columns) else np.zeros(0)
         return kernels.DrawnRows(drawn, bounds, cell, fitted.by_person, fitted.by_cell, by_row)
 
     def _can_be_factored(self, coef: Array) -> bool:
@@ -233,9 +231,10 @@ class EventRefitter(Refitter):
         if isinstance(fitted, Unfactored):
             return fitted.by_row[self.event_places]
         rate = fitted.by_person[self.event_person] * fitted.by_cell[self.layout.cell[self.event_places]]
-        columns, values = self.layout.by_row
-        linear = values[self.event_places] @ fitted.coef[columns]
-        return rate * np.exp(np.clip(linear, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        columns, values = self.unrolled.by_row
+        if len(columns):
+            rate *= _row_factors(kernels.Dense(columns, values[self.event_places]), fitted.coef)
+        return rate
 
     def _start(self, near: Solution, observed: Array) -> Solution:
         if self.usual_events is None:
@@ -247,6 +246,12 @@ class EventRefitter(Refitter):
         # A flag's information is nearly its expected events.
         scale = np.sqrt(np.divide(self.usual_events, observed, out=1.0 * ~empty, where=occurs))
         return replace(near, coef=coef, covariance=near.covariance * scale * scale[:, None])
+
+
+def _row_factors(continuous: kernels.Dense, coef: Array) -> Array:
+    factors = np.empty(len(continuous.values))
+    kernels.row_factors(continuous, coef, factors)
+    return factors
 
 
 def _distinct_rows(block: sparse.csc_array, columns: list[int], code: Array) -> sparse.csr_array:
@@ -269,14 +274,9 @@ def _column_groups(block: sparse.csc_array) -> tuple[list[tuple[list[int], Array
         code = np.zeros(n_people, np.int32)
         code[block.indices[own]] = of_filled + 1
         if groups:
-            joint = _renumbered(groups[-1][1] * np.int32(len(distinct) + 1) + code)
-            if joint.max() < _PATTERNS:
+            joint, occurring = without_gaps(groups[-1][1] * np.int32(len(distinct) + 1) + code)
+            if len(occurring) <= _PATTERNS:
                 groups[-1] = ([*groups[-1][0], j], joint)
                 continue
-        groups.append(([j], _renumbered(code)))
+        groups.append(([j], without_gaps(code)[0]))
     return groups, continuous
-
-
-def _renumbered(codes: Array) -> Array:
-    """Without the numbers that nobody has."""
-    return without_unused(codes, pd.RangeIndex(codes.max() + 1))[0]

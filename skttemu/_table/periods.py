@@ -57,7 +57,9 @@ class Periods:
     @cached_property
     def exposure(self) -> Array:
         """The time at risk that each row counts for."""
-        return as_bytes_if_exact(self.counted_until(slice(None)) - self.start)
+        if self.grid.dated:
+            return as_bytes_if_exact(self.stop - self.start)
+        return as_bytes_if_exact(np.array([self.grid.length], float)).repeat(len(self.rows))
 
     @cached_property
     def opens_period(self) -> Array:
@@ -124,11 +126,12 @@ def _put_on_grid(clone: Array, start: Array, stop: Array, event: Array, length: 
     """
     period = np.empty(len(clone), np.int32)
     is_sound = was_whole = True
+    per_period = 1 / length
     for i in range(len(clone)):
         goes_on = i > 0 and clone[i] == clone[i - 1]
         period[i] = period[i - 1] + 1 if goes_on else 0
-        share = (stop[i] - start[i]) / length
-        is_sound &= abs(start[i] / length - period[i]) <= GRID_TOLERANCE and 0 < share <= 1 + GRID_TOLERANCE
+        share = (stop[i] - start[i]) * per_period
+        is_sound &= abs(start[i] * per_period - period[i]) <= GRID_TOLERANCE and 0 < share <= 1 + GRID_TOLERANCE
         if i > 0:
             is_sound &= (was_whole and not event[i - 1]) if goes_on else clone[i] > clone[i - 1]
         was_whole = share > 1 - GRID_TOLERANCE
@@ -184,8 +187,10 @@ def _sort_and_check(
 
 
 def _clone_numbers(table: Table, arm: Array | None) -> Array:
-    clone = table.timeline.astype(np.int64)
-    return clone if arm is None else clone + arm * np.int64(table.n_timelines)
+    if arm is None:
+        return table.timeline
+    kind = np.int32 if (int(arm.max()) + 1) * table.n_timelines < 2**31 else np.int64
+    return table.timeline + arm.astype(kind, copy=False) * kind(table.n_timelines)
 
 
 def _read_dated(

@@ -11,6 +11,7 @@ from skttemu._common.types import Array
 from skttemu._estimator.description.small_counts import rarest, repeated_people
 from skttemu._numerics.formula.factors import Factor
 from skttemu._numerics.formula.formula import Formula
+from skttemu._table.per_member import take_values
 from skttemu._table.table import Table
 
 _BALANCE_COLUMNS = [
@@ -55,7 +56,7 @@ def numeric_columns(table: Table, covariates: list[Factor], rows: Array) -> Iter
         name = covariate.text if covariate.is_column else covariate.expression(table.frame.columns).as_category
         if covariate.is_column:
             holder, places = table.holder_of(name, rows)
-            values = pd.Series(holder.complete(name).array.take(places), copy=False).infer_objects()
+            values = take_values(holder.complete(name), places).infer_objects()
         else:
             values = covariate.evaluate(table, rows, {}).values
         if covariate.is_column and values.dtype.kind in "biuf":

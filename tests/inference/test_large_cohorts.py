@@ -10,8 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 import skttemu as st
-from skttemu._common import indexing
-from skttemu._numerics import refits
+from skttemu._common import compiling
 from skttemu._table.frames import has_per_member, spread_out
 from skttemu._table.per_member import read_by
 from skttemu.datasets import make_dated_cohort, make_registers
@@ -132,7 +131,7 @@ def test_the_builder_reads_files(registers, tmp_path):
 
 @pytest.mark.slow
 def test_sweeps_that_are_compiled_for_the_number_of_continuous_columns(monkeypatch):
-    monkeypatch.setattr(refits, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(compiling, "_WORTH_COMPILING", 0)
     rows = cohort(1000)
     rows = rows.assign(**dict(zip("ab", np.random.default_rng(0).normal(size=(2, len(rows))), strict=True)))
     both_paths(trial(weights={"formula": f"{FORMULA} + a + b"}), rows)
@@ -177,7 +176,7 @@ def test_the_ways_of_large_tables_change_no_number(registers, competing, monkeyp
             return pd.concat([steps.fit(registers)[-1].summary("all"), steps[-2].coefficients_])
 
     usual = results()
-    monkeypatch.setattr(indexing, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(compiling, "_WORTH_COMPILING", 0)
     monkeypatch.setattr(_curves, "_BATCHES", 7)
     pd.testing.assert_frame_equal(results(), usual, rtol=1e-9)
 

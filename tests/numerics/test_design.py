@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
+from skttemu._common import compiling
 from skttemu._common.runs import Runs
 from skttemu._numerics.design import BlockDesign
 from skttemu._numerics.formula.formula import Formula
@@ -28,10 +29,14 @@ def design_and_matrix(formula):
     return design, np.hstack([term.at(np.arange(N_ROWS)) for term in terms]) - design.shift
 
 
+@pytest.mark.parametrize("long_from", [0, 10**9], ids=["long", "short"])
 @pytest.mark.parametrize(
-    "formula", ["1", "age", "sick", "a", "age + C(month) + a", "a + C(region) + C(month) + b + age + sick + c"]
+    "formula",
+    ["1", "age", "sick", "a", "0 + sick", "age + C(month) + a", "a + C(region) + C(month) + b + age + sick + c"]
+    + [f"sick + C(region % {n_levels}) + C(month) + age" for n_levels in (6, 7)],  # as many as fit in lanes, and more
 )
-def test_products(formula):
+def test_products(formula, long_from, monkeypatch):
+    monkeypatch.setattr(compiling, "_WORTH_COMPILING", long_from)
     design, matrix = design_and_matrix(formula)
     rng = np.random.default_rng(1)
     weights, coef = rng.normal(size=N_ROWS) * (rng.random(N_ROWS) < 0.7), rng.normal(size=matrix.shape[1])

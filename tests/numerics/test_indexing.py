@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skttemu._common import indexing
+from skttemu._common import compiling, indexing
 from skttemu._common.coding import encode
 from skttemu._common.runs import Runs, ranges
 
 
 @pytest.fixture(params=[0, 10**9], ids=["compiled", "plain"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(indexing, "_WORTH_COMPILING", request.param)
+    monkeypatch.setattr(compiling, "_WORTH_COMPILING", request.param)
 
 
 @pytest.mark.parametrize("kind", [bool, np.int8, float, "datetime64[s]", object])

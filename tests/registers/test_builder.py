@@ -185,7 +185,7 @@ def test_a_population_is_followed_while_resident():
 
 @pytest.mark.parametrize("kind", ["Int64", "boolean", "category", float])
 def test_where_on_any_type_of_column_in_a_long_register(kind, monkeypatch):
-    monkeypatch.setattr("skttemu._common.indexing._WORTH_COMPILING", 0)
+    monkeypatch.setattr("skttemu._common.compiling._WORTH_COMPILING", 0)
     visits = records((-9, 1), (-8, 0), (-7, None), (-6, 1), columns=["acute"]).astype({"acute": kind})
     table = builder(covariates={"acute": Count("visits", where={"acute": 1})}).fit_transform(one_person(visits=visits))
     assert set(table["acute"]) == {2}

@@ -24,15 +24,18 @@ class NaturalSpline:
         df: int | None = None,
         knots: Sequence[float] | None = None,
         boundary: Sequence[float] | None = None,
+        counts: Array | None = None,
     ) -> "NaturalSpline":
+        """With `counts`, `x` holds the distinct values in order, and each stands for so many."""
         low, high = (x.min(), x.max()) if boundary is None else sorted(boundary)
         if knots is None:
             df = 1 if df is None else df
             check_positive("df", df, whole=True)
             if df > MOST_COLUMNS:
                 raise ValueError(f"df={df} is beyond the limit of {MOST_COLUMNS:,} columns. A spline seldom needs 10.")
-            inside = x if boundary is None else x[(x >= low) & (x <= high)]
-            inner = np.quantile(inside, np.arange(1, df) / df)
+            inside = slice(None) if boundary is None else (x >= low) & (x <= high)
+            shares = np.arange(1, df) / df
+            inner = np.quantile(x[inside], shares) if counts is None else _quantiles(x[inside], counts[inside], shares)
         else:
             inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float)))
         return cls(tuple(inner.tolist()), (float(low), float(high)))
@@ -52,3 +55,10 @@ class NaturalSpline:
         by_value = np.zeros((len(distinct), len(self.knots) + 1))
         by_value[:, : len(inner) + 1] = values @ no_curvature
         return by_value.take(codes, axis=0)
+
+
+def _quantiles(values: Array, counts: Array, shares: Array) -> Array:
+    """As `numpy.quantile` of the sorted values, each repeated by its count."""
+    last = np.cumsum(counts) - 1
+    ranks = np.column_stack([last - counts + 1, last]).ravel()
+    return np.interp(shares * last[-1], ranks, np.repeat(values, 2))

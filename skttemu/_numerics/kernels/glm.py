@@ -8,7 +8,7 @@ from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
 from .elementary import exp, log1p
-from .lanes import N_LANES, add_to, in_all, load, store
+from .lanes import N_LANES, add_to, in_all, load, one_in, store
 
 
 class Sparse(NamedTuple):
@@ -61,30 +61,55 @@ def expit_in_place(values: Array) -> None:
         values[i] = 1 / (1 + exp(-values[i]))
 
 
+@inlined
+def _row_times(matrix: Sparse, row: int, coef: Array) -> float:
+    total = 0.0
+    k, end = np.uint64(matrix.bounds[row]), matrix.bounds[row + 1]
+    while k != end:  # a counted loop would be unrolled, which costs more than its few turns
+        total += matrix.values[k] * coef[matrix.columns[k]]
+        k += np.uint64(1)
+    return total
+
+
 @sweep
-def predictor(bounds: Array, by_person: Array, cell: Array, by_cell: Array, out: Array) -> None:
-    """Fill `out` with the sum of each row's person's part and its cell's."""
+def predictor(blocks: Blocks, coef: Array, of_cell: Array, out: Array) -> None:
+    """Fill `out` with X @ coef, but for the continuous columns. `of_cell` is room for each cell's part."""
+    bounds, cell, by_person, by_cell, _ = blocks
+    for c in range(len(of_cell)):
+        of_cell[c] = _row_times(by_cell, c, coef)
     for person in range(len(bounds) - 1):
-        own = by_person[person]
+        own = _row_times(by_person, person, coef)
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            out[i] = own + by_cell[cell[i]]
+            out[i] = own + of_cell[cell[i]]
+
+
+@inlined
+def _add_plain_row(matrix: Sparse, row: int, amount: float, out: Array) -> None:
+    k, end = np.uint64(matrix.bounds[row]), matrix.bounds[row + 1]
+    while k != end:
+        out[matrix.columns[k]] += amount * matrix.values[k]
+        k += np.uint64(1)
 
 
 @sweep
-def sums_by_person_and_cell(bounds: Array, cell: Array, values: Array, by_person: Array, by_cell: Array) -> None:
+def add_column_totals(blocks: Blocks, values: Array, of_cell: Array, out: Array) -> None:
+    """Add values @ X to `out`, but for the continuous columns. `of_cell` comes zeroed, for each cell's total."""
+    bounds, cell, by_person, by_cell, _ = blocks
     for person in range(len(bounds) - 1):
         total = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             total += values[i]
-            by_cell[cell[i]] += values[i]
-        by_person[person] = total
+            of_cell[cell[i]] += values[i]
+        _add_plain_row(by_person, person, total, out)
+    for c in range(len(of_cell)):
+        _add_plain_row(by_cell, c, of_cell[c], out)
 
 
 @inlined
 def _add_row(matrix: Sparse, row: int, amount: float, out: Array, first: int) -> None:
     """Add `amount` times a row of a matrix in lanes to those of `out` from `first` on."""
     k, end = np.uint64(matrix.bounds[row]), matrix.bounds[np.uint64(row + 1)]
-    while k != end:  # a counted loop would be unrolled, which costs more than its one or two turns
+    while k != end:
         add_to(out, first + matrix.columns[k], amount * load(matrix.values, k))
         k += np.uint64(1)
 
@@ -122,6 +147,28 @@ def half_gram(
     for c in range(len(cell_weight)):
         for k in range(by_cell.bounds[c], by_cell.bounds[c + 1] if cell_weight[c] else by_cell.bounds[c]):
             _add_row(cells, c, cell_weight[c] * by_cell.values[k] / 2, half, by_cell.columns[k] * n_groups)
+
+
+@sweep
+def add_narrow_products(
+    blocks: Blocks, lane_of: Array, weights: Array, people: tuple[int, int], with_cell: Array, with_own: Array
+) -> None:
+    """Sum each row's weight times its person's columns: by cell, and times each of those columns again.
+
+    The people's columns fit in one `Lanes` value, after a 1. `lane_of` has a row for each column, that marks its lane.
+    """
+    bounds, cell, by_person, _, _ = blocks
+    for person in range(people[0], people[1]):
+        first, end = np.uint64(by_person.bounds[person]), np.uint64(by_person.bounds[person + 1])
+        own = one_in(0)
+        for k in range(first, end):
+            own += by_person.values[k] * load(lane_of, by_person.columns[k])
+        total = 0.0
+        for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            total += weights[i]
+            add_to(with_cell, cell[i], weights[i] * own)
+        for k in range(first, end):
+            add_to(with_own, by_person.columns[k], total * by_person.values[k] * own)
 
 
 @sweep

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from skttemu._common.coding import without_unused
+from skttemu._common.coding import without_gaps
 from skttemu._common.indexing import examples, look_up
 from skttemu._common.types import Array
 from skttemu._table.columns import TRIAL_COL
@@ -38,12 +37,11 @@ class SharedRows:
         size = width * (int(risk.person.max()) + 1)
         if size > min(_SPARSEST * len(risk.rows), 2**31):
             return None
-        key = risk.person * np.int64(width) + 2 * time + risk.stay
-        of_copy = without_unused(key, pd.RangeIndex(size))[0]
+        key = risk.person * np.int32(width) + 2 * time.astype(np.int32, copy=False) + risk.stay
+        of_copy = without_gaps(key, size)[0]
         distinct = risk.take(examples(of_copy))
         # A numerator reads its covariates at time zero, and one such row must do for all of a person's trials.
-        first_row = np.zeros(distinct.person.max() + 1, np.intp)
-        first_row[distinct.person] = risk.time_zero_row[distinct.timeline]
+        first_row = risk.time_zero_row[distinct.timeline[examples(distinct.person)]]
         if mechanism.numerator:
             first = risk.runs.first
             own, standing_in = risk.time_zero_row[risk.timeline[first]], first_row[risk.person[first]]

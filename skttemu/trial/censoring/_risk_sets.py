@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skttemu._common.indexing import look_up
 from skttemu._common.types import Array
 from skttemu._table.columns import DEADLINE, MISSED, STARTED, TIME_ZERO, UNIFORM, WAITING
 from skttemu.trial._learners.mechanisms import POOLED, Mechanism, RiskRows
@@ -129,21 +130,24 @@ def _chance_of_starting(clones: Clones, mechanism: Mechanism, at: Array) -> Arra
 def _clone_periods(clones: Clones, mechanism: Mechanism) -> RiskRows:
     """A row for each clone and period. A numerator is constant within a period, and so moves no weight in it."""
     at, stay = periods_at_risk(clones, mechanism)
-    is_modelled = np.isin(np.arange(clones.period.max() + 1), mechanism.times)[clones.period[at]]
-    at, stay = at[is_modelled], stay[is_modelled]
+    is_modelled = look_up(np.isin(np.arange(clones.period.max() + 1), mechanism.times), clones.period[at])
+    if not is_modelled.all():
+        at, stay = at[is_modelled], stay[is_modelled]
     acts_later = not clones.has_spans if mechanism.exit else clones.event_first
     return _risk_rows(clones, mechanism, at, stay, _next_row(clones, at) if acts_later else at)
 
 
 def periods_at_risk(clones: Clones, mechanism: Mechanism) -> tuple[Array, Array]:
     """The first row of each period in which a clone could leave in this way, and whether it stays."""
-    here, opens = clones.in_arm(mechanism.arm), clones.periods.opens_period
+    here = clones.in_arm(mechanism.arm)
+    stays = clones.exit != mechanism.exit if mechanism.exit else ~clones.deviated
+    if not clones.has_spans:  # each period is one row
+        rows = np.flatnonzero(here & (_could_exit(clones, mechanism) if mechanism.exit else _was_checked(clones)))
+        return rows, stays[rows]
+    opens = clones.periods.opens_period
     first, last = np.flatnonzero(here & opens), np.flatnonzero(here & np.roll(opens, -1))
-    leaves = (clones.exit == mechanism.exit if mechanism.exit else clones.deviated)[last]
-    if mechanism.exit and clones.has_spans:
-        return first, ~leaves
-    could_leave = (_could_exit(clones, mechanism) if mechanism.exit else _was_checked(clones))[last]
-    return first[could_leave], ~leaves[could_leave]
+    could_leave = slice(None) if mechanism.exit else _was_checked(clones)[last]
+    return first[could_leave], stays[last[could_leave]]
 
 
 def _was_checked(clones: Clones) -> Array:

@@ -321,9 +321,10 @@ class CloneCensorTransformer(TableTransformer):
         names = rule_names(rules)
         clones, sizes = self._joined([follow_periods(own, names, periods, within, checked) for own in rules])
         waits = any((rule.uniform_over or 1) > 1 for own in rules for rule in own)
+        source = clones.kept if periods.in_order else periods.rows[clones.kept]
+        del periods, history, rules, within, checked  # the wide table is about to be made
 
         frame = grid.standardised(table, self._column_names(), ADDED + ADDED_FOR_WAITING if waits else ADDED)
-        source = periods.rows[clones.kept]
         result = take_rows(frame, source, spread=False)
         at_risk = ~clones.deviated
         if self.order_ == "event_first":  # only a deviation at time zero then comes before its period

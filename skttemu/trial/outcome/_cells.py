@@ -9,7 +9,7 @@ from skttemu._common.exceptions import EmptyArmError, EmptyArmWarning, warn
 from skttemu._common.indexing import look_up
 from skttemu._common.runs import ranges
 from skttemu._common.types import Array
-from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.design import BlockDesign, sparse_rows
 from skttemu._numerics.glm import fit_logistic, small_logistic
 from skttemu._numerics.newton import TOLERANCE, Solution, invert
 from skttemu._numerics.refits import Refitter
@@ -59,7 +59,6 @@ class HazardCells:
         offset = np.cumsum(self.length) - self.length
         first_of_arm = np.tile(np.arange(n_arms) * n_periods, len(self.covariates))
 
-        self.cell_start = np.repeat(offset, self.length)
         self.arm_period = ranges(first_of_arm, self.length).astype(np.int32)
         self.first_cell = offset[group]
         self.period_bounds = np.append(0, np.cumsum(last_period + 1))
@@ -87,10 +86,10 @@ class HazardCells:
         n_patterns, n_arms, _ = self.covariates.shape
         n_cells = self.length.reshape(n_patterns * n_arms, -1).sum(axis=1)
         occurs = n_cells > 0
-        rows = self.covariates.reshape(len(n_cells), -1)[occurs]
+        rows = self.covariates.reshape(len(n_cells), -1).compress(occurs, axis=0)
         self.covariate_row = (np.cumsum(occurs) - 1)[group if n_arms > 1 else self.pattern]
         bounds = np.append(0, np.cumsum(n_cells[occurs]))
-        own = sparse.csr_array(rows)
+        own = sparse_rows(rows)
         self.matrices: dict[bool, Array] = {}
         self.designs: dict[bool, BlockDesign] = {}
         for interact in (False, True):
@@ -188,10 +187,11 @@ class HazardCells:
         retained = self.retention(totals).ravel()[self.arm_period]
         carried = np.divide(others, retained, out=np.zeros(len(others)), where=retained > 0)
         earlier = np.cumsum(carried) - carried
-        within_run = earlier - earlier[self.cell_start]
+        run_start = np.repeat(np.cumsum(self.length) - self.length, self.length)
+        within_run = earlier - earlier[run_start]
         # Counting too keeps the cumulative sum's rounding from putting weight in an empty cell.
         n_earlier: Array = np.cumsum(carried > 0) - (carried > 0)
-        return within_run * (n_earlier > n_earlier[self.cell_start]) * retained
+        return within_run * (n_earlier > n_earlier[run_start]) * retained
 
     def retention(self, totals: Totals) -> Array:
         """The weight at risk per unit of survival: how an arm's weight would change if nobody died."""

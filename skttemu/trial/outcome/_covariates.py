@@ -11,6 +11,8 @@ from skttemu._table.columns import TREATMENT_WEIGHT_COL
 from skttemu._table.frames import take_rows
 from skttemu._table.table import Table
 
+_SAMPLE = 4096
+
 
 class BaselineCovariates:
     """A formula's columns, centred as in the first table that they were read from."""
@@ -38,7 +40,9 @@ class BaselineCovariates:
         by_arm = self._by_arm(table, first_row)
         if not by_arm.size:
             return np.zeros(len(by_arm), int), by_arm[:1]
-        flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1))
+        flat = pd.DataFrame(by_arm.reshape(len(by_arm), -1), copy=False)
+        if not flat.iloc[:_SAMPLE].duplicated().any():  # then too few are alike for merging them to save time
+            return np.arange(len(by_arm)), by_arm
         pattern = flat.groupby(list(flat.columns), sort=False).ngroup().to_numpy()
         return pattern, by_arm.take(examples(pattern), axis=0)
 

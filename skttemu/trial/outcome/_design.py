@@ -96,8 +96,9 @@ class ArmTimeColumns:
         if time_basis == "categorical":
             return cls(arms, grid, n_periods, None)
         at_risk = np.bincount(periods.period[(rows.weights > 0) & periods.opens_period])
-        starts = np.repeat(grid.first + np.arange(len(at_risk)) * grid.length, at_risk)
-        spline = NaturalSpline.learn(starts, df, None if knots is None else as_numbers("knots", knots).tolist())
+        lived = np.flatnonzero(at_risk)
+        given = None if knots is None else as_numbers("knots", knots).tolist()
+        spline = NaturalSpline.learn(grid.first + lived * grid.length, df, given, counts=at_risk[lived])
         first, last = spline.boundary
         if knots is not None and not all(first < knot < last for knot in spline.knots):
             raise ValueError(f"knots must lie strictly between the first and last start, {spline.boundary}.")

@@ -28,7 +28,6 @@ from .residence import Stays, stays_from_enrolment, stays_from_moves
 
 ENROLMENT = "enrolment"
 _EVENTS_OF_LIFE = ["death", "cause", "immigration", "emigration"]
-_READ_AS_FRAMES = ("people", "deaths")  # every other table is read through `Table` alone
 
 
 class Linkage:
@@ -101,8 +100,8 @@ class Linkage:
             self.contradictions.note("repeated", name, np.delete(person, first))
             shared = np.bincount(person)[person] > 1
             # Several causes on one day leave no doubt about the death itself.
-            compared = self.frames[name][["id", "date"]] if name == "deaths" else self.frames[name]
-            distinct = ~compared.iloc[rows[shared]].duplicated().to_numpy()
+            compared = take_rows(self.frames[name], rows[shared], ["id", "date"] if name == "deaths" else None)
+            distinct = ~compared.duplicated().to_numpy()
             self.excluded |= np.bincount(person[shared][distinct], minlength=len(self.ids)) > 1
         return rows[first]
 
@@ -115,7 +114,7 @@ class Linkage:
             position, distinct = factorise(Table(self.frames[name]).column(column), use_na_sentinel=False)
             position = position.astype(np.min_scalar_type(len(distinct)))
             self._factorised[name, column] = position, distinct
-            if name not in _READ_AS_FRAMES and not distinct.hasnans:
+            if not distinct.hasnans:
                 frame = self.frames[name] = self.frames[name].copy(deep=False)
                 frame[column] = PerMember(distinct.to_series(index=pd.RangeIndex(len(distinct))), position)
         return self._factorised[name, column]

@@ -67,7 +67,9 @@ class Clones:
     def closes_period(self) -> Array:
         """The rows that count until their period's end, or the horizon. They stand for it in summaries of weights."""
         periods = self.periods
-        until = periods.counted_until(slice(None))
+        if not self.has_spans:
+            return np.ones(len(self.arm), bool)
+        until = periods.stop
         ends = np.minimum(periods.grid.ends(self.period.max() + 1), until.max())
         return (until > ends[self.period] - periods.grid.slack) & (periods.exposure > 0)
 
