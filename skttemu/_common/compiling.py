@@ -15,7 +15,7 @@ _WORTH_COMPILING = 500_000
 
 
 def is_worth_compiling(n_rows: int) -> bool:
-    """For a loop that NumPy or a more general kernel can do too. With fewer rows, compiling costs more than it saves."""
+    """For a loop that NumPy or a more general kernel can do too. On few rows, compiling costs more than it saves."""
     return n_rows >= _WORTH_COMPILING
 
 

@@ -190,7 +190,7 @@ def _clone_numbers(table: Table, arm: Array | None) -> Array:
     if arm is None:
         return table.timeline
     kind = np.int32 if (int(arm.max()) + 1) * table.n_timelines < 2**31 else np.int64
-    return table.timeline + arm.astype(kind, copy=False) * kind(table.n_timelines)
+    return table.timeline + np.multiply(arm, table.n_timelines, dtype=kind)
 
 
 def _read_dated(

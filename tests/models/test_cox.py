@@ -103,6 +103,27 @@ def test_constant_within_strata_and_informative_strata():
     assert (model.n_strata_, model.n_informative_strata_) == (4, 2)
 
 
+@pytest.mark.parametrize("formula", ["x", "x + z", "z + x"])
+def test_informative_strata_are_those_with_unlike_rows_in_a_risk_set(formula):
+    rows = tied_rows(900).assign(centre=np.arange(900) // 4, z=lambda rows: 1 * (rows["z"] > 1))
+
+    def is_informative(own):
+        at_risk = (own[(own["start"] < time) & (time <= own["stop"])] for time in own["stop"][own["event"] == 1])
+        return any(len(each.drop_duplicates(formula.split(" + "))) > 1 for each in at_risk)
+
+    expected = sum(is_informative(own) for _, own in rows.groupby("centre"))
+    assert 0 < fit(rows, formula).n_informative_strata_ == expected < 225
+
+
+def test_the_fit_neither_changes_the_table_nor_follows_later_changes_to_it():
+    rows = ROWS.astype({"start": float, "stop": float})
+    given, model = rows.copy(), fit(rows)
+    pd.testing.assert_frame_equal(rows, given)
+    rows.loc[:, ["start", "stop", "w", "z"]] = 7.0
+    close(model.unique_times_, np.unique(given["stop"]))
+    close(model.predict_survival_function(given, True), fit(given).predict_survival_function(given, True))
+
+
 def test_an_infinite_coefficient_is_named():
     with pytest.warns(st.SeparationWarning, match="coefficient of 'safe' is infinite"):
         model = fit(ROWS.assign(safe=(ROWS["event"] == 0) & (ROWS["id"] < 20)), "x + z + safe")

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from skttemu._common import compiling
 from skttemu._common.runs import Runs
-from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.design import BlockDesign, sparse_rows
 from skttemu._numerics.formula.formula import Formula
 from skttemu._numerics.glm import fit_logistic
 from skttemu._numerics.newton import Solution, quasi_newton_together
@@ -46,6 +46,13 @@ def test_products(formula, long_from, monkeypatch):
     group = np.arange(len(design.bounds) - 1) % 3
     of_row = np.repeat(group, np.diff(design.bounds))
     close(design.sums_by(weights, group, 3), [(weights * (of_row == k)) @ matrix for k in range(3)], 1e-10)
+
+
+@pytest.mark.parametrize("width", [0, 1, 4])
+def test_sparse_rows_hold_no_zero_and_leave_the_matrix_alone(width):
+    matrix = np.random.default_rng(0).integers(-1, 2, (9, width)) * 1.0
+    given, block = matrix.copy(), sparse_rows(matrix)
+    assert np.array_equal(block.toarray(), given) and np.array_equal(matrix, given) and block.data.all()
 
 
 @pytest.mark.parametrize("start", [None, [0.1, 0.2, 0.0, -0.3], [0.1, 0.2, 0.5, -0.3], [0.0, 0.0, 0.0, 30.0]])

@@ -15,6 +15,23 @@ def matrix(spec, rows=ROWS):
     return pd.DataFrame(values, columns=names)
 
 
+@pytest.mark.parametrize("df", [1, 2, 3, 7])
+def test_knots_from_counts_are_those_of_the_repeated_values(df):
+    values, counts = np.array([0.0, 1.5, 2, 7, 9]), np.array([3, 1, 1, 4, 1])
+    spline = NaturalSpline.learn(values, df, counts=counts)
+    close(spline.knots, np.quantile(values.repeat(counts), np.arange(1, df) / df), 1e-14)
+    assert spline.boundary == (0, 9)
+
+
+def test_a_long_matrix_is_filled_as_a_short_one_is(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, g = rng.normal(size=9000), rng.integers(0, 3, 9000)
+    rows, chosen = pd.DataFrame({"x": x, "g": g, "on": x > 0}), rng.permutation(9000)[:8500]
+    monkeypatch.setattr("skttemu._common.compiling._WORTH_COMPILING", 0)
+    found = Formula("on + C(g) + x + I(-g) + x:on").matrix(Table(rows), np.arange(9000), chosen)[0]
+    assert np.array_equal(found, np.column_stack([x > 0, g == 1, g == 2, x, -g, x * (x > 0)])[chosen])
+
+
 def test_the_spline_spans_the_restricted_cubics():
     x, knots = np.linspace(-3, 14, 60), [0, 2, 5, 10]
     cubes = [np.maximum(x - k, 0) ** 3 for k in knots]

@@ -311,6 +311,14 @@ def test_repeated_rows(fit):
         fit(pd.concat([ROWS, ROWS[4:7]]))
 
 
+@pytest.mark.parametrize("note", [np.nan, np.inf, -0.0, True, "text"])
+def test_repeated_rows_are_found_whatever_the_most_changeable_column_holds_later(note):
+    rows = tied_rows(6000).assign(z=0, w=1, note=np.arange(6000.0))
+    late = rows[-2:].assign(note=note)
+    with pytest.warns(st.DataWarning, match=r"2 rows repeat another row of the same person.*id 1999\b"):
+        st.StratifiedCox("x").fit(pd.concat([rows, late, late.assign(note=0.0) if note == 0 else late]))
+
+
 @pytest.mark.parametrize("labels", [("N", "Y"), ("n", "J"), ("F", "T"), ("0.0", "1.0"), (" ", "drug"), ("0", "1")])
 def test_words_for_untreated(labels):
     data = cohort(300)

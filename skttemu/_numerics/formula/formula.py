@@ -5,13 +5,14 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any
 
 import formulaic
 import numpy as np
 
+from skttemu._common.compiling import is_worth_compiling, sweep
 from skttemu._common.limits import MOST_COLUMNS, check_matrix
 from skttemu._common.runs import Runs
 from skttemu._common.types import Array, Columns
@@ -21,7 +22,7 @@ from .expressions import hide_names, show_names, without_quoted
 from .factors import Categorical, Coded, Factor
 
 INTERCEPT = "Intercept"
-_BLOCK = 5000  # rows filled at a time, to stay in the cache; with a power of two, the columns would evict each other
+_BLOCK = 4000  # rows filled at a time, to stay in the cache
 
 
 @dataclass
@@ -39,6 +40,11 @@ class Term:
     @property
     def width(self) -> int:
         return math.prod(len(factor.names) for factor in self.factors)
+
+    @cached_property
+    def is_one_number(self) -> bool:
+        """Whether it is a single column with a value for each row, as most terms are."""
+        return len(self.factors) == 1 and self.factors[0].codes is None and self.width == 1
 
     def at(self, rows: Array) -> Array:
         result = self.factors[0].at(rows).astype(float, copy=False) if self.factors else np.ones((len(rows), 1))
@@ -199,13 +205,21 @@ class Formula:
         check_matrix(len(chosen), len(names))
         matrix = np.empty((len(chosen), len(names)))
         edges = np.cumsum([0, *[len(term.names) for term in terms]])
-        by_column = np.empty((len(names), min(_BLOCK, len(chosen))))
+        is_long = is_worth_compiling(len(chosen))
         for first in range(0, len(chosen), _BLOCK):
             block = chosen[first : first + _BLOCK]
             for term, left, right in zip(terms, edges, edges[1:], strict=False):
-                by_column[left:right, : len(block)] = term.at(block).T
-            matrix[first : first + _BLOCK] = by_column[:, : len(block)].T
+                if is_long and term.is_one_number:
+                    _fill_column(term.factors[0].values, block, matrix[first:], left)
+                else:
+                    matrix[first : first + _BLOCK, left:right] = term.at(block)
         return matrix, names
+
+
+@sweep
+def _fill_column(values: Array, rows: Array, matrix: Array, column: int) -> None:
+    for i in range(len(rows)):
+        matrix[i, column] = values[np.uint64(rows[i]), 0]
 
 
 @lru_cache(maxsize=64)

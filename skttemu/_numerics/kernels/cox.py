@@ -87,19 +87,19 @@ def add_listed(X: Array, level: Array, risk: Array, members: Array, out: Array) 
     It is the quicker way where rows are at risk in few slots, as they are within people.
     """
     n_groups = out.shape[1] // N_LANES
-    for group in range(n_groups):
-        column = group * N_LANES
-        # One flat loop, since the processor cannot foresee where a short risk set ends.
-        if len(level):
-            for k in range(len(members)):
-                row, slot = members[k, 0], members[k, 1]
-                if column <= X.shape[1] or level[row] >= 0:
-                    add_to(out, slot * n_groups + group, risk[row] * _columns(X, level, row, column))
-        else:  # the same, without a test in each turn
-            ones = one_in(-column)
-            for k in range(len(members)):
-                row, slot = members[k, 0], members[k, 1]
-                add_to(out, slot * n_groups + group, risk[row] * (ones + load_columns(X, row, column - 1)))
+    n_with_covariates = X.shape[1] // N_LANES + 1
+    # One flat loop, since the processor cannot foresee where a short risk set ends.
+    for k in range(len(members)):
+        row, place = members[k, 0], members[k, 1] * n_groups
+        own_risk = risk[row]
+        add_to(out, place, own_risk * (one_in(0) + load_columns(X, row, -1)))
+        group = 1
+        while group != n_with_covariates:  # a counted loop would be unrolled, which costs more than its few turns
+            add_to(out, place + group, own_risk * load_columns(X, row, group * N_LANES - 1))
+            group += 1
+        if len(level) and level[row] >= 0:
+            column = X.shape[1] + 1 + level[row]
+            add_to(out, place + column // N_LANES, own_risk * one_in(column % N_LANES))
 
 
 @sweep

@@ -398,7 +398,7 @@ class StratifiedCox(RegressionModel):
         owner = as_list(self._drawn_col(table.frame)) if self._own_strata and not self._is_within_sets(table) else []
         stratum, n_strata = table.groups(list(dict.fromkeys(as_list(self.strata) + owner)))
         sets = RiskSets.of(intervals, stratum, weights > 0)
-        X, names = self._formula.matrix(table, np.arange(len(table)), sets.rows)
+        X, names = self._formula.matrix(table, np.arange(len(table), dtype=np.int32), sets.rows)
         # Centring within strata changes no estimate, and keeps exp() finite.
         bounds = np.append(0, np.bincount(stratum[sets.rows], minlength=n_strata).cumsum())
         centre = centre_runs(X, bounds)

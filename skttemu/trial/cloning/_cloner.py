@@ -308,7 +308,7 @@ class CloneCensorTransformer(TableTransformer):
         grid = self._grid
         periods = read_periods(table, self.start_col, self.stop_col, self.event_col, grid)
         within = periods.period < (self.horizon or np.inf) / grid.length - GRID_TOLERANCE
-        self.order_ = self._learn("order", lambda: self._choose_order(periods))
+        self.order_ = self._learn("order", partial(self._choose_order, periods))
         check(self._check_grace, periods.period.max(where=within, initial=0))
         check(self._check_follow_up, (periods.period[periods.runs.last] + 1) * grid.length, False)
         checked = within
