@@ -167,6 +167,7 @@ def test_the_bootstrap_draws_the_models_clusters_through_any_wrapper(wrapping):
     close(summary("cox", wrapping, {"clusters"})["std_error"].iloc[0], by_hand)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ALL_CASES)
 def test_every_fit_has_a_table_and_a_report(case):
     data, steps = prepared(case, set())

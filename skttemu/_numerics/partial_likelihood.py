@@ -176,7 +176,7 @@ class PartialLikelihood:
     def __call__(self, coef: Array, slot_weight: Array | None = None) -> tuple[float, Array, Array]:
         """The log likelihood; and its gradient and information, with each slot's part times `slot_weight`.
 
-        Leaves the baseline hazard's jumps in `hazard`.
+        Writes the baseline hazard's jumps over those in `hazard`.
         """
         with np.errstate(all="ignore"):
             summed = zip(*(part.evaluate(coef, slot_weight, self.hazard) for part in self.parts), strict=True)

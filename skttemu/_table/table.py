@@ -291,7 +291,7 @@ class Table:
     ) -> Intervals:
         """Checked (start, stop] rows. `origin` is the start of a table that has none.
 
-        Without `copy`, the times may be the user's own arrays, which must be neither changed nor kept.
+        Without `copy`, the times may be the user's own arrays: change none, and leave none on a fitted estimator.
         """
         start_col = self.optional(start_col, "start")
         if stop_col is None:

@@ -42,6 +42,7 @@ def test_it_pools_as_mice_does():
     )
 
 
+@pytest.mark.slow
 def test_its_imputations_agree_with_mices():
     data, answers = reference("rubin")
     table = st.MultipleImputation(COX, n_imputations=100, random_state=0).fit(data.query("imputation == 0")).summary()
@@ -118,6 +119,7 @@ def test_what_is_never_imputed():
         st.MultipleImputation(st.StratifiedCox("marker"), n_imputations=2, imputer=SimpleImputer()).fit(PEOPLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("min_count", [None, 5])
 def test_it_nests_with_the_bootstrap_and_is_reported(min_count):
     inside = st.MultipleImputation(st.Bootstrap(WEIGHTED, n_resamples=20), n_imputations=3, random_state=0).fit(PEOPLE)

@@ -56,6 +56,7 @@ def test_controls_that_cannot_be_used_are_counted():
         st.calibrate(ratios(0.5, 0.2), controls.assign(term="other"))
 
 
+@pytest.mark.slow
 def test_calibration_takes_out_a_shared_confounder():
     registers, codes = further.confounded_registers(15_000, 3, 25)
     study = further.confounded_study(Records("diagnoses", "I21"))
@@ -72,6 +73,7 @@ def test_calibration_takes_out_a_shared_confounder():
         assert any("Negative controls" in title for title in page.figures) == (min_count is None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["cox", "baseline", "sequential", "cloning", "doubly robust"])
 def test_a_control_gets_what_its_own_analysis_gives(design):
     registers = make_registers(6000, samples=["adhd"], random_state=0).registers

@@ -191,6 +191,11 @@ def test_where_on_any_type_of_column_in_a_long_register(kind, monkeypatch):
     assert set(table["acute"]) == {2}
 
 
+def test_the_people_file_has_no_records_to_flag():
+    with pytest.raises(ValueError, match="'people' holds no dated records.*in the cohort already"):
+        builder(covariates={"first": Flag("people", where={"id": 1})}).fit(one_person())
+
+
 def test_columns_that_the_builder_has_coded_can_be_read_again():
     tests = records((-9, "HB", "g/L", 130.0), (-5, "HB", "mmol/L", 8.0), columns=["code", "unit", "value"])
     registers = one_person(tests=tests.set_axis([7, 3]))

@@ -127,6 +127,7 @@ def test_a_scans_rare_cause_and_exact_deaths():
     assert rows.query("measure == 'expected_deaths'")["estimate"].tolist() == ["hidden"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ending",
     [
@@ -152,6 +153,7 @@ def everything_in(report, tmp_path):
     return [report.to_html(), *(path.read_text("utf-8") for path in report.to_csv(tmp_path))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_one_event_of_a_cause_cannot_be_told_from_four(seed, tmp_path):
     data = cohort(800, seed, n_periods=5)

@@ -83,6 +83,7 @@ SENTENCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SENTENCES)
 def test_a_trial_says_what_was_done_and_no_more(case):
     steps, present, absent = SENTENCES[case]

@@ -57,6 +57,7 @@ def test_continuing_and_stopping():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("doubly_robust", [False, True])
 @pytest.mark.parametrize("name", further.STRATEGIES)
 def test_dated_worlds_meet_their_truths(name, doubly_robust):
@@ -69,6 +70,7 @@ def test_dated_worlds_meet_their_truths(name, doubly_robust):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"period_length": 30}])
 @pytest.mark.parametrize("doubly_robust", [False, True])
 @pytest.mark.parametrize("kind", ["duration", "threshold"])

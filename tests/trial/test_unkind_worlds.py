@@ -95,6 +95,7 @@ def test_an_independent_simulator_of_dispensings(settings, formula):
     assert_meets(fitted[-1], truths)
 
 
+@pytest.mark.slow
 def test_both_paths_agree_where_a_few_deaths_separate_their_model():
     registers = make_registers(5000, samples=["adhd"], random_state=0).registers
     both_paths(

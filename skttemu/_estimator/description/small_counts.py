@@ -16,7 +16,7 @@ _SURELY_MANY = 20_000  # rows that cannot belong to just a few people
 def people_by_cell(cell: Array, person: Array, n_cells: int = 0) -> Array:
     """The distinct people among each cell's rows. A very large cell gets its number of rows, which spares a sort."""
     counts = np.bincount(cell, minlength=n_cells)
-    if counts[counts > 0].min(initial=_SURELY_MANY) == _SURELY_MANY:
+    if (counts[counts > 0] >= _SURELY_MANY).all():
         return counts
     few = counts[cell] < _SURELY_MANY
     width = np.int64(person.max(initial=0)) + 1
@@ -81,7 +81,7 @@ class EventCounts:
                 if cell.max(initial=0) > len(events):  # number the cells afresh, before they overflow
                     cell = pd.factorize(cell)[0]
             by_cell.append(np.bincount(cell, events) if person is None else people_by_cell(cell, person))
-        by_term = pd.Series({name: events @ on for name, on in is_on.items()}, dtype=float)
+        by_term = pd.Series({name: events @ on.astype(float) for name, on in is_on.items()}, dtype=float)
         return cls(terms, events.sum(), by_term, np.unique(np.concatenate(by_cell)))
 
     def beside_terms(self) -> pd.DataFrame:

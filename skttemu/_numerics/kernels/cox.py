@@ -145,7 +145,7 @@ def weight_at_risk(weights: Array, spans: Spans) -> Array:
 @kernel
 def list_members(lo: Array, hi: Array, size: int, kind: np.dtype) -> Array:
     """The `size` pairs of a row and a slot in which it is at risk, as whole numbers of this `kind`."""
-    members = np.empty((size + _AT_ONCE, 2), kind)
+    members = np.empty((size + _AT_ONCE, 2), kind)  # with room for the last row to write past the end
     k = 0
     for i in range(len(lo)):
         # Pairs past a row's last slot are written over. Most rows then take one turn, which the processor foresees.

@@ -34,12 +34,13 @@ def count_informative(X: Array, columns: Array, stratum: Array, lo: Array, hi: A
     example = event_row[1:]
     found = np.zeros(stratum[-1] + 1, np.bool_)
     # One column settles most strata, in a loop with no branch to foresee.
-    for column in columns[-1:]:
+    if len(columns):
+        column = columns[-1]
         for i in range(len(lo)):
             slot = np.uint32(lo[i])
             found[np.uint32(stratum[slot])] |= X[i, column] != X[example[slot], column]
     # A row that is like the event of its first slot differs from a later one only if the two events differ.
-    changes = np.zeros(len(stratum), np.int32)
+    changes = np.zeros(len(stratum), np.int32)  # between events so far, in each stratum that is not settled
     for j in range(1, len(stratum)):
         if not found[stratum[j]] and stratum[j] == stratum[j - 1]:
             changes[j] = changes[j - 1] + _differ(X, columns, example[j], example[j - 1])

@@ -207,6 +207,11 @@ class Linkage:
 
     def select(self, wanted: Records) -> Dated:
         """In order of person and day. A baseline flag and its recent twin share the work."""
+        if wanted.table == "people":
+            raise ValueError(
+                "The table 'people' holds no dated records to select from. Its columns are in the cohort already, "
+                "so name them in a formula."
+            )
         items = None if wanted.codes is None else CodeList(wanted.codes)._items
         key = repr((wanted.table, items, [(name, as_list(values)) for name, values in (wanted.where or {}).items()]))
         if key not in self._selected:

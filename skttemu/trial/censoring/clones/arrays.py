@@ -67,7 +67,7 @@ class Clones:
     def closes_period(self) -> Array:
         """The rows that count until their period's end, or the horizon. They stand for it in summaries of weights."""
         periods = self.periods
-        if not self.has_spans:
+        if not periods.grid.dated:  # each row then counts for a whole period
             return np.ones(len(self.arm), bool)
         until = periods.stop
         ends = np.minimum(periods.grid.ends(self.period.max() + 1), until.max())
