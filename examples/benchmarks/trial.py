@@ -10,11 +10,10 @@ import subprocess
 import tempfile
 import warnings
 from pathlib import Path
-from statistics import median
 
 import pandas as pd
 import trial_data
-from measure import alone, peak_gb, show, show_machine, timed
+from measure import alone, in_turns, median_and_range, peak_gb, show, show_machine, timed
 
 RATIOS = {"fit": "first fit", "replicate": "replicate", "peak": "memory"}
 SIX_OUTCOMES = {
@@ -126,14 +125,17 @@ def dated(folder, args):
         show("exact times, ten times the people", f"{fine['total'] / small['total']:.1f}x")
 
 
-def continuous(folder, n_people, n_resamples, n_runs=3):
-    """Five continuous time-varying covariates against none. The two take turns, and the first turn may compile."""
+def continuous(folder, n_people, n_resamples, n_runs=5):
+    """Five continuous time-varying covariates against none. The two take turns."""
     paths = {n: Path(folder) / f"continuous-{n}.pickle" for n in (0, 5)}
     for n, path in paths.items():
         alone(write, path, n_people, 24, n)
-    runs = [[alone(ours, path, n_resamples, 1, n) for n, path in paths.items()] for _ in range(n_runs)]
-    medians = {name: median([five[key] / none[key] for none, five in runs]) for key, name in RATIOS.items()}
-    show("five continuous time-varying covariates", ", ".join(f"{name} {each:.2f}x" for name, each in medians.items()))
+    for n, path in paths.items():
+        alone(ours, path, 1, 1, n)  # compiles the kernels that serve large tables alone
+    runs = in_turns({n: (ours, path, n_resamples, 1, n) for n, path in paths.items()}, n_runs)
+    for key, name in RATIOS.items():
+        ratios = [five[key] / none[key] for none, five in zip(*runs.values(), strict=True)]
+        show(f"five continuous time-varying covariates: {name}", median_and_range(ratios, "x"))
 
 
 def main():

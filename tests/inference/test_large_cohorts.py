@@ -129,6 +129,15 @@ def test_the_builder_reads_files(registers, tmp_path):
         builder().fit(paths)
 
 
+@pytest.mark.parametrize("outlier", [-60.0, -3000.0])
+def test_a_continuous_column_that_takes_a_row_beyond_the_range_of_exp(outlier):
+    rows = cohort(1000)
+    severity = rows["treatment"] + np.random.default_rng(0).normal(size=len(rows))
+    is_outlier = (rows["treatment"] == 0) & (rows["start"] == 0) & (rows["id"] % 400 == 0)
+    assert is_outlier.any()
+    both_paths(trial(weights={"formula": "age + severity"}), rows.assign(severity=severity.mask(is_outlier, outlier)))
+
+
 @pytest.mark.slow
 def test_sweeps_that_are_compiled_for_the_number_of_continuous_columns(monkeypatch):
     monkeypatch.setattr(compiling, "_WORTH_COMPILING", 0)
