@@ -177,14 +177,16 @@ def test_replicates_that_share_a_sweep_over_the_clones(name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("competing", ["censor", "total"])
 def test_the_ways_of_large_tables_change_no_number(registers, competing, monkeypatch):
-    outcome = {"covariates": "age + sex + arm:sex", "df": 1, "cause": "suicide", "competing": competing}
-    steps = make_pipeline(builder(), *trial({"period_length": 30}, {"formula": TERMS}, outcome))
+    # No term separates, since rounding decides where the search for an infinite coefficient stops.
+    outcome = {"covariates": "age + sex + arm:age", "df": 1, "cause": "suicide", "competing": competing}
+    steps = make_pipeline(builder(), *trial({"period_length": 30}, {"formula": "age + dose + recent"}, outcome))
 
     def results():
         with quiet():
             return pd.concat([steps.fit(registers)[-1].summary("all"), steps[-2].coefficients_])
 
     usual = results()
+    assert not any("Separation" in message for message in steps[-2].warnings_)
     monkeypatch.setattr(compiling, "_WORTH_COMPILING", 0)
     monkeypatch.setattr(_curves, "_BATCHES", 7)
     pd.testing.assert_frame_equal(results(), usual, rtol=1e-9)
