@@ -91,8 +91,8 @@ def show_costs(label, runs):
 
 def compare(n_people, with_peer, n_runs):
     calls = {name: (ours, n_people, name == "standardised", RESAMPLES) for name in ("plain", "standardised")}
-    for _, *arguments, _ in calls.values():
-        alone(ours, *arguments, 1)  # compiles the kernels that serve large tables alone
+    for standardised in (False, True):
+        alone(ours, n_people, standardised, 1)  # compiles the kernels that serve large tables alone
     runs = in_turns(calls | ({"peer": (peer, n_people, RESAMPLES)} if with_peer else {}), n_runs)
     if with_peer:
         show_costs("pySEQTarget with glum", runs["peer"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from skttemu._common.types import Array
 
+from .glm import mean_positive_weight
 from .kernels import cox as kernels
 from .kernels import lanes
 from .newton import Solution, independent_columns, maximise
@@ -190,7 +191,7 @@ class PartialLikelihood:
         kept = independent_columns(self.at_start[2], self.sum_of_squares)
         extent = np.ones(self.width)
         extent[: self.X.shape[1]] = kernels.column_extent(self.X)
-        typical_weight = self.event_weight.sum() / max(np.count_nonzero(self.event), 1) or 1.0
+        typical_weight = mean_positive_weight(self.weights.compress(self.event))
         solution = maximise(self, start, kept, extent, typical_weight, self.at_start)
         # The rows expect as many events as they have, unless risks differ by more than the running sums can hold.
         has_its_digits = np.isclose(self.expected_events, self.event_weight.sum(), rtol=1e-7, atol=0)
