@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from skttemu._numerics.kernels import lanes
-from skttemu._numerics.kernels.elementary import exp, log1p, unbounded_exp
+from skttemu._numerics.kernels.elementary import exp, exp_of_small, log1p, unbounded_exp
 from skttemu._numerics.kernels.lanes import load, store
 from tests.helpers import ROOT, close
 
@@ -29,6 +29,22 @@ def test_lanes_compute_what_numpy_does():
     close(ratios, (2 - values) * values / (expected + 0.5), 1e-13)
     one_by_one = numba.njit(lambda values: [exp(each) for each in values])
     np.testing.assert_allclose(one_by_one(values.ravel()), expected.ravel(), rtol=1e-14)
+
+
+def test_exp_of_small_is_exact_for_any_power_whatever_stands_beside_it():
+    @numba.njit
+    def compute(values, powers):
+        for row in range(len(values)):
+            store(powers, row, exp_of_small(load(values, row)))
+        return powers
+
+    values = np.concatenate([np.linspace(-0.3, 0.3, 2999), np.linspace(-120, 120, 1000), [np.nan]])
+    expected = np.exp(values.clip(-100, 100))
+    np.testing.assert_allclose(compute(values, np.empty(len(values))), expected, rtol=2e-14)
+    in_order = compute(lanes.folded(values), lanes.folded(values)).ravel()
+    np.testing.assert_allclose(in_order, expected, rtol=2e-14)
+    order = np.random.default_rng(0).permutation(len(values))
+    np.testing.assert_array_equal(compute(lanes.folded(values[order]), lanes.folded(values)).ravel(), in_order[order])
 
 
 def test_elementary_functions_over_their_whole_range():

@@ -105,6 +105,6 @@ def test_both_paths_agree_where_a_few_deaths_separate_their_model():
 
 @pytest.mark.parametrize("name", ["monthly visits", "competing deaths"])
 def test_replicates_are_the_same_without_their_factors(name, monkeypatch):
-    monkeypatch.setattr("skttemu._numerics.refits._LARGEST_SAFE_EXPONENT", 0)
+    monkeypatch.setattr("skttemu._numerics.refits.LARGEST_SAFE_EXPONENT", 0)
     world = unkind.WORLDS[name]
     both_paths(unkind.analysis(world, "cloning"), unkind.simulate(world, 2000, 1)[0], n_resamples=2)

@@ -6,9 +6,12 @@ They are plain arithmetic, where the C library's are calls, so the compiler can 
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import alloca_once
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from skttemu._common.compiling import inlined
 
@@ -19,6 +22,9 @@ LARGEST_EXPONENT = 100.0
 _LARGEST_FINITE_EXPONENT = 708.0
 _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
+_NEAR_ZERO = 1 / 8
+# Within that distance this polynomial is as exact as Taylor's of the next degree.
+_EXP_NEAR_ZERO: Any = Chebyshev.interpolate(np.exp, 7, [-_NEAR_ZERO, _NEAR_ZERO]).convert(kind=Polynomial).coef.tolist()
 
 
 def _constant(kind: Any, value: float) -> Any:
@@ -59,6 +65,26 @@ def exp(typing: Any, power: Any) -> Any:
     """Of a number or of lanes, held within `LARGEST_EXPONENT`."""
     kind = power if isinstance(power, Lanes) else types.float64
     return kind(kind), lambda context, builder, _, given: _exp_within(builder, given[0], LARGEST_EXPONENT)
+
+
+@intrinsic
+def exp_of_small(typing: Any, power: Any) -> Any:
+    """The same, at a third of the cost where the power is near zero, and at somewhat more where it is not."""
+    kind = power if isinstance(power, Lanes) else types.float64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (x,) = arguments
+        near = _polynomial(builder, _EXP_NEAR_ZERO, x)
+        result = alloca_once(builder, x.type)
+        builder.store(near, result)
+        is_far = builder.fcmp_ordered(">", builder.fmul(x, x), _constant(x.type, _NEAR_ZERO**2))
+        far_lanes = builder.bitcast(is_far, ir.IntType(getattr(x.type, "count", 1)))
+        with builder.if_then(builder.icmp_unsigned("!=", far_lanes, far_lanes.type(0)), likely=False):
+            # Lanes that are near keep their value, which so does not depend on the others.
+            builder.store(builder.select(is_far, _exp_within(builder, x, LARGEST_EXPONENT), near), result)
+        return builder.load(result)
+
+    return kind(kind), generate
 
 
 @intrinsic

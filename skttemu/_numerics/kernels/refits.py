@@ -11,9 +11,9 @@ import numpy as np
 from skttemu._common.compiling import inlined, sweep
 from skttemu._common.types import Array
 
-from .elementary import exp
+from .elementary import exp, exp_of_small
 from .glm import Dense, Sparse
-from .lanes import add_to, in_all, load, store
+from .lanes import add_to, in_all, like, load, store
 
 
 class Layout(NamedTuple):
@@ -25,13 +25,29 @@ class Layout(NamedTuple):
     by_row: Dense
 
 
+class Continuous(NamedTuple):
+    """The rows' continuous columns. A replicate is near the fit to the full data, so its factors start from those."""
+
+    by_row: Dense
+    usual: Array  # by row: exp of their linear predictor in that fit
+    change: Array  # by column: the replicate's coefficients less that fit's
+    has_changed: bool  # not yet, in a search's first sweep
+
+
 @inlined
 def _linear(dense: Dense, row: int, coef: Array) -> Array:
-    """The part of the linear predictor that one row of continuous columns gives, in each lane."""
-    total = in_all(0.0)
+    """The part of the linear predictor that one row of continuous columns gives, in each lane if `coef` has lanes."""
+    total = like(coef, 0.0)
     for a in range(len(dense.columns)):
         total += dense.values[row, a] * load(coef, dense.columns[a])
     return total
+
+
+@inlined
+def _row_factor(continuous: Continuous, row: int) -> Array:
+    """What the continuous columns multiply a row's odds or rate by."""
+    by_row, usual, change, has_changed = continuous
+    return usual[row] * (exp_of_small(_linear(by_row, row, change)) if has_changed else like(change, 1.0))
 
 
 @inlined
@@ -69,18 +85,11 @@ def person_factors(layout: Layout, coef: Array, table: Array, room: Array, out: 
             out[lane, person] = room[0, lane]
 
 
-@inlined
-def _add_person(layout: Layout, person: int, expected: Array, table: Array, totals: Array) -> None:
-    """A person's expected events go to their patterns, and to their continuous columns."""
-    for group in range(layout.codes.shape[1]):
-        add_to(table, 2 * layout.codes[person, group] + 1, expected)
-    _spread(layout.by_person, person, expected, totals)
-
-
 @sweep
 def expected_totals(
-    layout: Layout, is_rate: bool, size: Array, counts: Array, coef: Array, table: Array, totals: Array
-) -> None:
+    layout: Layout, continuous: Continuous | None, is_rate: bool, size: Array, counts: Array, coef: Array,
+    table: Array, totals: Array,
+) -> None:  # fmt: skip
     """Add up each column over the rows, weighted by their expected events, for a batch of replicates.
 
     A row expects `size` times its rate or, unless `is_rate`, times the probability that goes with its odds.
@@ -94,47 +103,19 @@ def expected_totals(
         of_person = in_all(0.0)
         counted = count * own
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            expected = counted * (size[i] * load(table, 2 * cell[i]))
+            of_row = load(table, 2 * cell[i])
+            if continuous is not None:
+                of_row *= _row_factor(continuous, i)
+            expected = counted * (size[i] * of_row)
             if not is_rate:
-                expected /= 1.0 + own * load(table, 2 * cell[i])
+                expected /= 1.0 + own * of_row
             add_to(table, 2 * cell[i] + 1, expected)
             of_person += expected
-        _add_person(layout, person, of_person, table, totals)
-    _add_patterns(layout.patterns, table, totals)
-
-
-@sweep
-def expected_totals_with_continuous(
-    layout: Layout, is_rate: bool, size: Array, counts: Array, coef: Array, table: Array, totals: Array, room: Array
-) -> None:
-    """The same where rows have continuous columns too. `room` is as long as the most rows that a person has.
-
-    Each loop over a person's rows is short, so that the processor can overlap its turns.
-    """
-    bounds, cell, codes, _, by_person, by_row = layout
-    for person in range(len(bounds) - 1):
-        first, n_rows = np.uint64(bounds[person]), np.uint64(bounds[person + 1] - bounds[person])
-        if n_rows == 0:
-            continue
-        count = load(counts, person)
-        own = _person_factor(codes, by_person, person, coef, table)
-        for k in range(n_rows):
-            store(room, k, _linear(by_row, first + k, coef))
-        for k in range(n_rows):
-            store(room, k, exp(load(room, k)))
-        of_person = in_all(0.0)
-        for k in range(n_rows):
-            ratio = own * load(table, 2 * cell[first + k]) * load(room, k)
-            expected = count * size[first + k] * (ratio if is_rate else ratio / (1.0 + ratio))
-            store(room, k, expected)
-            add_to(table, 2 * cell[first + k] + 1, expected)
-            of_person += expected
-        for a in range(len(by_row.columns)):
-            total = in_all(0.0)
-            for k in range(n_rows):
-                total += by_row.values[first + k, a] * load(room, k)
-            add_to(totals, by_row.columns[a], total)
-        _add_person(layout, person, of_person, table, totals)
+            if continuous is not None:
+                _spread(continuous.by_row, i, expected, totals)
+        for group in range(codes.shape[1]):
+            add_to(table, 2 * codes[person, group] + 1, of_person)
+        _spread(by_person, person, of_person, totals)
     _add_patterns(layout.patterns, table, totals)
 
 
@@ -144,14 +125,6 @@ def _add_patterns(patterns: Sparse, table: Array, totals: Array) -> None:
     for pattern in range(len(patterns.bounds) - 1):
         for k in range(patterns.bounds[pattern], patterns.bounds[pattern + 1]):
             add_to(totals, patterns.columns[k], patterns.values[k] * load(table, 2 * pattern + 1))
-
-
-@inlined
-def _linear_of_row(dense: Dense, row: int, coef: Array) -> float:
-    linear = 0.0
-    for a in range(len(dense.columns)):
-        linear += dense.values[row, a] * coef[dense.columns[a]]
-    return linear
 
 
 @sweep
@@ -171,14 +144,14 @@ def gradient(
     for person in range(len(counts)):
         if not counts[person] > 0:
             continue
-        own = exp(_linear_of_row(by_person, person, against)) if len(by_person.columns) else 1.0
+        own = exp(_linear(by_person, person, against)) if len(by_person.columns) else 1.0
         for group in range(codes.shape[1]):
             own *= table[codes[person, group], 0]
         of_person = 0.0
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
             odds = own * table[cell[i], 0]
             if len(by_row.columns):
-                odds *= exp(_linear_of_row(by_row, i, against))
+                odds *= exp(_linear(by_row, i, against))
             residual = counts[person] * weights[i] * (y[i] - 1 / (1 + odds))
             table[cell[i], 1] += residual
             of_person += residual
@@ -202,39 +175,33 @@ class Fitted(NamedTuple):
 
 
 class DrawnRows(NamedTuple):
-    """The same for the people who were drawn, with the factors of any continuous columns."""
+    """The same for the people who were drawn."""
 
     drawn: Array
     bounds: Array
     cell: Array
     by_person: Array
     by_cell: Array
-    by_row: Array  # empty if there are none
 
 
 @sweep
-def row_factors(by_row: Dense, coef: Array, out: Array) -> None:
-    """What the continuous columns multiply each row's odds or rate by. Loops so plain take several rows at once."""
-    for i in range(len(out)):
-        out[i] = _linear_of_row(by_row, i, coef)
-    for i in range(len(out)):
-        out[i] = exp(out[i])
-
-
-@sweep
-def apply_probabilities(rows: DrawnRows, target: Array, divide: bool, out: Array) -> None:
+def apply_probabilities(
+    rows: DrawnRows, continuous: Continuous | None, target: Array, divide: bool, out: Array
+) -> None:
     """Divide or multiply `out[target]` by the probability that each of the drawn people's rows has no event."""
-    drawn, bounds, cell, by_person, by_cell, by_row = rows
+    drawn, bounds, cell, by_person, by_cell = rows
     for person in drawn:
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            odds = by_person[person] * by_cell[cell[i]] * (by_row[i] if len(by_row) else 1.0)
+            odds = by_person[person] * by_cell[cell[i]]
+            if continuous is not None:
+                odds *= _row_factor(continuous, i)
             out[target[i]] *= 1 + odds if divide else 1 / (1 + odds)
 
 
 @sweep
-def add_cumulative_rates(rows: DrawnRows, time: Array, target: Array, out: Array) -> None:
+def add_cumulative_rates(rows: DrawnRows, continuous: Continuous, time: Array, target: Array, out: Array) -> None:
     """Add each of the drawn people's rows' rate, times its `time`, to `out[target]`."""
-    drawn, bounds, cell, by_person, by_cell, by_row = rows
+    drawn, bounds, cell, by_person, by_cell = rows
     for person in drawn:
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
-            out[target[i]] += by_person[person] * by_cell[cell[i]] * by_row[i] * time[i]
+            out[target[i]] += by_person[person] * by_cell[cell[i]] * _row_factor(continuous, i) * time[i]

@@ -9,6 +9,7 @@ from scipy.special import expit
 from skttemu._common.coding import encode
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.flag_totals import ColumnTotals
 from skttemu._numerics.formula.factors import Coded
 from skttemu._numerics.formula.formula import Formula, Term
 from skttemu._numerics.glm import fit_logistic, fit_rate, mean_positive_weight
@@ -74,7 +75,7 @@ class Regression:
             self.solution = fit_rate(design, risk.weight * ~risk.stay, risk.weight * risk.exposure, self.typical_weight)
         fitted = self._respond(design.dot(self.solution.coef))
         self._warn(risk, fitted, design.names)
-        self.events_by_column = design.transpose_dot(risk.weight * ~risk.stay)
+        self.totals = ColumnTotals.of(design, risk.weight, ~risk.stay, is_rate=risk.exposure is not None)
         covariance = self.solution.covariance
         # Weights of adherence are not frequencies, and a person's trials are not independent.
         if self.mechanism.reweighted or (risk.table.has_trials and not self.mechanism.numerator):

@@ -6,11 +6,11 @@ import numpy as np
 
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign
+from skttemu._numerics.event_refits import EventRefitter, Fitted, FullFit, Unfactored
 from skttemu._numerics.kernels.refits import add_cumulative_rates, apply_probabilities
-from skttemu._numerics.refits import EventRefitter, Fitted, Unfactored
 from skttemu._table.columns import UNIFORM
 from skttemu._table.periods import as_bytes_if_exact
-from skttemu.trial._learners.mechanisms import Kind, RiskRows, Stage
+from skttemu.trial._learners.mechanisms import RiskRows, Stage
 from skttemu.trial._learners.regression import Regression
 from skttemu.trial._learners.shared_rows import SharedRows
 
@@ -28,12 +28,8 @@ class Refit:
     def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
         self.mechanism = model.mechanism
         self.natural = model.mechanism.timing != UNIFORM
-        self.near = model.solution
-        self.typical_weight = model.typical_weight
-        # Between spans a check concerns one moment, at which few may fail.
-        is_rare = self.mechanism.is_rate or (product.has_spans and self.mechanism.kind is Kind.CHECK)
-        usual_events = model.events_by_column if is_rare else None
-        self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, usual_events)
+        self.full_fit = FullFit(model.solution, model.totals, model.typical_weight)
+        self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, self.full_fit)
         first_rows = risk.runs.first[self.refitter.people]
         self.person = risk.person[first_rows].astype(np.intp)
         self.clone = product.clone_of(risk.at[first_rows])
@@ -69,10 +65,10 @@ class Refit:
 
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         """For each replicate that is `used`, a way to its coefficients, which may fail."""
-        settled = self.refitter.refit_together(own, used, self.near, self.typical_weight)
+        settled = self.refitter.refit_together(own, used)
 
         def solver(coef: Array | None, counts: Array) -> Callable[[], Array]:
-            return lambda: self.refitter.refit_slowly(counts, self.near, self.typical_weight) if coef is None else coef
+            return lambda: self.refitter.refit_slowly(counts) if coef is None else coef
 
         return [solver(coef, own[:, k]) for coef, k in zip(settled, used, strict=True)]
 
@@ -114,16 +110,18 @@ class ProbabilityRefit(Refit):
         if isinstance(fitted, Unfactored):
             out[target] *= (1 + self._of_drawn(fitted, counts)) ** (1 if divide else -1)
         else:
-            apply_probabilities(self.refitter.drawn_rows(fitted, self._drawn(counts)), target, divide, out)
+            apply_probabilities(*self.refitter.drawn_rows(fitted, self._drawn(counts)), target, divide, out)
 
     def _solvers(self, own: Array, used: list[int], earlier: Callable[[int], Array]) -> list[Callable[[], Array]]:
         if self.at is None:
             return super()._solvers(own, used, earlier)
 
+        near, _, typical_weight = self.full_fit
+
         # Each replicate gives each row another weight, so they share no sweep.
         def solver(k: int) -> Callable[[], Array]:
             return lambda: self.refitter.refit(
-                self.stay, earlier(k)[self.at] * self.refitter.size, own[:, k].copy(), self.near, self.typical_weight
+                self.stay, earlier(k)[self.at] * self.refitter.size, own[:, k].copy(), near, typical_weight
             )
 
         return list(map(solver, used))
@@ -178,7 +176,7 @@ class RateRefit(Refit):
             np.add.at(self.product.growth_of(factors), self.rows, self._of_drawn(fitted, counts) * self.time)
         elif self.has_own_rows:
             growth = self.product.growth_of(factors)
-            add_cumulative_rates(self.refitter.drawn_rows(fitted, self._drawn(counts)), self.time, self.rows, growth)
+            add_cumulative_rates(*self.refitter.drawn_rows(fitted, self._drawn(counts)), self.time, self.rows, growth)
         else:
             factors.cell_rate[self.cells] = fitted.by_cell
             factors.clone_rate[self.column :: self.product.rates_per_clone][self.clone] = fitted.by_person
