@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,25 @@ Objective = Callable[[Array], Evaluation]
 # On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
 TOLERANCE = 1e-11
 _ALIAS_TOLERANCE = 1e-10
+_FLAT = 1e-6  # of the information where the search began
 _FAR = 15.0  # in the linear predictor
+_AT_INFINITY = 10.0  # a log ratio that the data leave open, and which the search has taken further than this
 _MAX_STEPS = 100
 _MAX_SWEEPS = 80  # enough for a coefficient that a replicate sends to infinity
+
+
+class Axes(NamedTuple):
+    """Directions of the coefficients, a column each, whose information was 1 where the search began."""
+
+    directions: Array
+    is_flat: Array  # the likelihood, along it, where the search ended
+
+    @classmethod
+    def of(cls, first: Array, last: Array, kept: Array) -> "Axes":
+        """From the information at the search's beginning and end."""
+        whitened = _root_of_inverse(first * np.outer(kept, kept))
+        information_left, rotation = np.linalg.eigh(whitened.T @ last @ whitened)
+        return cls(whitened @ rotation, information_left < _FLAT)
 
 
 @dataclass
@@ -29,18 +46,38 @@ class Solution:
     log_likelihood: float
     covariance: Array  # zero where not `kept`
     converged: bool
+    axes: Axes | None = None  # only under separation
 
     @property
     def ratios(self) -> Array:
-        """exp(coef): NaN for a column left out, and 0 or infinity where there is no finite maximum."""
-        finite = np.where(self.kept, np.exp(np.clip(self.coef, -700, 700)), np.nan)
+        """exp(coef): 0 or infinity where there is no finite maximum, and NaN where the data say nothing."""
+        is_known = self.kept & self.determines(np.eye(len(self.coef)))
+        finite = np.where(is_known, np.exp(np.clip(self.coef, -700, 700)), np.nan)
         return np.where(self.infinite > 0, np.inf, np.where(self.infinite < 0, 0.0, finite))
+
+    def determines(self, contrasts: Array) -> Array:
+        """Whether each row of `contrasts`, times the coefficients, has one finite value at the likelihood's supremum.
+
+        Separation leaves it open for more than the infinite coefficients. If a group has no events, for instance, any
+        effect of treatment within it fits as well as another.
+        """
+        if self.axes is None:
+            return np.ones(len(contrasts), bool)
+        parts = (contrasts @ self.axes.directions) ** 2
+        return parts @ self.axes.is_flat <= _FLAT * parts.sum(axis=1)
+
+    def limit(self, contrasts: Array) -> float:
+        """Of exp of a mean of `contrasts`, some of which are not determined: 0, infinity, or NaN if they disagree."""
+        logs = contrasts[~self.determines(contrasts)] @ self.coef
+        return np.inf if (logs > _AT_INFINITY).all() else 0.0 if (logs < -_AT_INFINITY).all() else np.nan
 
     def warn(self, names: Sequence[str], model: str) -> None:
         if self.infinite.any():
+            left_open = np.asarray(names)[self.kept & np.isnan(self.ratios)]
             warn(
                 f"Separation in {model}: the coefficient of {listing(np.asarray(names)[self.infinite != 0])} is "
-                "infinite, because some rows' outcome is predicted perfectly.",
+                "infinite, because some rows' outcome is predicted perfectly."
+                + (f" That of {listing(left_open)} could then be anything." if len(left_open) else ""),
                 SeparationWarning,
                 remedy="Merge rare categories or remove the term; if it is one of time or arm, there are too few "
                 "events for the model.",
@@ -66,12 +103,16 @@ def invert(information: Array) -> Array:
     """The inverse, leaving out directions in which the likelihood is flat to machine precision."""
     if not information.size:
         return information
+    root = _root_of_inverse(information)
+    return root @ root.T
+
+
+def _root_of_inverse(information: Array) -> Array:
     diagonal = np.diag(information)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     solid = values > 1e-14 * values[-1]
-    vectors = vectors[:, solid] * scale[:, None]
-    return (vectors / values[solid]) @ vectors.T
+    return vectors[:, solid] * scale[:, None] / np.sqrt(values[solid])
 
 
 def maximise(
@@ -87,7 +128,7 @@ def maximise(
     coef = np.where(kept, start, 0.0)
     square = np.ix_(kept, kept)
     value, gradient, information = objective(coef) if at_start is None or start[~kept].any() else at_start
-    first_information = np.diag(information)
+    first_information = information
     drifting = np.zeros(len(coef), int)
     infinite = np.zeros(len(coef), int)
     converged = False
@@ -118,11 +159,13 @@ def maximise(
             converged = True
             break
     # One long step can land where the likelihood is flat already, so that no drifting is seen.
-    has_leapt = (np.diag(information) < _ALIAS_TOLERANCE * first_information) & (np.abs(coef) * extent > _FAR)
+    is_flat = np.diag(information) < _ALIAS_TOLERANCE * np.diag(first_information)
+    has_leapt = is_flat & (np.abs(coef) * extent > _FAR)
     infinite = np.where(has_leapt, np.sign(coef), infinite).astype(int)
     covariance = np.zeros_like(information)
     covariance[square] = invert(information[square])
-    return Solution(coef, kept, infinite, float(value), covariance, converged)
+    axes = Axes.of(first_information, information, kept) if infinite.any() else None
+    return Solution(coef, kept, infinite, float(value), covariance, converged, axes)
 
 
 def quasi_newton(

@@ -264,9 +264,11 @@ class AverageRateRatio(TableModel):
         # The last window off treatment is the reference, whichever the model had.
         contrast = columns[:-1] - columns[-1]
         events = model.rates_["events"].loc[labels].to_numpy()
-        if events[-1] == 0 or np.abs(contrast)[:, ~model._solution.kept].any():
+        is_collinear = np.abs(contrast)[:, ~model._solution.kept].any()
+        if events[-1] == 0 or is_collinear or not model._solution.determines(contrast[events[:-1] > 0]).all():
             raise ValueError(
-                f"The windows cannot be compared with {labels[-1]!r}: it has no events, or one is collinear."
+                f"The windows cannot be compared with {labels[-1]!r}: it has no events, or one is collinear or "
+                "separated."
             )
         # A window without events has ratio zero, and the fit has warned of it.
         ratios = np.exp(contrast @ model._solution.coef) * (events[:-1] > 0)

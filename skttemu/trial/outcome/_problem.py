@@ -10,6 +10,7 @@ from skttemu._estimator.competing import Causes
 from skttemu._estimator.refitting import BaselineWeights, CloneWeights, Weights, row_weights, weights_for
 from skttemu._estimator.results.estimates import Estimate
 from skttemu._numerics.glm import mean_positive_weight
+from skttemu._numerics.newton import Solution
 from skttemu._table.clones import is_matched
 from skttemu._table.columns import MATCHED_SET_COL
 
@@ -147,10 +148,21 @@ class HazardProblem:
     def _hazard_ratios(self, fit: OutcomeFit, totals: Totals, chosen: Array, share: Array) -> Array:
         solution = fit.ratio.solution
         plain = solution.ratios[self.cells.columns.arm_columns]
-        is_finite = (plain > 0) & (plain < np.inf)
-        ratio = np.where(is_finite, np.exp(self.arm_contrasts(share) @ solution.coef), plain)
+        ratio = plain if self.cells.covariates.shape[1] == 1 else self._mean_ratios(solution, share)
         has_events = self.cells.by_arm(totals.events(chosen)).sum(axis=1) > 0
         return np.where(has_events[1:] | has_events[0], ratio, np.nan)
+
+    def _mean_ratios(self, solution: Solution, share: Array) -> Array:
+        """Where covariates interact with the arm. If some people's own ratio is infinite, so is the geometric mean."""
+        arm_columns, covariates = self.cells.columns.arm_columns, self.cells.covariates
+        contrasts = self.arm_contrasts(share)
+        ratios = np.where(solution.kept[arm_columns], np.exp(contrasts @ solution.coef), np.nan)
+        for other in np.flatnonzero(~solution.determines(contrasts)):
+            drawn = np.flatnonzero(share)
+            own = np.tile(contrasts[other], (len(drawn), 1))
+            own[:, -covariates.shape[2] :] = covariates[drawn, other + 1] - covariates[drawn, 0]
+            ratios[other] = solution.limit(own)
+        return ratios
 
     def _warn_about(self, fit: OutcomeFit, suffix: str) -> None:
         designs = self.cells.designs
