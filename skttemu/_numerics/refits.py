@@ -18,6 +18,7 @@ from .newton import Solution, quasi_newton
 _PATTERNS = 2048
 # Each factor's exponent is held within `LARGEST_EXPONENT`. That is harmless if all together add less than this.
 LARGEST_SAFE_EXPONENT = 70.0
+_LARGEST_PRODUCT_EXPONENT = 400.0  # far from overflow
 
 
 class Refitter:
@@ -56,12 +57,9 @@ class Refitter:
 
     def design(self) -> BlockDesign:
         """Built again, in the order of the layout, for the rare replicate that needs full Newton steps."""
-        bounds, cell, codes, patterns, by_person, by_row = self.layout
+        bounds, cell, codes, _, by_person, by_row = self.layout
         width = len(self.names)
-        table = sparse.csr_array(
-            (patterns.values, patterns.columns.view(np.int32), patterns.bounds.view(np.int32)),
-            shape=(len(patterns.bounds) - 1, width),
-        )
+        table = self._patterns()
         person_block = sparse.csr_array(by_person.values) @ sparse.eye_array(width, format="csr")[by_person.columns]
         for code in codes.T:
             person_block = person_block + table[code.astype(np.intp)]
@@ -84,8 +82,21 @@ class Refitter:
         return coef
 
     def _can_be_factored(self, coef: Array) -> bool:
+        """Whether the bound on each factor's exponent does no harm, or is not reached."""
         most_added = np.where(self.is_flag, np.maximum(coef, 0), np.abs(coef) * self.extent)
-        return bool(most_added.sum() < LARGEST_SAFE_EXPONENT)
+        if most_added.sum() < LARGEST_SAFE_EXPONENT:
+            return True
+        # Several rare flags may be infinite, but few of them meet in one pattern.
+        _, _, codes, _, by_person, by_row = self.layout
+        of_patterns = np.abs(self._patterns() @ coef).max()
+        of_continuous = most_added[by_person.columns].sum() + most_added[by_row.columns].sum()
+        in_all = (1 + codes.shape[1]) * of_patterns + of_continuous
+        return bool(max(of_patterns, of_continuous) < LARGEST_SAFE_EXPONENT and in_all < _LARGEST_PRODUCT_EXPONENT)
+
+    def _patterns(self) -> sparse.csr_array:
+        patterns = self.layout.patterns
+        entries = patterns.values, patterns.columns.view(np.int32), patterns.bounds.view(np.int32)
+        return sparse.csr_array(entries, shape=(len(patterns.bounds) - 1, len(self.names)))
 
     def _by_row(self, counts: Array) -> Array:
         return np.repeat(counts, np.diff(self.layout.bounds))

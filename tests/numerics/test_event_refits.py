@@ -117,6 +117,27 @@ def test_flags_that_a_resample_separates_cost_no_long_search(is_rate, event_shar
     np.testing.assert_allclose(found[is_drawn], expected[is_drawn], rtol=1e-6, atol=1e-9)
 
 
+def test_many_infinite_flags_need_no_full_newton_steps():
+    study = Study(False, 0.97)
+    for flag in study.matrix[:, 2:6].T:
+        study.counts[0, study.person[(flag == 1) & ~study.event]] = 0
+    (coef,) = study.refit(study.counts[:1])
+    assert np.count_nonzero(coef < -20) >= 4
+    refitter, found = study.refitter(), np.ones(len(study.person))
+    rows = refitter.drawn_rows(refitter.fitted([-coef])[0], np.flatnonzero(study.counts[0, refitter.people]))
+    kernels.apply_probabilities(*rows, refitter.rows, False, found)
+    is_drawn, expected = study.counts[0, study.person] > 0, expit(-study.matrix @ study.by_statsmodels(study.counts[0]))
+    np.testing.assert_allclose(found[is_drawn], expected[is_drawn], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("far", [{"flag_0": 150, "flag_1": -140}, {"lab": 40}])
+def test_exponents_beyond_the_bound_are_not_factored(far):
+    study = Study(False, 0.1)
+    coef = np.array([far.get(name, 0.0) for name in study.design.names])
+    refitter = study.refitter()
+    close(refitter.fitted([coef])[0].by_row, np.exp(np.minimum(study.matrix @ coef, 100))[refitter.rows], 1e-10)
+
+
 def test_a_full_fit_that_lies_far_out_does_not_bend_a_replicate():
     study = Study(False, 0.1)
     coef = study.by_statsmodels(study.counts[0])
