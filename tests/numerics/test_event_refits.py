@@ -117,6 +117,12 @@ def test_flags_that_a_resample_separates_cost_no_long_search(is_rate, event_shar
     np.testing.assert_allclose(found[is_drawn], expected[is_drawn], rtol=1e-6, atol=1e-9)
 
 
+def test_rare_flags_settle_in_few_sweeps(sweeps):
+    study = Study(True, 0.1)
+    assert all(coef is not None for coef in study.refit(study.counts))
+    assert len(sweeps) <= 9  # 12 on the scale of events
+
+
 def test_many_infinite_flags_need_no_full_newton_steps():
     study = Study(False, 0.97)
     for flag in study.matrix[:, 2:6].T:
