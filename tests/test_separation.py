@@ -9,11 +9,12 @@ import skttemu as st
 from tests.helpers import close, quiet
 
 
-def cohort(*spared):
+def cohort(*spared, n_people=1600):
     """Three periods in two arms. `spared` names the pairs of arm and sex that have no events."""
     rng = np.random.default_rng(0)
-    people = pd.DataFrame({"id": range(1600), "arm": rng.integers(2, size=1600), "sex": rng.integers(2, size=1600)})
-    people = people.assign(age=rng.normal(50, 9, 1600), x=people["arm"], dies_in=rng.geometric(0.08, 1600))
+    people = pd.DataFrame({"id": range(n_people), "arm": rng.integers(2, size=n_people)})
+    people["sex"] = rng.integers(2, size=n_people)
+    people = people.assign(age=rng.normal(50, 9, n_people), x=people["arm"], dies_in=rng.geometric(0.08, n_people))
     for arm, sex in spared:
         people.loc[(people["arm"] == arm) & (people["sex"] == sex), "dies_in"] = 9
     rows = people.merge(pd.DataFrame({"stop": [1, 2, 3]}), how="cross").query("stop <= dies_in")
@@ -60,3 +61,32 @@ def test_an_effect_within_a_group_without_events_is_missing(model, unit):
     assert found.loc["sex", "estimate"] == 0 and found.loc["x:sex", ["estimate", "ci_lower", "p_value"]].isna().all()
     without = model("age + x").fit(rows[rows["sex"] == 0]).summary().drop_duplicates("term").set_index("term")
     close(found.loc["x", ["estimate", "std_error"]], without.loc["x", ["estimate", "std_error"]])
+
+
+@pytest.mark.parametrize("model", [st.StratifiedCox, st.PoissonRateRatio])
+def test_an_outlier_does_not_pass_for_separation(model):
+    rows = cohort((0, 1), (1, 1)).drop(columns="arm")
+    rows["lab"] = np.random.default_rng(1).normal(size=len(rows)) - 0.5 * rows["event"]
+    rows.loc[rows.query("sex == 0 and event == 0").index[0], "lab"] = 99_999
+    table, _ = fitted(model("lab + sex"), rows)
+    close(table["estimate"][0], model("lab").fit(rows[rows["sex"] == 0]).summary()["estimate"][0])
+
+
+def test_a_heavy_group_without_events_makes_no_other_coefficient_infinite():
+    rows = cohort((0, 1), (1, 1)).drop(columns="arm")
+    table, _ = fitted(st.PoissonRateRatio("age + x + sex"), rows.assign(sample_weight=1e7 ** rows["sex"]))
+    without = st.PoissonRateRatio("age + x").fit(rows[rows["sex"] == 0]).summary()
+    close(table["estimate"][:2], without["estimate"][:2], 1e-4)
+
+
+def test_a_replicate_that_misses_a_groups_one_event_has_a_ratio_of_zero():
+    rows = cohort((1, 0), n_people=2400)  # enough cells for the refits that skip full Newton steps
+    rows.loc[rows.query("arm == 1 and sex == 0 and stop == 3").index[0], "event"] = 1
+    model = st.PooledLogitHazard("age + sex + arm:sex", df=1)
+    with quiet():
+        fast, general = (
+            st.Bootstrap(model, n_resamples=6, random_state=0, path=path).fit(rows).replicates_.iloc[:, 0]
+            for path in ("auto", "general")
+        )
+    assert 0 < (fast == 0).sum() < len(fast)
+    close(fast, general, 1e-5)

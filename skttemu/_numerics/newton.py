@@ -17,25 +17,31 @@ Objective = Callable[[Array], Evaluation]
 # On the Newton decrement, the squared distance to the maximum in standard errors. One more step follows.
 TOLERANCE = 1e-11
 _ALIAS_TOLERANCE = 1e-10
-_FLAT = 1e-6  # of the information where the search began
+_NEARLY_THERE = 1e-4  # a decrement; later steps change the information only where a coefficient is infinite
 _FAR = 15.0  # in the linear predictor
 _AT_INFINITY = 10.0  # a log ratio that the data leave open, and which the search has taken further than this
+_LEEWAY = 10.0  # for a replicate whose information exceeds that of the full data
 _MAX_STEPS = 100
 _MAX_SWEEPS = 80  # enough for a coefficient that a replicate sends to infinity
 
 
 class Axes(NamedTuple):
-    """Directions of the coefficients, a column each, whose information was 1 where the search began."""
+    """Directions in which the coefficients can move, and whether the likelihood flattens out along each."""
 
-    directions: Array
-    is_flat: Array  # the likelihood, along it, where the search ended
+    directions: Array  # a column each
+    is_flat: Array
 
     @classmethod
-    def of(cls, first: Array, last: Array, kept: Array) -> "Axes":
-        """From the information at the search's beginning and end."""
-        whitened = _root_of_inverse(first * np.outer(kept, kept))
-        information_left, rotation = np.linalg.eigh(whitened.T @ last @ whitened)
-        return cls(whitened @ rotation, information_left < _FLAT)
+    def of(cls, earlier: Array, last: Array, kept: Array) -> "Axes":
+        """From the information when the search was nearly there, and at its end."""
+        whitened = _root_of_inverse(earlier * np.outer(kept, kept))
+        share_left, rotation = np.linalg.eigh(whitened.T @ last @ whitened)
+        return cls(whitened @ rotation, share_left < 0.01)
+
+    def leave_open(self, contrasts: Array) -> Array:
+        """Whether each row of `contrasts` has a part along a flat direction that is more than rounding."""
+        parts = (contrasts @ self.directions) ** 2
+        return parts @ self.is_flat > 1e-6 * parts.sum(axis=1)
 
 
 @dataclass
@@ -45,6 +51,7 @@ class Solution:
     infinite: Array  # -1, 0 or 1
     log_likelihood: float
     covariance: Array  # zero where not `kept`
+    curvature: Array  # the information's diagonal
     converged: bool
     axes: Axes | None = None  # only under separation
 
@@ -61,10 +68,7 @@ class Solution:
         Separation leaves it open for more than the infinite coefficients. If a group has no events, for instance, any
         effect of treatment within it fits as well as another.
         """
-        if self.axes is None:
-            return np.ones(len(contrasts), bool)
-        parts = (contrasts @ self.axes.directions) ** 2
-        return parts @ self.axes.is_flat <= _FLAT * parts.sum(axis=1)
+        return np.ones(len(contrasts), bool) if self.axes is None else ~self.axes.leave_open(contrasts)
 
     def limit(self, contrasts: Array) -> float:
         """Of exp of a mean of `contrasts`, some of which are not determined: 0, infinity, or NaN if they disagree."""
@@ -84,6 +88,11 @@ class Solution:
             )
         if not self.converged:
             warn(f"No convergence in {model}.", ConvergenceWarning, remedy="Simplify it, or look for extreme values.")
+
+
+def has_run_off(solution: Solution, start: Solution, extent: Array) -> bool:
+    """Whether a search moved some coefficient as far as it would an infinite one."""
+    return bool((np.abs(solution.coef - start.coef) * extent > _AT_INFINITY).any())
 
 
 def independent_columns(gram: Array, size: Array | None = None) -> Array:
@@ -128,18 +137,21 @@ def maximise(
     coef = np.where(kept, start, 0.0)
     square = np.ix_(kept, kept)
     value, gradient, information = objective(coef) if at_start is None or start[~kept].any() else at_start
-    first_information = information
+    first_curvature = np.diag(information)
+    earlier_information = information
     drifting = np.zeros(len(coef), int)
-    infinite = np.zeros(len(coef), int)
+    has_drifted = np.zeros(len(coef), bool)
     converged = False
     for _ in range(_MAX_STEPS):
         step = np.zeros(len(coef))
         step[kept] = invert(information[square]) @ gradient[kept]
         decrement = step @ gradient / typical_weight
+        if decrement > _NEARLY_THERE:
+            earlier_information = information
         reach = np.abs(step) * extent
         # Near a finite maximum steps shrink at once; a coefficient that keeps moving has none.
         drifting = (drifting + 1) * ((reach > 0.02) & (decrement < 1e-3))
-        infinite = np.where(drifting >= 4, np.sign(step), infinite).astype(int)
+        has_drifted |= drifting >= 4
         if decrement < TOLERANCE and reach.max(initial=0) < 1e-8:  # too small a step to change the information
             coef = coef + step
             converged = True
@@ -159,13 +171,16 @@ def maximise(
             converged = True
             break
     # One long step can land where the likelihood is flat already, so that no drifting is seen.
-    is_flat = np.diag(information) < _ALIAS_TOLERANCE * np.diag(first_information)
-    has_leapt = is_flat & (np.abs(coef) * extent > _FAR)
-    infinite = np.where(has_leapt, np.sign(coef), infinite).astype(int)
+    curvature = np.diag(information)
+    is_far = np.abs(coef) * extent > _FAR
+    has_leapt = is_far & (curvature < _ALIAS_TOLERANCE * first_curvature)
+    axes = Axes.of(earlier_information, information, kept) if (has_drifted | has_leapt).any() else None
+    if axes is not None and axes.is_flat.any():  # a finite coefficient may have moved along with the others for a time
+        has_drifted &= is_far | axes.leave_open(np.eye(len(coef)))
+    infinite = np.where(has_drifted | has_leapt, np.sign(coef), 0).astype(int)
     covariance = np.zeros_like(information)
     covariance[square] = invert(information[square])
-    axes = Axes.of(first_information, information, kept) if infinite.any() else None
-    return Solution(coef, kept, infinite, float(value), covariance, converged, axes)
+    return Solution(coef, kept, infinite, float(value), covariance, curvature, converged, axes)
 
 
 def quasi_newton(
@@ -184,6 +199,8 @@ def quasi_newton_together(
     """The same for several likelihoods, whose gradients come a row each from one sweep. Each stops for itself."""
     coef = np.array([each.coef for each in near])
     inverse = np.array([each.covariance for each in near])
+    # An inverse that has lost a direction hides the gradient along it, so each column's own is checked too.
+    variance_alone = np.array([each.kept / np.maximum(each.curvature, tolerance * typical_weight) for each in near])
     found: list[Array | None] = [None] * len(near)
     searching = np.arange(len(near))
     step = previous = np.zeros(0)
@@ -194,11 +211,13 @@ def quasi_newton_together(
                 _update_inverse(inverse, step, previous - gradient)
             step = (inverse @ gradient[:, :, None])[:, :, 0]
             decrement = (step * gradient).sum(axis=1) / typical_weight
-        is_sound = np.isfinite(decrement)
+            decrement_alone = (gradient**2 * variance_alone[searching]).max(axis=1) / typical_weight
+        is_sound = np.isfinite(decrement) & (decrement > -tolerance)
+        has_settled = is_sound & (decrement < tolerance) & (decrement_alone < _LEEWAY * tolerance)
         coef[searching[is_sound]] += step[is_sound]
-        for k in searching[is_sound & (decrement < tolerance)]:
+        for k in searching[has_settled]:
             found[k] = coef[k]
-        goes_on = is_sound & (decrement >= tolerance)
+        goes_on = is_sound & ~has_settled
         if not goes_on.any():
             break
         searching, inverse, step, previous = searching[goes_on], inverse[goes_on], step[goes_on], gradient[goes_on]

@@ -82,7 +82,7 @@ class Refitter:
         return coef
 
     def _can_be_factored(self, coef: Array) -> bool:
-        """Whether the bound on each factor's exponent does no harm, or is not reached."""
+        """Whether the bound on each factor's exponent does no harm, or is not reached and no product overflows."""
         most_added = np.where(self.is_flag, np.maximum(coef, 0), np.abs(coef) * self.extent)
         if most_added.sum() < LARGEST_SAFE_EXPONENT:
             return True

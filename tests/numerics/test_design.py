@@ -71,9 +71,15 @@ def test_each_quasi_newton_search_stops_for_itself():
     """One starts at its maximum, one must learn its curvature, and one has a minimum."""
     curvatures = np.array([np.eye(2), [[3.0, 1.0], [1.0, 0.5]], -np.eye(2)])
     centres = np.array([[0.0, 0.0], [1.0, -2.0], [1.0, 1.0]])
-    near = Solution(np.zeros(2), np.ones(2, bool), np.zeros(2, int), 0.0, np.eye(2), True)
+    near = Solution(np.zeros(2), np.ones(2, bool), np.zeros(2, int), 0.0, np.eye(2), np.ones(2), True)
     found = quasi_newton_together(
         lambda coef: np.einsum("kab,kb->ka", curvatures, centres - coef), [near] * 3, 1, 1e-18
     )
     close(found[:2], centres[:2], 1e-8)
     assert found[2] is None
+
+
+@pytest.mark.parametrize("lost", [0.0, -1.0], ids=["singular", "indefinite"])
+def test_a_search_whose_inverse_hessian_is_spoilt_does_not_settle_beside_the_maximum(lost):
+    near = Solution(np.zeros(2), np.ones(2, bool), np.zeros(2, int), 0.0, np.diag([1.0, lost]), np.ones(2), True)
+    assert quasi_newton_together(lambda coef: np.array([1.0, 3.0]) - coef, [near], 1, 1e-11) == [None]

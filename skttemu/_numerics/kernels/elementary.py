@@ -69,7 +69,7 @@ def exp(typing: Any, power: Any) -> Any:
 
 @intrinsic
 def exp_of_small(typing: Any, power: Any) -> Any:
-    """The same, at a third of the cost where the power is near zero, and at somewhat more where it is not."""
+    """As `exp`, at a third of its cost where the power is near zero, and at somewhat more where it is not."""
     kind = power if isinstance(power, Lanes) else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

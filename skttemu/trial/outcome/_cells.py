@@ -11,7 +11,7 @@ from skttemu._common.runs import ranges
 from skttemu._common.types import Array
 from skttemu._numerics.design import BlockDesign, sparse_rows
 from skttemu._numerics.glm import fit_logistic, small_logistic
-from skttemu._numerics.newton import TOLERANCE, Solution, invert
+from skttemu._numerics.newton import TOLERANCE, Solution, has_run_off, invert
 from skttemu._numerics.refits import Refitter
 from skttemu._table.periods import Periods
 
@@ -231,12 +231,16 @@ class HazardCells:
             return result
 
         known = None if near is None or near.solution.infinite.any() else near.solution
+        solution = None
         if known is not None and self._is_regular(*by_arm):
             refitter = self.refitters[interact]
             share, weights = weighed(refitter.rows)
             is_drawn = np.add.reduceat(weights, refitter.layout.bounds[:-1]) > 0
             solution = replace(known, coef=refitter.refit(share, weights, 1.0 * is_drawn, known, typical_weight))
-        else:
+            # Only full steps tell which coefficients are infinite, and a ratio that varies between people needs that.
+            if not interact and self.covariates.shape[1] > 1 and has_run_off(solution, known, refitter.extent):
+                solution = None
+        if solution is None:
             share, weights = weighed(np.arange(len(events), dtype=np.uint32))
             solution = self._solve(interact, share, weights, typical_weight, known, start)
         return HazardFit(solution, fixed, np.log(self.period_share))

@@ -153,7 +153,7 @@ class HazardProblem:
         return np.where(has_events[1:] | has_events[0], ratio, np.nan)
 
     def _mean_ratios(self, solution: Solution, share: Array) -> Array:
-        """Where covariates interact with the arm. If some people's own ratio is infinite, so is the geometric mean."""
+        """The geometric mean of people's own ratios. It is not finite if one of those is not."""
         arm_columns, covariates = self.cells.columns.arm_columns, self.cells.covariates
         contrasts = self.arm_contrasts(share)
         ratios = np.where(solution.kept[arm_columns], np.exp(contrasts @ solution.coef), np.nan)
