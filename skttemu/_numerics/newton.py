@@ -170,9 +170,9 @@ def maximise(
         if decrement < TOLERANCE:
             converged = True
             break
-    # One long step can land where the likelihood is flat already, so that no drifting is seen.
     curvature = np.diag(information)
     is_far = np.abs(coef) * extent > _FAR
+    # One long step can land where the likelihood is flat already, so that no drifting is seen.
     has_leapt = is_far & (curvature < _ALIAS_TOLERANCE * first_curvature)
     axes = Axes.of(earlier_information, information, kept) if (has_drifted | has_leapt).any() else None
     if axes is not None and axes.is_flat.any():  # a finite coefficient may have moved along with the others for a time

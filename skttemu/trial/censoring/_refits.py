@@ -108,7 +108,8 @@ class ProbabilityRefit(Refit):
 
     def _apply(self, fitted: Fitted, counts: Array, target: Array, divide: bool, out: Array) -> None:
         if isinstance(fitted, Unfactored):
-            out[target] *= (1 + self._of_drawn(fitted, counts)) ** (1 if divide else -1)
+            with np.errstate(over="ignore"):  # as in the kernel
+                out[target] *= (1 + self._of_drawn(fitted, counts)) ** (1 if divide else -1)
         else:
             apply_probabilities(*self.refitter.drawn_rows(fitted, self._drawn(counts)), target, divide, out)
 
