@@ -135,7 +135,7 @@ def first_use(folder):
     return (first - again,)
 
 
-def medians(function, folder, release, n_runs=3):
+def medians(function, folder, release, n_runs=5):
     """Of each figure, for this checkout and for any release, whose runs take turns."""
     checkouts = {"this checkout": Path(__file__).parents[2]} | ({"the release": release} if release else {})
     runs = {name: [] for name in checkouts}
@@ -168,7 +168,7 @@ def tenfold(folder):
 
 
 def compiling(folder, release):
-    for name, (seconds,) in medians(first_use, folder, release, n_runs=5).items():
+    for name, (seconds,) in medians(first_use, folder, release).items():
         show(f"compiling for a first trial, {name}", f"{seconds:.1f} s")
 
 

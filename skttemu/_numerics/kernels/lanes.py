@@ -42,7 +42,7 @@ def padded(n_rows: int, width: int) -> Array:
 def packed(columns: Any) -> Array:
     """From an array for each of up to `N_LANES` replicates. Spare lanes hold zeros."""
     result = zeros(len(columns[0]))
-    result[:, : len(columns)] = np.transpose(columns)
+    np.stack(columns, axis=1, out=result[:, : len(columns)])
     return result
 
 
@@ -136,6 +136,20 @@ def add_to(typing: Any, array: Any, row: Any, value: Any) -> Any:
         builder.store(builder.fadd(builder.load(address, align=8), arguments[2], flags=["contract"]), address, align=8)
 
     return (types.void(array, row, _kind_in(array)), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Have the processor bring a row into its cache, for a table too large to stay there. It changes no result."""
+
+    def generate(context: Any, builder: Any, *call: Any) -> None:
+        address = builder.bitcast(_addresses(context, builder, *call)[0], ir.IntType(8).as_pointer())
+        to_read, to_keep, as_data = map(ir.IntType(32), (0, 3, 1))
+        given = [address, to_read, to_keep, as_data]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        builder.call(get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given)
+
+    return types.void(array, row), generate
 
 
 @intrinsic

@@ -13,7 +13,9 @@ from skttemu._common.types import Array
 
 from .elementary import exp, exp_of_small
 from .glm import Dense, Sparse
-from .lanes import add_to, in_all, like, load, store
+from .lanes import add_to, in_all, like, load, prefetch, store
+
+_ROWS_AHEAD = 24  # a cell takes about as long to reach the cache as this many rows take
 
 
 class Layout(NamedTuple):
@@ -95,6 +97,7 @@ def expected_totals(
     A row expects `size` times its rate or, unless `is_rate`, times the probability that goes with its odds.
     """
     bounds, cell, codes, _, by_person, _ = layout
+    last_row = np.uint64(len(cell) - 1)
     for person in range(len(bounds) - 1):
         if bounds[person] == bounds[person + 1]:
             continue
@@ -103,6 +106,9 @@ def expected_totals(
         of_person = in_all(0.0)
         counted = count * own
         for i in range(np.uint64(bounds[person]), np.uint64(bounds[person + 1])):
+            coming = cell[min(i + np.uint64(_ROWS_AHEAD), last_row)]
+            prefetch(table, 2 * coming)
+            prefetch(table, 2 * coming + 1)
             of_row = load(table, 2 * cell[i])
             if continuous is not None:
                 of_row *= _row_factor(continuous, i)

@@ -54,7 +54,9 @@ class Batch:
 
     def weights_before(self, stage: Stage, k: int) -> Array:
         if stage is Stage.AFTER_STARTING and self.can_share[k]:
-            return np.where(self.counts[k] > 0, self._after_starting[:, k], 0.0)  # the others' may be anything
+            weights = self._after_starting[:, k]
+            # Those who were not drawn may have any weight, but their count of zero must cancel it.
+            return weights if np.isfinite(weights).all() else np.where(self.counts[k] > 0, weights, 0.0)
         return self.product.weights_before(stage, self.factors_of(k), self.counts[k])
 
     @cached_property
