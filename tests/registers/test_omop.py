@@ -193,6 +193,7 @@ def test_descendants_come_with_a_concept_and_go_with_an_exclusion(products, on_r
         users(products, CodeList([10], descendants=True), on_reading)
 
 
+@pytest.mark.slow
 def test_a_simulated_database_gives_its_truth_and_a_report(tmp_path):
     world = make_omop(30_000, random_state=0)
     for name, table in world.tables.items():

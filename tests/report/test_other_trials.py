@@ -58,6 +58,7 @@ def test_sequential_trials_count_people_once():
     assert protocol(report)["Strategy: initiate"].startswith("Start any treatment at time zero")
 
 
+@pytest.mark.slow
 def test_subgroups_in_the_forest_plot_and_the_report():
     data = DATA.assign(rare=np.where(DATA["id"] < 60, "$x$", "<b>"))
     with quiet():

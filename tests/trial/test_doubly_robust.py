@@ -109,6 +109,7 @@ def check_four_combinations(data, right, wrong, truth):
     assert error(wrong, wrong)[0] < -3 * std_error
 
 
+@pytest.mark.slow
 def test_either_part_may_be_wrong():
     world = make_trial_cohort(100_000, n_periods=6, loss=0.03, random_state=0)
     check_four_combinations(world.data, "age + frail + sick", "age + frail", world.risk["never"].iloc[-1])
@@ -123,6 +124,7 @@ def test_either_part_may_be_wrong_on_the_shared_cohort():
 
 
 @pytest.mark.parametrize("timing", ["natural", "uniform"])
+@pytest.mark.slow
 def test_dated_rows_are_right_when_the_weights_are(timing):
     world = make_dated_cohort(30_000, random_state=0)
     # The study ends early for half of the people, some as a period ends and some within one.

@@ -84,6 +84,7 @@ def test_the_bootstrap_draws_sets_and_errors_follow_them(model):
         close(errors[1], errors[0], 5e-3)
 
 
+@pytest.mark.slow
 def test_a_vaccine_roll_out():
     data = further.roll_out(30_000, 0)
     study = further.vaccine_study().fit(data)

@@ -102,6 +102,7 @@ def test_both_paths_and_the_report(name):
     assert name != "discontinue" or "missed the deadline" in protocol["End of follow-up"]
 
 
+@pytest.mark.slow
 def test_many_thresholds_in_one_trial():
     arms = {age: st.InitiateWhen(f"age + start / 30 >= {age}") for age in range(75, 25, -5)}
     steps = make_pipeline(st.CloneCensorTransformer(arms), st.IPCWeighter("frail + sick"), st.PooledLogitHazard(df=1))
