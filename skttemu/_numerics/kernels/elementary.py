@@ -69,7 +69,7 @@ def exp(typing: Any, power: Any) -> Any:
 
 @intrinsic
 def exp_of_small(typing: Any, power: Any) -> Any:
-    """As `exp`, at a third of its cost where the power is near zero, and at somewhat more where it is not."""
+    """As `exp`, in fewer than half its steps where the power is near zero, and in more where it is not."""
     kind = power if isinstance(power, Lanes) else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -80,7 +80,7 @@ def exp_of_small(typing: Any, power: Any) -> Any:
         is_far = builder.fcmp_ordered(">", builder.fmul(x, x), _constant(x.type, _NEAR_ZERO**2))
         far_lanes = builder.bitcast(is_far, ir.IntType(getattr(x.type, "count", 1)))
         with builder.if_then(builder.icmp_unsigned("!=", far_lanes, far_lanes.type(0)), likely=False):
-            # Lanes that are near keep their value, which so does not depend on the others.
+            # Lanes that are near keep their value, so that none depends on the others.
             builder.store(builder.select(is_far, _exp_within(builder, x, LARGEST_EXPONENT), near), result)
         return builder.load(result)
 

@@ -156,7 +156,8 @@ class HazardProblem:
         """The geometric mean of people's own ratios. It is not finite if one of those is not."""
         arm_columns, covariates = self.cells.columns.arm_columns, self.cells.covariates
         contrasts = self.arm_contrasts(share)
-        ratios = np.where(solution.kept[arm_columns], np.exp(contrasts @ solution.coef), np.nan)
+        plain = solution.ratios[arm_columns]
+        ratios = np.where((plain > 0) & (plain < np.inf), np.exp(contrasts @ solution.coef), plain)
         for other in np.flatnonzero(~solution.determines(contrasts)):
             drawn = np.flatnonzero(share)
             own = np.tile(contrasts[other], (len(drawn), 1))
