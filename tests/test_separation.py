@@ -73,9 +73,10 @@ def test_an_outlier_does_not_pass_for_separation(model):
 
 
 def test_a_heavy_group_without_events_makes_no_other_coefficient_infinite():
-    rows = cohort((0, 1), (1, 1)).drop(columns="arm")
-    table, _ = fitted(st.PoissonRateRatio("age + x + sex"), rows.assign(sample_weight=1e8 ** rows["sex"]))
-    without = st.PoissonRateRatio("age + x").fit(rows[rows["sex"] == 0]).summary()
+    rows = cohort().drop(columns="arm").assign(rare=lambda rows: 1 * (rows["id"] % 20 == 0))
+    rows = rows.assign(event=rows["event"] * (1 - rows["rare"]))
+    table, _ = fitted(st.PoissonRateRatio("age + x + rare"), rows.assign(sample_weight=1e8 ** rows["rare"]))
+    without = st.PoissonRateRatio("age + x").fit(rows[rows["rare"] == 0]).summary()
     close(table["estimate"][:2], without["estimate"][:2], 1e-4)
 
 
