@@ -28,8 +28,8 @@ class Refit:
     def __init__(self, model: Regression, design: BlockDesign, risk: RiskRows, product: WeightProduct) -> None:
         self.mechanism = model.mechanism
         self.natural = model.mechanism.timing != UNIFORM
-        self.full_fit = FullFit(model.solution, model.totals, model.typical_weight)
-        self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, self.full_fit)
+        full_fit = FullFit(model.solution, model.totals, model.typical_weight)
+        self.refitter = EventRefitter(design, ~risk.stay, risk.weight, risk.exposure, full_fit)
         first_rows = risk.runs.first[self.refitter.people]
         self.person = risk.person[first_rows].astype(np.intp)
         self.clone = product.clone_of(risk.at[first_rows])
@@ -117,7 +117,7 @@ class ProbabilityRefit(Refit):
         if self.at is None:
             return super()._solvers(own, used, earlier)
 
-        near, _, typical_weight = self.full_fit
+        near, _, typical_weight = self.refitter.full_fit
 
         # Each replicate gives each row another weight, so they share no sweep.
         def solver(k: int) -> Callable[[], Array]:
